@@ -1,0 +1,1 @@
+"""Benchmarks beside their peers and physical limits; run ``python -m benchmarks``."""

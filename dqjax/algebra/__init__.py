@@ -1,0 +1,1 @@
+"""The number types, their norms and adjoint maps, and rigid motions."""

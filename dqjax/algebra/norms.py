@@ -1,0 +1,89 @@
+"""Magnitudes, norms and normalisation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from dqjax.algebra.dual import Axis, D, Dual, DualNumber, as_dual
+from dqjax.algebra.indexing import normalize_axes
+from dqjax.algebra.rings import QUATERNION, safe_norm
+
+
+def euclidean(standard: Array, dual: Array, axes: tuple[int, ...]) -> DualNumber:
+    """The dual 2-norm of real components: ‖s‖ + (s·d / ‖s‖)ε, or ‖d‖ε where s = 0."""
+    size = safe_norm(standard, axes)
+    vanishes = size == 0
+    direction = standard / jnp.expand_dims(jnp.where(vanishes, 1, size), axes)
+    slope = jnp.sum(direction * dual, axes)
+    return DualNumber._of(size, jnp.where(vanishes, safe_norm(dual, axes), slope))
+
+
+def _components(x: Dual, axis: Axis) -> tuple[Array, Array, tuple[int, ...]]:
+    axes = (*normalize_axes(axis, x.ndim), x.ndim)
+    return x._ring.components(x.standard), x._ring.components(x.dual), axes
+
+
+def magnitude(x: Any) -> DualNumber:
+    """The magnitude of each entry, a dual number; the same as ``abs(x)``."""
+    return euclidean(*_components(as_dual(x), ()))
+
+
+def part_norms(x: Dual, axis: Axis = None) -> tuple[Array, Array]:
+    """The Euclidean norms of the standard part and of the dual part."""
+    standard, dual, axes = _components(x, axis)
+    return safe_norm(standard, axes), safe_norm(dual, axes)
+
+
+def norm(x: Dual, ord: int | str | None = None, axis: Axis = None, keepdims: bool = False) -> Any:
+    """A norm over ``axis``, by default over every entry.
+
+    ``ord`` is 2 for vectors and "fro" for matrices, which give a `DualNumber`, or "2R" and
+    "FR", which give the real number sqrt(‖standard‖² + ‖dual‖²). None means 2 or "fro".
+
+    >>> norm(DualNumber([3.0, 4.0], [5.0, 0.0]))
+    DualNumber(5 + 3ε)
+    """
+    if ord not in (None, 2, "fro", "2R", "FR"):
+        raise ValueError(f"ord must be None, 2, 'fro', '2R' or 'FR', got {ord!r}")
+    x = as_dual(x)
+    axes = normalize_axes(axis, x.ndim)
+    if ord == 2 and len(axes) > 1:
+        raise ValueError(
+            f"ord=2 is a vector norm, got shape {x.shape}: pass axis, or use 'fro' or "
+            "quaternion_norm for a matrix"
+        )
+    result: Any
+    if ord in ("2R", "FR"):
+        result = safe_norm(jnp.stack(part_norms(x, axes)), 0)
+    else:
+        result = euclidean(*_components(x, axes))
+    kept = tuple(1 if i in axes else size for i, size in enumerate(x.shape))
+    return result.reshape(kept) if keepdims else result
+
+
+def quaternion_norm(A: Any, ord: int | float | str = "fro") -> Array:
+    """The 1, 2, ∞ or "fro" norm of quaternion matrices (..., m, n, 4), such as ``A.standard``."""
+    if isinstance(A, Dual):
+        raise TypeError("A must be a plain quaternion array: pass A.standard or A.dual")
+    A = jnp.asarray(A) * 1.0
+    if A.ndim < 3 or A.shape[-1] != 4:
+        raise ValueError(f"A must have shape (..., m, n, 4), got {A.shape}")
+    if ord == "fro":
+        return safe_norm(A, (-3, -2, -1))
+    if ord == 2:
+        return jnp.linalg.svd(QUATERNION.to_complex_matrix(A), compute_uv=False)[..., 0]
+    if ord in (1, jnp.inf):
+        return safe_norm(A, -1).sum(-2 if ord == 1 else -1).max(-1)
+    raise ValueError(f"ord must be 1, 2, inf or 'fro', got {ord!r}")
+
+
+def normalize(x: D, axis: Axis = ()) -> D:
+    """Each entry divided by its magnitude, or with ``axis`` each vector by its 2-norm.
+
+    The dual part of the result is orthogonal to its standard part. Where the standard part
+    is zero the result is the direction of the dual part, and zero stays zero.
+    """
+    size = norm(x, axis=axis, keepdims=True)
+    zero = (size.standard == 0) & (size.dual == 0)
+    return x / DualNumber._of(jnp.where(zero, 1, size.standard), size.dual)

@@ -1,0 +1,147 @@
+"""The reals, complex numbers and quaternions behind one interface, on plain arrays.
+
+Each part of a dual value is an array over one of these rings, so code written against
+`Ring` serves all three dual types.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dqjax.algebra import quaternion
+from dqjax.algebra.quaternion import HIGHEST
+
+
+def safe_norm(x: Array, axis: int | tuple[int, ...] | None) -> Array:
+    """The Euclidean norm of a real array, free of overflow and with gradient 0 at 0."""
+    peak = lax.stop_gradient(jnp.max(jnp.abs(x), axis=axis, keepdims=True, initial=0))
+    scale = jnp.where((peak > 0) & jnp.isfinite(peak), peak, 1)
+    squares = jnp.sum(jnp.square(x / scale), axis=axis, keepdims=True)
+    zero = squares == 0
+    return jnp.squeeze(jnp.where(zero, 0, scale * jnp.sqrt(jnp.where(zero, 1, squares))), axis)
+
+
+class Ring:
+    """Real arithmetic. Subclasses override what differs."""
+
+    rank = 0  # a ring embeds in every ring of higher rank
+    tail: tuple[int, ...] = ()  # trailing axes that hold one entry
+
+    def multiply(self, a: Array, b: Array) -> Array:
+        return a * b
+
+    def conjugate(self, a: Array) -> Array:
+        return a
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """The product of (..., m, n) and (..., n, k) matrices."""
+        return jnp.matmul(a, b, precision=HIGHEST)
+
+    def embed(self, a: Array) -> Array:
+        """A real or complex array as entries of this ring."""
+        return a
+
+    def components(self, a: Array) -> Array:
+        """The real components of each entry, on a last axis of length 1, 2 or 4."""
+        return a[..., None]
+
+    def from_components(self, a: Array) -> Array:
+        return a[..., 0]
+
+    def to_complex_vector(self, a: Array) -> Array:
+        """Vectors (..., n) as the complex vectors that `to_complex_matrix` acts on."""
+        return a + 0j
+
+    def from_complex_vector(self, a: Array) -> Array:
+        return a.real
+
+    def to_complex_matrix(self, a: Array) -> Array:
+        return a + 0j
+
+    def from_complex_matrix(self, a: Array) -> Array:
+        return a.real
+
+    def spread(self, a: Array) -> Array:
+        """One number or flag per entry, shaped to broadcast against entries."""
+        return jnp.reshape(a, jnp.shape(a) + (1,) * len(self.tail))
+
+    def magnitude(self, a: Array) -> Array:
+        return safe_norm(self.components(a), -1)
+
+    def is_zero(self, a: Array) -> Array:
+        return jnp.all(self.components(a) == 0, axis=-1)
+
+    def inverse(self, a: Array) -> Array:
+        return 1 / a
+
+
+class ComplexRing(Ring):
+    rank = 1
+
+    def conjugate(self, a: Array) -> Array:
+        return jnp.conj(a)
+
+    def embed(self, a: Array) -> Array:
+        return a + 0j
+
+    def components(self, a: Array) -> Array:
+        return jnp.stack([a.real, a.imag], axis=-1)
+
+    def from_components(self, a: Array) -> Array:
+        return lax.complex(a[..., 0], a[..., 1])
+
+    def from_complex_vector(self, a: Array) -> Array:
+        return a
+
+    def from_complex_matrix(self, a: Array) -> Array:
+        return a
+
+
+class QuaternionRing(Ring):
+    rank = 2
+    tail = (4,)
+
+    def multiply(self, a: Array, b: Array) -> Array:
+        return quaternion.multiply(a, b)
+
+    def conjugate(self, a: Array) -> Array:
+        return quaternion.conjugate(a)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return quaternion.matmul(a, b)
+
+    def embed(self, a: Array) -> Array:
+        return quaternion.from_pair(a, jnp.zeros_like(a))
+
+    def components(self, a: Array) -> Array:
+        return a
+
+    def from_components(self, a: Array) -> Array:
+        return a
+
+    def to_complex_vector(self, a: Array) -> Array:
+        """The map F: v1 + v2 j becomes [v1, -conj(v2)]."""
+        first, second = quaternion.to_pair(a)
+        return jnp.concatenate([first, -second.conj()], axis=-1)
+
+    def from_complex_vector(self, a: Array) -> Array:
+        top, bottom = jnp.split(a, 2, axis=-1)
+        return quaternion.from_pair(top, -bottom.conj())
+
+    def to_complex_matrix(self, a: Array) -> Array:
+        """The map J: A1 + A2 j becomes [[A1, A2], [-conj(A2), conj(A1)]]."""
+        first, second = quaternion.to_pair(a)
+        top = jnp.concatenate([first, second], axis=-1)
+        bottom = jnp.concatenate([-second.conj(), first.conj()], axis=-1)
+        return jnp.concatenate([top, bottom], axis=-2)
+
+    def from_complex_matrix(self, a: Array) -> Array:
+        """The inverse of J, read from the left half of the columns."""
+        top, bottom = jnp.split(a[..., : a.shape[-1] // 2], 2, axis=-2)
+        return quaternion.from_pair(top, -bottom.conj())
+
+    def inverse(self, a: Array) -> Array:
+        size = self.magnitude(a)[..., None]
+        return self.conjugate(a / size) / size
+
+
+REAL, COMPLEX, QUATERNION = Ring(), ComplexRing(), QuaternionRing()

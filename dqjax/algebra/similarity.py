@@ -1,0 +1,51 @@
+"""Similarity classes of dual quaternions, and their standard representatives."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dqjax.algebra.dual import DualComplex, DualQuaternion, convert
+from dqjax.algebra.norms import euclidean, part_norms
+from dqjax.algebra.rings import safe_norm
+
+
+def standardize(q: Any, *, rtol: float | None = None) -> DualComplex:
+    """The dual complex number similar to ``q`` whose imaginary part is not negative.
+
+    It is Re q + |Im q| i, and its dual part jumps where the standard part becomes real. So
+    an imaginary standard part of at most ``rtol`` times the real one counts as zero; the
+    default is 16 rounding errors.
+
+    >>> standardize(DualQuaternion([1, 0, 3, 4], [2, 7, 0, 5]))
+    DualComplex(1 + 5i + (2 + 4i)ε)
+    """
+    q = convert(q, DualQuaternion)
+    rtol = 16 * float(jnp.finfo(q.dtype).eps) if rtol is None else rtol
+    scalar, vector = q.standard[..., 0], q.standard[..., 1:]
+    real = safe_norm(vector, -1) <= rtol * jnp.abs(scalar)
+    imaginary = euclidean(jnp.where(real[..., None], 0, vector), q.dual[..., 1:], (q.ndim,))
+    return DualComplex._of(
+        lax.complex(scalar, imaginary.standard), lax.complex(q.dual[..., 0], imaginary.dual)
+    )
+
+
+def default_rtol(dtype: Any) -> float:
+    """The tolerance of the yes-or-no tests: 1.5e-8 in float64, 3.5e-4 in float32."""
+    return float(jnp.finfo(dtype).eps) ** 0.5
+
+
+def is_similar(p: Any, q: Any, *, rtol: float | None = None) -> Array:
+    """Whether u* p u = q for some unit dual quaternion u, entry by entry.
+
+    The standard forms must agree within ``rtol`` of the size of each part. A dual part is
+    measured against the standard part too, so that rounding errors compare equal to zero.
+    """
+    p, q = (convert(x, DualQuaternion) for x in (p, q))
+    if rtol is None:
+        rtol = max(default_rtol(p.dtype), default_rtol(q.dtype))
+    (p_s, p_d), (q_s, q_d) = part_norms(p, ()), part_norms(q, ())
+    gap = standardize(p, rtol=rtol) - standardize(q, rtol=rtol)
+    size = jnp.maximum(p_s, q_s)
+    dual_size = jnp.maximum(size, jnp.maximum(p_d, q_d))
+    return (jnp.abs(gap.standard) <= rtol * size) & (jnp.abs(gap.dual) <= rtol * dual_size)

@@ -1,0 +1,1 @@
+"""Eigensolvers: one method a file, with one Solution, stopping rule, gauge and derivative."""

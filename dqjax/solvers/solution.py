@@ -1,0 +1,123 @@
+"""What every solver returns."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from dqjax.algebra.records import is_concrete
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. ``sol.status`` holds these as integers: ``Status(int(sol.status))``."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    NOT_FINITE = 2
+    ZERO_START = 3
+    BREAKDOWN = 4
+    TOL_UNREACHABLE = 5
+    DEFECTIVE = 6
+    INACCURATE = 7
+    NOT_HERMITIAN = 8
+    UNRESOLVED = 9
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The residual of the returned pair is within the tolerance.",
+    Status.MAX_ITER: (
+        "The iterations ran out. Raise max_iter; after a power method try dominant_eig, "
+        "or ask diagnose whether the method can converge on this matrix."
+    ),
+    Status.NOT_FINITE: (
+        "The matrix, the start or the tolerance holds NaN or infinity, or a product overflowed. "
+        "Check the input, or scale it."
+    ),
+    Status.ZERO_START: "The standard part of the start vector is zero. Pass another v0, or none.",
+    Status.BREAKDOWN: (
+        "The standard part of the matrix sent the iterate to zero: it is zero or nilpotent, "
+        "or the start lies in its null space. Try dominant_eig, or another start."
+    ),
+    Status.TOL_UNREACHABLE: (
+        "The residual is down to rounding error, and tol is below it. Raise tol or leave it out; "
+        'in float32, call jax.config.update("jax_enable_x64", True) and pass float64 input.'
+    ),
+    Status.DEFECTIVE: (
+        "The standard part is defective at this eigenvalue, or too near it to tell, so there may "
+        "be no eigenpair or infinitely many. See diagnose and jordan_form."
+    ),
+    Status.INACCURATE: (
+        "The eigenvalue is too ill-conditioned, or too close to another, for its pair to pass "
+        "the tolerance. Pass a larger tol, or use float64 (jax_enable_x64)."
+    ),
+    Status.NOT_HERMITIAN: "The matrix is not Hermitian. Use eig, or pass (A + A.H) / 2.",
+    Status.UNRESOLVED: (
+        "More eigenvalues tie for this place than the solver holds, so it cannot tell which comes "
+        "first. Call eigs with a larger k, or use a dense matrix."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """Eigenpairs with ``A @ vector = vector * value``. Batch axes lead in every field.
+
+    Attributes:
+        value: shape (...), or (..., k) for k pairs.
+        vector: shape (..., n) or (..., n, k), of unit 2-norm.
+        residual: the 2^R norm of ``A @ vector - vector * value``, shaped like ``value``.
+        iterations: shape (...); the steps of a power method, otherwise the products with A
+            (0 for a dense factorisation).
+        status: integers from `Status`, shaped like ``value``.
+        history: None, or the residual at each step, (..., max_iter), with NaN after the last.
+    """
+
+    value: Any
+    vector: Any
+    residual: Array
+    iterations: Array
+    status: Array
+    history: Array | None = None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the true residual of each returned pair passed the tolerance."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """Each status that occurs, with its cause and what to try next. Not under jit."""
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        total = counts.sum()
+        return "\n".join(
+            f"{Status(code).name}{f' ({count} of {total})' * int(total > 1)}: "
+            f"{Status(code).message}"
+            for code, count in zip(codes, counts, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        if not (is_concrete(self) and isinstance(self.status, (Array, np.ndarray))):
+            return f"Solution(value={self.value!r}, status={self.status!r})"
+        fields = {
+            "value": repr(self.value),
+            "vector": f"{type(self.vector).__name__} of shape {self.vector.shape}",
+            "residual": np.array2string(
+                np.asarray(self.residual), formatter={"float": "{:.2e}".format}, threshold=36
+            ),
+            "iterations": np.array2string(np.asarray(self.iterations), threshold=36),
+            "status": self.message,
+        }
+        indent = "\n" + " " * 14
+        lines = (f"  {name:<12}" + text.replace("\n", indent) for name, text in fields.items())
+        return "\n".join(["Solution(", *lines, ")"])
