@@ -1,3 +1,5 @@
 """Reading and writing files."""
 
-__all__: list[str] = []
+from dqjax.io.g2o_reader import read_g2o
+
+__all__ = ["read_g2o"]
