@@ -1,0 +1,104 @@
+"""The dual quaternion exponential and logarithm, and screw interpolation.
+
+Since ε² = 0, f(s + dε) = f(s) + Df(s)[d] ε: each map is a quaternion function and its JVP.
+Near the identity those functions are power series in the squared length of the vector part,
+so derivatives of every order are finite and accurate there.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from dqjax.algebra.dual import DualQuaternion
+from dqjax.algebra.norms import normalize
+from dqjax.algebra.rigid import check_broadcast, check_pose, leading_sign
+from dqjax.algebra.rings import safe_norm
+
+# Below this squared argument the series are exact in float64, and above it the closed forms
+# lose under two digits in their second derivatives.
+_SERIES_LIMIT = 0.04
+_COS = [(-1) ** k / math.factorial(2 * k) for k in range(8)]
+_SIN_OVER_X = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
+_ATAN_OVER_X = [(-1) ** k / (2 * k + 1) for k in range(14)]
+
+
+def _series(coefficients: Sequence[float], square: Array) -> Array:
+    total = jnp.zeros_like(square)
+    for coefficient in reversed(coefficients):
+        total = total * square + coefficient
+    return total
+
+
+def _quaternion_exp(q: Array) -> Array:
+    w, v = q[..., :1], q[..., 1:]
+    square = jnp.sum(v * v, -1, keepdims=True)
+    near = square < _SERIES_LIMIT
+    # Each branch gets a harmless argument where it is unused, or its NaN would reach gradients.
+    small, angle = jnp.where(near, square, 0), jnp.sqrt(jnp.where(near, 1, square))
+    cos = jnp.where(near, _series(_COS, small), jnp.cos(angle))
+    sinc = jnp.where(near, _series(_SIN_OVER_X, small), jnp.sin(angle) / angle)
+    return jnp.exp(w) * jnp.concatenate([cos, sinc * v], -1)
+
+
+def _quaternion_log(q: Array) -> Array:
+    size = safe_norm(q, -1)[..., None]
+    q = q * leading_sign(q) / size
+    w, v = q[..., :1], q[..., 1:]
+    square = jnp.sum(v * v, -1, keepdims=True)
+    near = square < _SERIES_LIMIT * w * w
+    cos, sin = jnp.where(near, w, 1), jnp.sqrt(jnp.where(near, 1, square))
+    series = _series(_ATAN_OVER_X, jnp.where(near, square, 0) / (cos * cos)) / cos
+    return jnp.concatenate(
+        [jnp.log(size), jnp.where(near, series, jnp.atan2(sin, w) / sin) * v], -1
+    )
+
+
+@jax.jit
+def exp(x: DualQuaternion) -> DualQuaternion:
+    """The exponential, the sum of xᵏ / k!.
+
+    The twist of angular velocity ω and linear velocity v is x = (ω + vε) / 2, with zero scalar
+    components, and exp(x) is the pose that it reaches in unit time.
+
+    >>> exp(DualQuaternion([0, 0, 0, 0], [0, 1, 2, 3]))
+    DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
+    """
+    check_pose("x", x)
+    return DualQuaternion(*jax.jvp(_quaternion_exp, (x.standard,), (x.dual,)))
+
+
+@jax.jit
+def log(x: DualQuaternion) -> DualQuaternion:
+    """The logarithm of whichever of ±x turns the short way, so exp(log(x)) = ±x.
+
+    x and -x have the same logarithm, and that of -1 is 0. A half turn is equally short both
+    ways: the result jumps there, and takes the axis whose first nonzero component is positive.
+    The scalar components are log |x|, which is 0 for a pose.
+    """
+    check_pose("x", x)
+    return DualQuaternion(*jax.jvp(_quaternion_log, (x.standard,), (x.dual,)))
+
+
+def sclerp(a: DualQuaternion, b: DualQuaternion, t: ArrayLike) -> DualQuaternion:
+    """The pose a fraction ``t`` along the shortest screw motion from a to b.
+
+    It is a at t = 0 and ±b at t = 1, and extrapolates beyond them. The shapes of a, b and t
+    broadcast.
+    """
+    check_pose("a", a)
+    check_pose("b", b)
+    t = jnp.asarray(t)
+    if jnp.iscomplexobj(t):
+        raise TypeError(f"t must be real, got {t.dtype}")
+    check_broadcast(a=a.shape, b=b.shape, t=t.shape)
+    return _sclerp(a, b, t)
+
+
+@jax.jit
+def _sclerp(a: DualQuaternion, b: DualQuaternion, t: Array) -> DualQuaternion:
+    a = normalize(a)
+    return a * exp(log(a.conj() * normalize(b)) * t)
