@@ -1,6 +1,18 @@
 """Graphs, Laplacians, balance, formation control and synchronisation."""
 
+from dqjax.graphs.balance import check_balance
+from dqjax.graphs.cost import pose_cost
 from dqjax.graphs.graph import Graph, stack_graphs
 from dqjax.graphs.laplacian import laplacian
+from dqjax.graphs.signs import align_signs
+from dqjax.graphs.synchronization import synchronize
 
-__all__ = ["Graph", "laplacian", "stack_graphs"]
+__all__ = [
+    "Graph",
+    "align_signs",
+    "check_balance",
+    "laplacian",
+    "pose_cost",
+    "stack_graphs",
+    "synchronize",
+]

@@ -1,0 +1,150 @@
+"""Whether some formation has all the relative poses that a graph asks for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from dqjax.algebra.dual import DualQuaternion
+from dqjax.algebra.records import is_concrete
+from dqjax.graphs import host
+from dqjax.graphs.forest import Forest, cycle_lengths, cycle_through, forest_poses, spanning_forest
+from dqjax.graphs.graph import Graph
+from dqjax.graphs.host import Arcs
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Balance:
+    """The result of `check_balance`. Batch axes lead in every field.
+
+    Attributes:
+        balanced: whether every arc's defect is within the tolerance.
+        defect: (m,) the 2^R norm of conj(x_i) x_j ∓ weight at the formation, with the sign that
+            fits the rotation. It is 0 for an absent arc, and NaN for a weight that is no pose.
+        formation: unit poses (n,) that meet the arcs of a spanning forest, and so all the arcs
+            if the graph is balanced. The first node of each component is at the identity.
+    """
+
+    balanced: Array
+    defect: Array
+    formation: DualQuaternion
+    _cycle: Array
+
+    @property
+    def cycle(self) -> Array:
+        """The nodes of the cycle with the worst offending arc, in order; empty if there is none.
+
+        That arc leads from the first node to the second, and the others may point either way.
+        When traced or batched the shape must be fixed: it is (..., n), filled up with -1.
+        """
+        if not is_concrete(self._cycle) or self._cycle.ndim > 1:
+            return self._cycle
+        nodes = np.asarray(self._cycle)
+        return jax.device_put(nodes[nodes >= 0])
+
+    def __repr__(self) -> str:
+        if not (is_concrete(self) and isinstance(self.defect, (Array, np.ndarray))):
+            return f"Balance(balanced={self.balanced!r}, defect={self.defect!r})"
+        balanced, defect = np.asarray(self.balanced), np.asarray(self.defect)
+        if balanced.ndim:
+            return f"Balance({balanced.sum()} of {balanced.size} graphs balanced)"
+        if np.isnan(defect).any():
+            return f"Balance(not balanced: arc {np.isnan(defect).argmax()} holds no valid pose)"
+        if balanced:
+            return f"Balance(balanced: largest defect {defect.max(initial=0):.2e})"
+        nodes = np.asarray(self.cycle).tolist()
+        shown = nodes if len(nodes) <= 10 else [*nodes[:6], "…", *nodes[-2:]]
+        return (
+            f"Balance(not balanced: largest defect {defect.max():.2e} on arc {defect.argmax()}; "
+            f"the {len(nodes)}-cycle {' → '.join(map(str, shown + nodes[:1]))} does not close)"
+        )
+
+
+def check_balance(graph: Graph, *, tol: ArrayLike | None = None) -> Balance:
+    """Whether there are poses x with conj(x_i) x_j = ±weight on every arc (i, j).
+
+    The weights are normalised and composed along a spanning forest, in time linear in the arcs.
+    Each remaining arc closes one cycle, and its defect is that cycle's failure to close.
+
+    ``tol`` is an absolute bound on the defects. The default allows for rounding error alone: it
+    follows the dtype and the length of each cycle, and for translations the formation's size.
+
+    The work is done on the host. It runs under jit and vmap, and has no derivative.
+
+    >>> from dqjax import rigid
+    >>> steps = rigid.from_rotation_translation([1, 0, 0, 0], [[1, 0, 0], [0, 1, 0], [1, 2, 0]])
+    >>> check_balance(Graph(3, [0, 1, 0], [1, 2, 2], steps))
+    Balance(not balanced: largest defect 5.00e-01 on arc 1; the 3-cycle 1 → 2 → 0 → 1 does not close)
+    """
+    host.check_graph(graph)
+    n, m, real = graph.num_nodes, graph.num_arcs, host.real_dtype(graph)
+    if tol is not None and is_concrete(tol) and not np.all(np.asarray(tol) >= 0):
+        raise ValueError(f"tol must be a number >= 0, got {tol}")
+    balanced, defect, standard, dual, cycle = host.on_host(
+        "check_balance",
+        partial(_check, m, float(jnp.finfo(real).eps)),
+        [((), bool), ((m,), real), ((n, 4), real), ((n, 4), real), ((n,), np.int32)],
+        graph,
+        *([] if tol is None else [(jnp.asarray(tol), 0)]),
+    )
+    return Balance(balanced, defect, DualQuaternion._of(standard, dual), cycle)
+
+
+def _check(m: int, eps: float, given: Arcs, tol: Any = None) -> tuple[Any, ...]:
+    arcs = given.select(given.valid)
+    forest = spanning_forest(arcs)
+    q, t = forest_poses(arcs, forest)
+    turn, shift = _misfit(arcs, q, t)
+    size = np.hypot(turn, shift)
+    if tol is None:
+        offends = _beyond_rounding(arcs, forest, t, turn, shift, eps)
+    else:
+        offends = ~(size <= tol)
+    defect, cycle = np.zeros(m), np.full(arcs.n, -1)
+    defect[given.index] = np.nan
+    defect[arcs.index] = size
+    if offends.any():
+        worst = np.argmax(np.where(offends, size, -1))
+        nodes = cycle_through(forest, arcs.source[worst], arcs.target[worst])
+        cycle[: len(nodes)] = nodes
+    return given.valid.all() and not offends.any(), defect, q, host.dual_part(q, t), cycle
+
+
+def _misfit(arcs: Arcs, q: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The norms of the two parts of conj(x_i) x_j ∓ weight."""
+    inverse = host.conjugate(q[arcs.source])
+    seen = host.multiply(inverse, q[arcs.target])
+    seen[host.dot(seen, arcs.rotation) < 0] *= -1
+    offset = host.rotate(inverse, t[arcs.target] - t[arcs.source])
+    standard = seen - arcs.rotation
+    dual = host.dual_part(seen, offset) - host.dual_part(arcs.rotation, arcs.translation)
+    return np.sqrt(host.dot(standard, standard)), np.sqrt(host.dot(dual, dual))
+
+
+def _growth(length: np.ndarray) -> np.ndarray:
+    """Rounding errors along a path: a random walk, and a drift when all arcs round alike."""
+    return 8 * np.sqrt(length) + length / 2
+
+
+def _beyond_rounding(
+    arcs: Arcs, forest: Forest, t: np.ndarray, turn: np.ndarray, shift: np.ndarray, eps: float
+) -> np.ndarray:
+    # An error in a rotation moves positions in proportion to the size of the component.
+    extent = np.zeros(len(forest.roots))
+    np.maximum.at(extent, forest.labels, np.sqrt(host.dot(t, t)))
+    error = np.maximum(turn, np.where(shift == 0, 0, shift / extent[forest.labels[arcs.source]]))
+    # The composition here rounds all the way from the root, the weights only round the cycle.
+    length = forest.depth[arcs.source] + forest.depth[arcs.target] + 1
+    error -= np.finfo(float).eps * _growth(length)
+    doubtful = (error > eps * _growth(np.minimum(length, 2))) & (error <= eps * _growth(length))
+    if doubtful.any():
+        length[doubtful] = cycle_lengths(forest, arcs.source[doubtful], arcs.target[doubtful])
+    return ~(error <= eps * _growth(length))

@@ -1,0 +1,107 @@
+"""A breadth-first spanning forest on the host, and the poses that its arcs compose to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dqjax.graphs.connectivity import adjacency, component_labels, first_nodes
+from dqjax.graphs.host import Arcs, conjugate, multiply, rotate, unit
+
+
+@dataclass(frozen=True)
+class Forest:
+    """One tree for each component, rooted at its first node. Directions are ignored."""
+
+    labels: np.ndarray  # the component of each node
+    roots: np.ndarray  # the root of each component
+    order: np.ndarray  # parents before children
+    parent: np.ndarray  # a root is its own parent
+    depth: np.ndarray
+
+
+def spanning_forest(arcs: Arcs) -> Forest:
+    from scipy.sparse.csgraph import breadth_first_order
+
+    n = arcs.n
+    labels = component_labels(n, arcs.source, arcs.target)
+    roots = first_nodes(labels)
+    # One search from an extra node joined to every root covers all the components.
+    source, target = np.append(arcs.source, np.full_like(roots, n)), np.append(arcs.target, roots)
+    order, parent = breadth_first_order(adjacency(n + 1, source, target), n, directed=False)
+    position = np.empty(n + 1, int)
+    position[order] = np.arange(n + 1)
+    order, parent = order[1:], parent[:n]
+    levels = [-1]
+    for above in position[parent[order]].tolist():
+        levels.append(levels[above] + 1)
+    parent[roots] = roots
+    return Forest(labels, roots, order, parent, np.array(levels)[position[:n]])
+
+
+def forest_poses(arcs: Arcs, forest: Forest) -> tuple[np.ndarray, np.ndarray]:
+    """Rotations (n, 4) and translations (n, 3) that meet the forest's arcs; roots are at 1."""
+    q, t = np.tile([1.0, 0, 0, 0], (arcs.n, 1)), np.zeros((arcs.n, 3))
+    down, up = forest.parent[arcs.target] == arcs.source, forest.parent[arcs.source] == arcs.target
+    joining = np.flatnonzero((down | up) & (arcs.source != arcs.target))
+    link = np.full(arcs.n, len(arcs))  # the first arc between each node and its parent
+    np.minimum.at(link, np.where(down, arcs.target, arcs.source)[joining], joining)
+    nodes = np.flatnonzero(forest.depth)
+    q[nodes], t[nodes] = arcs.rotation[link[nodes]], arcs.translation[link[nodes]]
+    against = nodes[up[link[nodes]]]
+    q[against] = conjugate(q[against])
+    t[against] = -rotate(q[against], t[against])
+
+    # Each node's pose is relative to the node `above` it. A round keeps the nodes of odd depth
+    # or those of even depth, whichever are fewer, and ties them to their grandparents. That
+    # halves the problem, so the total work is linear and a chain takes only log n rounds.
+    above, depth = forest.parent.copy(), forest.depth[nodes]
+
+    def climb(group: np.ndarray) -> None:
+        over = above[group]
+        t[group] = t[over] + rotate(q[over], t[group])
+        q[group] = unit(multiply(q[over], q[group]))
+        above[group] = above[over]
+
+    waiting = []
+    while len(nodes):
+        odd = depth % 2 == 1
+        kept = odd if 2 * np.count_nonzero(odd) < len(nodes) else ~odd
+        waiting.append(nodes[~kept])
+        nodes, depth = nodes[kept], (depth[kept] + 1) // 2
+        climb(nodes)
+    for group in reversed(waiting):
+        climb(group)
+    return q, t
+
+
+def cycle_through(forest: Forest, source: int, target: int) -> list[int]:
+    """The nodes of the cycle that an arc closes: source, target, and back through the tree."""
+    parent, depth = forest.parent, forest.depth
+    back, onward = [source], [target]
+    while back[-1] != onward[-1]:
+        deeper = back if depth[back[-1]] >= depth[onward[-1]] else onward
+        deeper.append(parent[deeper[-1]])
+    return [source, *(onward + back[-2::-1])[:-1]]
+
+
+def cycle_lengths(forest: Forest, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The lengths of `cycle_through` for many arcs, each in steps logarithmic in the depth."""
+    parent, depth = forest.parent, forest.depth
+    # Skew-binary jumps: one pointer a node, whose reach depends on the depth alone.
+    parents, depths, jumps = parent.tolist(), depth.tolist(), parent.tolist()
+    for node in forest.order.tolist():
+        first = parents[node]
+        second = jumps[first]
+        if depths[first] - depths[second] == depths[second] - depths[jumps[second]]:
+            jumps[node] = jumps[second]
+    jump = np.array(jumps)
+    # In a breadth-first forest the ends of an arc differ in depth by at most 1.
+    a = np.where(depth[source] > depth[target], parent[source], source)
+    b = np.where(depth[target] > depth[source], parent[target], target)
+    apart = np.flatnonzero(a != b)
+    while len(apart):
+        i, j = a[apart], b[apart]
+        leap = jump[i] != jump[j]
+        a[apart], b[apart] = np.where(leap, jump[i], parent[i]), np.where(leap, jump[j], parent[j])
+        apart = apart[a[apart] != b[apart]]
+    return depth[source] + depth[target] - 2 * depth[a] + 1

@@ -1,0 +1,107 @@
+"""Sparse positive definite systems on the host, with a few unknowns for each node of a graph."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dqjax.graphs.forest import Forest
+from dqjax.graphs.host import Arcs
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+_CHEAP_SEPARATOR = 700  # unknowns in a dense block that is quicker to factorise than to avoid
+
+
+def difference(arcs: Arcs, blocks: np.ndarray, scale: np.ndarray) -> Any:
+    """The sparse map from node values y to scale (y_j - block y_i) on each arc (i, j).
+
+    ``blocks`` has shape (m, b, b), and ``scale`` (m,) or (m, b).
+    """
+    from scipy.sparse import csr_array
+
+    m, b, _ = blocks.shape
+    data = np.concatenate([-blocks, np.ones((m, b, 1))], -1) * scale.reshape(m, -1, 1)
+    columns = np.empty((m, b, b + 1), np.int64)
+    columns[..., :b] = b * arcs.source[:, None, None].astype(np.int64) + np.arange(b)
+    columns[..., b] = b * arcs.target[:, None].astype(np.int64) + np.arange(b)
+    starts = np.arange(0, data.size + 1, b + 1)
+    matrix = csr_array((data.ravel(), columns.ravel(), starts), shape=(m * b, arcs.n * b))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class Systems:
+    """Solves normal equations DᴴD y = rhs for `difference` maps D of one graph.
+
+    Graphs that lie in space have small separators, and their systems are factorised. A graph
+    that joins nodes at random would fill its factors, but conjugate gradients suit it. They get
+    as much work as a factorisation would take, and a factorisation follows if that runs out.
+    """
+
+    def __init__(self, arcs: Arcs, forest: Forest) -> None:
+        self.n, self.roots = arcs.n, forest.roots
+        # A level of the search separates the graph, and so does one node from each cycle.
+        cycles = len(arcs) - arcs.n + len(forest.roots)
+        self.separator = min(int(np.bincount(forest.depth).max()), cycles)
+        self.order: np.ndarray | None = None  # from the first factorisation with b = 1
+
+    def solver(self, D: Any, *, anchored: bool = True, damping: float = 1e-15) -> Solve:
+        """The map rhs -> y, on arrays (n b, k). ``anchored`` holds y at 0 on the roots.
+
+        ``damping`` enlarges the diagonal by that fraction, which keeps the pivots positive.
+        """
+        b = D.shape[1] // self.n
+        nodes = np.arange(self.n) if self.order is None else self.order
+        if anchored:
+            nodes = nodes[~np.isin(nodes, self.roots)]
+        free = (b * nodes[:, None] + np.arange(b)).ravel()
+        columns = D[:, free]
+        matrix = (columns.conj().T @ columns).tocsc()
+        diagonal = matrix.diagonal().real
+        matrix.setdiag(np.where(diagonal > 0, diagonal * (1 + damping), 1))
+        ordered = self.order is not None
+        dense = b * self.separator
+        steps = dense**3 // max(matrix.nnz, 1) if dense > _CHEAP_SEPARATOR else 0
+        factors = None if steps else _factorise(matrix, ordered)
+        if factors is not None and b == 1 and anchored and not ordered:
+            self.order = np.append(nodes[np.argsort(factors.perm_c)], self.roots)
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            nonlocal factors, steps
+            y = np.zeros_like(rhs)
+            if factors is None:
+                y[free], taken = _conjugate_gradients(matrix, rhs[free], steps)
+                steps -= taken
+                if steps > 0:
+                    return y
+                factors = _factorise(matrix, ordered)
+            y[free] = factors.solve(rhs[free])
+            return y
+
+        return solve
+
+
+def _factorise(matrix: Any, ordered: bool) -> Any:
+    from scipy.sparse.linalg import splu
+
+    ordering = "NATURAL" if ordered else "MMD_AT_PLUS_A"
+    return splu(matrix, ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def _conjugate_gradients(matrix: Any, rhs: np.ndarray, limit: int) -> tuple[np.ndarray, int]:
+    """The solution and the number of steps, with the diagonal as preconditioner."""
+    diagonal = matrix.diagonal().real[:, None]
+    y, residual, direction = np.zeros_like(rhs), rhs.copy(), rhs / diagonal
+    first = size = (residual.conj() * direction).real.sum()
+    for step in range(limit):
+        if not size > 1e-16 * first:
+            return y, step
+        image = matrix @ direction
+        length = size / (direction.conj() * image).real.sum()
+        y += length * direction
+        residual -= length * image
+        scaled = residual / diagonal
+        size, previous = (residual.conj() * scaled).real.sum(), size
+        direction = scaled + size / previous * direction
+    return y, limit
