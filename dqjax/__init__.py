@@ -24,6 +24,8 @@ from dqjax.algebra.similarity import standardize
 from dqjax.graphs import *  # noqa: F403
 from dqjax.io import *  # noqa: F403
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.operators.matrix_free import Operator
+from dqjax.solvers.power import adjoint_power_method, power_method
 from dqjax.solvers.solution import Solution, Status
 
 __version__ = "0.1.0"
@@ -35,6 +37,9 @@ __all__ = [
     "Solution",
     "SparseMatrix",
     "Status",
+    "Operator",
+    "adjoint_power_method",
+    "power_method",
     "abs",
     "acos",
     "broadcast_to",

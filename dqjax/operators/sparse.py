@@ -2,50 +2,189 @@
 
 from __future__ import annotations
 
+import math
+import operator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
-from dqjax.algebra.arrays import where, zeros
-from dqjax.algebra.dual import as_dual
-from dqjax.algebra.records import assign, pytree
+from dqjax.algebra.arrays import broadcast_to, concatenate, where, zeros
+from dqjax.algebra.dual import Dual, as_dual, convert
+from dqjax.algebra.records import assign, is_concrete, pytree, updated
 from dqjax.operators.indices import checked_indices, in_range
+from dqjax.operators.protocol import LinearMap, require_dense
+
+# Below this many entries a plain list is as fast as slots, and its shape does not depend on
+# the pattern, so that matrices of equal size can be stacked.
+_SLOTS_FROM = 50_000
+# An entry in the list costs about this many times an entry in a slot.
+_LIST_COST = 2.5
 
 
-@partial(jax.jit, static_argnums=0)
-def scatter_dense(n: int, row: jax.Array, column: jax.Array, data: Any) -> Any:
-    data = where(in_range(row, column, n), data, jnp.nan)
-    if data.ndim > 1:
-        row, column = (jnp.broadcast_to(x, data.shape) for x in (row, column))
-        return jax.vmap(partial(scatter_dense, n))(row, column, data)
-    return zeros((n, n), data.dtype, kind=type(data)).at[row, column].add(data, mode="clip")
+@pytree("_order")
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class SparseMatrix(LinearMap):
+    """The n × n matrix with ``data[e]`` at (``row[e]``, ``column[e]``); duplicates are summed.
 
+    ``data`` holds dual values (..., nnz), and leading axes make a batch. It supports ``@``,
+    `todense`, `triples`, the iterative solvers and their gradients. The indices may be traced,
+    and one out of range then gives NaN; known indices give large matrices a faster layout.
 
-@pytree("n")
-@dataclass(frozen=True, init=False, eq=False)
-class SparseMatrix:
-    n: int
-    row: jax.Array
-    column: jax.Array
-    data: Any
+    >>> from dqjax import DualNumber
+    >>> SparseMatrix(2, [0, 0], [1, 1], DualNumber([1.0, 2.0], 1.0)) @ DualNumber([1.0, 1.0])
+    DualNumber([3 + 2ε, 0 + 0ε])
+    """
+
+    # The first entries of each row lie in slots (width, n), which need no scatter. Spare slots
+    # point at column n, which reads as zero. What a long row has left over is in a plain list.
+    _order: int
+    _slot_column: Array
+    _slot_data: Any
+    _row: Array
+    _column: Array
+    _data: Any
 
     def __init__(self, n: int, row: Any, column: Any, data: Any) -> None:
+        n, data = operator.index(n), as_dual(data)
+        if not 0 < n < 2**31:
+            raise ValueError(f"n must be between 1 and 2³¹ - 1, got {n}")
         row, column = checked_indices("row", row, n), checked_indices("column", column, n)
-        assign(self, n=n, row=row, column=column, data=as_dual(data))
+        if not row.shape[-1:] == column.shape[-1:] == data.shape[-1:]:
+            raise ValueError(
+                "row, column and data must have the same length, "
+                f"got shapes {row.shape}, {column.shape} and {data.shape}"
+            )
+        known = is_concrete((row, column))
+        if known and row.ndim == column.ndim == 1 and len(row) >= _SLOTS_FROM:
+            row, column = np.asarray(row), np.asarray(column)  # type: ignore[assignment]
+            slots, rest = _plan(n, row)
+            slot_column = np.append(column, np.int32(n))[slots]
+            slot_data, data = _gather(data, slots), _gather(data, rest)
+            row, column = row[rest], column[rest]
+        else:
+            slot_column, slot_data = np.zeros((0, n), np.int32), None
+            data = data if known else _poisoned(n, row, column, data)
+        assign(self, _order=n, _slot_column=jnp.asarray(slot_column), _slot_data=slot_data)
+        assign(self, _row=jnp.asarray(row), _column=jnp.asarray(column), _data=data)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.data.shape[:-1], self.n, self.n)
+        batch = jnp.broadcast_shapes(*(x.shape[:-1] for x in (self._row, self._column, self._data)))
+        return (*batch, self._order, self._order)
 
-    def triples(self) -> tuple[jax.Array, jax.Array, Any]:
-        return self.row, self.column, self.data
+    @property
+    def kind(self) -> type[Dual]:
+        return type(self._data)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._data.dtype
+
+    def __repr__(self) -> str:
+        if not hasattr(self._row, "shape"):
+            return f"SparseMatrix(n={self._order})"
+        return f"SparseMatrix(shape={self.shape}, kind={self.kind.__name__}, dtype={self.dtype})"
+
+    def triples(self) -> tuple[Array, Array, Any]:
+        """(row, column, data) that rebuild the matrix, in any order and with some zeros."""
+        if self._slot_data is None:
+            return self._row, self._column, self._data
+        n, shape = self._order, self._slot_column.shape
+        flat = (*shape[:-2], shape[-2] * n)
+        row = jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), shape).reshape(flat)
+        column, data = self._slot_column.reshape(flat), self._slot_data
+        data = where(column < n, data.reshape(*data.shape[:-2], flat[-1]), 0)
+        return (
+            jnp.concatenate([row, self._row], -1),
+            jnp.concatenate([jnp.where(column < n, column, row), self._column], -1),
+            concatenate([data, self._data], -1),
+        )
 
     def todense(self) -> Any:
-        return scatter_dense(self.n, *self.triples())
+        return scatter_dense(self._order, *self.triples())
 
-    def __matmul__(self, v: Any) -> Any:
-        terms = self.data * v[self.column]
-        return terms._map(lambda part: jax.ops.segment_sum(part, self.row, self.n))
+    def _as(self, kind: type[Dual], dtype: Any) -> SparseMatrix:
+        slot_data, data = (
+            None if x is None else convert(x, kind).astype(dtype)
+            for x in (self._slot_data, self._data)
+        )
+        return updated(self, _slot_data=slot_data, _data=data)
+
+    def _core_ndims(self) -> list[int]:
+        tail = len(self._ring.tail)
+        return [2, *[2 + tail] * 2 * (self._slot_data is not None), 1, 1, 1 + tail, 1 + tail]
+
+    def _apply(self, v: Any) -> Any:
+        packed = jnp.stack([v.standard, v.dual], 1)  # one cache line an entry
+
+        def term(data: Any, column: Array) -> Any:
+            entries = _take(packed, column)
+            return data * v._of(entries[:, 0], entries[:, 1])
+
+        return self._accumulate(term, self._slot_data, self._data)
+
+    def _apply_standard(self, x: Array) -> Array:
+        return self._accumulate(
+            lambda data, column: self._ring.multiply(data, _take(x, column)),
+            None if self._slot_data is None else self._slot_data.standard,
+            self._data.standard,
+        )
+
+    def _accumulate(self, term: Any, slot_data: Any, data: Any) -> Any:
+        total = jax.tree.map(
+            lambda part: jax.ops.segment_sum(part, self._row, self._order, mode="clip"),
+            term(data, self._column),
+        )
+        if slot_data is None:
+            return total
+        slots = slot_data, self._slot_column
+        return lax.scan(lambda y, slot: (y + term(*slot), None), total, slots)[0]
+
+
+def _take(x: Array, index: Array) -> Array:
+    return x.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+def _plan(n: int, row: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Which entry goes in each slot (len(row) for none), and the entries left for the list."""
+    counts = np.bincount(row, minlength=n)
+    # One more slot pays while enough rows reach it.
+    width = max(1, int(np.quantile(counts, 1 - 1 / _LIST_COST, method="lower")))
+    order = np.argsort(row, kind="stable").astype(np.int32)
+    starts = np.cumsum(counts) - counts
+    slots, placed = np.full((width, n), len(row), np.int32), np.zeros(len(row), bool)
+    for slot in range(width):
+        positions = starts[counts > slot] + slot
+        slots[slot, counts > slot], placed[positions] = order[positions], True
+    return slots, order[~placed]
+
+
+@jax.jit
+def _gather(data: Any, index: Array) -> Any:
+    return data.at[..., index].get(mode="fill", fill_value=0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _poisoned(n: int, row: Array, column: Array, data: Any) -> Any:
+    return where(in_range(row, column, n), data, jnp.nan)
+
+
+def scatter_dense(n: int, row: Array, column: Array, data: Any) -> Any:
+    """The dense matrices (..., n, n) with these entries; MemoryError if they cannot fit."""
+    require_dense(n, type(data), data.dtype, math.prod(data.shape[:-1]))
+    return _scatter(n, row, column, data)
+
+
+@partial(jax.jit, static_argnums=0)
+def _scatter(n: int, row: Array, column: Array, data: Any) -> Any:
+    shape = jnp.broadcast_shapes(row.shape, column.shape, data.shape)
+    if len(shape) > 1:
+        row, column = jnp.broadcast_to(row, shape), jnp.broadcast_to(column, shape)
+        return jax.vmap(partial(_scatter, n))(row, column, broadcast_to(data, shape))
+    matrix = zeros((n, n), data.dtype, kind=type(data))
+    return matrix.at[row, column].add(_poisoned(n, row, column, data), mode="clip")

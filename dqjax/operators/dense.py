@@ -1,0 +1,83 @@
+"""Dense matrices, and the product that the power method spends its time in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dqjax.algebra.dual import Dual, as_dual, convert
+from dqjax.algebra.matrices import check_square
+from dqjax.algebra.quaternion import HIGHEST, right_matrix
+from dqjax.algebra.records import pytree
+from dqjax.operators.protocol import LinearMap
+
+
+@pytree()
+@dataclass(frozen=True, eq=False)
+class Dense(LinearMap):
+    """A dual array (..., n, n) as an operator."""
+
+    matrix: Dual
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
+
+    @property
+    def kind(self) -> type[Dual]:
+        return type(self.matrix)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def _as(self, kind: type[Dual], dtype: Any) -> Dense:
+        return Dense(convert(self.matrix, kind).astype(dtype))
+
+    def _core_ndims(self) -> list[int]:
+        return [2 + len(self._ring.tail)] * 2
+
+    def todense(self) -> Any:
+        return self.matrix
+
+    # A quaternion matrix, read in place as (n, 4n), times the right-multiplication blocks
+    # (4n, 4) of a vector, is their product. So each part of A is read once, by a real GEMM.
+
+    def _blocks(self, x: Array) -> Array:
+        return right_matrix(x).reshape(-1, 4) if self._ring.tail else x[:, None]
+
+    def _times(self, part: Array, blocks: Array) -> Array:
+        return jnp.matmul(part.reshape(self._n, -1), blocks, precision=HIGHEST)
+
+    def _apply(self, v: Any) -> Any:
+        standard = self._blocks(v.standard)
+        both = self._times(self.matrix.standard, jnp.hstack([standard, self._blocks(v.dual)]))
+        first, second = jnp.split(both, 2, axis=1)
+        y = v._of(first, second + self._times(self.matrix.dual, standard))
+        return y._map(lambda part: part.reshape(v.standard.shape))
+
+    def _apply_standard(self, x: Array) -> Array:
+        return self._times(self.matrix.standard, self._blocks(x)).reshape(x.shape)
+
+    def _apply_dual(self, x: Array) -> Array:
+        return self._times(self.matrix.dual, self._blocks(x)).reshape(x.shape)
+
+
+def as_operator(A: Any) -> LinearMap:
+    """A solver's argument as an operator, or an error that says what is wrong with it."""
+    if not isinstance(A, LinearMap):
+        if not isinstance(A, (Dual, jax.Array, np.ndarray)):
+            raise TypeError(
+                "A must be a DualQuaternion, DualComplex, DualNumber, SparseMatrix or Operator, "
+                f"got {type(A).__name__}"
+            )
+        A = Dense(as_dual(A))
+    if check_square(A) == 0:
+        raise ValueError(f"A must have at least one row, got shape {A.shape}")
+    # Half precision has too few digits to iterate in.
+    return A._as(A.kind, jnp.float32) if A._real.itemsize < 4 else A

@@ -1,0 +1,143 @@
+"""What a solver may ask of a matrix."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dqjax.algebra.arrays import eye
+from dqjax.algebra.dual import Dual, as_dual, convert
+from dqjax.algebra.rings import Ring
+from dqjax.operators.memory import require_memory
+
+
+def require_dense(n: int, kind: type[Dual], dtype: Any, count: int = 1) -> None:
+    """Raise MemoryError if ``count`` dense matrices of order n cannot be stored."""
+    entry = 2 * 2**kind._ring.rank * jnp.finfo(dtype).dtype.itemsize
+    require_memory(count * entry * n**2, f"a dense matrix of order {n}")
+
+
+class LinearMap(abc.ABC):
+    """A square matrix over one of the dual types, known by its product. Subclasses are pytrees.
+
+    The methods other than ``@`` and `todense` are for one matrix, without batch axes.
+    """
+
+    __array_ufunc__ = None
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """(..., n, n), with any batch axes first."""
+
+    @property
+    @abc.abstractmethod
+    def kind(self) -> type[Dual]:
+        """The type of the entries."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype:
+        """The dtype of each part."""
+
+    @abc.abstractmethod
+    def _apply(self, v: Any) -> Any:
+        """A v, for a vector (n,) of this kind and dtype."""
+
+    @abc.abstractmethod
+    def _as(self, kind: type[Dual], dtype: Any) -> LinearMap:
+        """The same matrix with entries of a type at least as wide."""
+
+    @abc.abstractmethod
+    def _core_ndims(self) -> list[int]:
+        """For each leaf, the number of trailing axes that are not batch axes."""
+
+    @property
+    def _n(self) -> int:
+        return self.shape[-1]
+
+    @property
+    def _ring(self) -> Ring:
+        return self.kind._ring
+
+    @property
+    def _real(self) -> np.dtype:
+        return jnp.finfo(self.dtype).dtype
+
+    def _apply_standard(self, x: Array) -> Array:
+        """A_s x. The compiler drops the work on the dual part."""
+        return self._apply(self.kind._of(x, jnp.zeros_like(x))).standard
+
+    def _apply_dual(self, x: Array) -> Array:
+        """A_d x."""
+        return self._apply(self.kind._of(x, jnp.zeros_like(x))).dual
+
+    def _apply_standard_adjoint(self, x: Array) -> Array:
+        """A_s* x, which is the transpose of the product as a map of real components."""
+        ring = self._ring
+        _, transposed = jax.vjp(
+            lambda c: ring.components(self._apply_standard(ring.from_components(c))),
+            ring.components(x),
+        )
+        return ring.from_components(transposed(ring.components(x))[0])
+
+    def todense(self) -> Any:
+        """The matrix as a dense dual array; MemoryError if it cannot fit."""
+        require_dense(self._n, self.kind, self.dtype, 3)
+        return self @ eye(self._n, dtype=self.dtype, kind=self.kind)
+
+    def __matmul__(self, v: Any) -> Any:
+        v, n = as_dual(v), self._n
+        if v.ndim == 0 or v.shape[-min(v.ndim, 2)] != n:
+            raise ValueError(f"A @ v needs v of shape ({n},) or (..., {n}, k), got {v.shape}")
+        A, v = matched(self, v)
+        return _product(A, v)
+
+
+def matched(A: LinearMap, v: Dual) -> tuple[LinearMap, Dual]:
+    """A matrix and vectors in their common type and precision."""
+    kind = A.kind if A._ring.rank >= v._ring.rank else type(v)
+    real = jnp.finfo(jnp.result_type(A.dtype, v.standard)).dtype
+    same = kind is A.kind and real == A._real
+    return A if same else A._as(kind, real), convert(v, kind).astype(real)
+
+
+@jax.jit
+def _product(A: LinearMap, v: Dual) -> Any:
+    def one(A: LinearMap, x: Dual) -> Any:
+        return A._apply(x) if x.ndim == 1 else jax.vmap(A._apply, 1, 1)(x)
+
+    ndim = min(v.ndim, 2) + len(v._ring.tail)
+    return over_batch(one, (A, v), [*A._core_ndims(), ndim, ndim])
+
+
+def over_batch(function: Callable[..., Any], args: tuple[Any, ...], ndims: list[int]) -> Any:
+    """Map over the leading axes of the arguments' leaves, which broadcast as in NumPy.
+
+    ``ndims`` gives each leaf's number of other axes. A leaf without batch axes is shared.
+    """
+    leaves, tree = jax.tree.flatten(args)
+    shapes = [jnp.shape(x)[: jnp.ndim(x) - ndim] for x, ndim in zip(leaves, ndims, strict=True)]
+    try:
+        batch = jnp.broadcast_shapes(*shapes)
+    except ValueError:
+        found = " and ".join(map(str, dict.fromkeys(filter(None, shapes))))
+        raise ValueError(f"the arguments' batch shapes do not broadcast: {found}") from None
+
+    def mapped(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(tree, leaves))
+
+    for _ in batch:
+        mapped = jax.vmap(mapped, [0 if shape else None for shape in shapes])
+    return mapped(
+        *(
+            jnp.broadcast_to(x, batch + x.shape[len(shape) :]) if shape else x
+            for x, shape in zip(leaves, shapes, strict=True)
+        )
+    )

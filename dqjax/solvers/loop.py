@@ -1,0 +1,159 @@
+"""`jax.lax.while_loop` for batches whose members need different numbers of steps.
+
+Under vmap a plain loop steps every member until the last has finished, and streams the whole
+batch through the cache at every step. On a CPU, `iterate` keeps a cache-sized block of members
+running instead, and hands the slot of each one that finishes to the next in line.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from dqjax.solvers.devices import is_local
+
+State = TypeVar("State")
+
+_BLOCK_BYTES = 400_000  # fits a 512 KiB second-level cache
+_MOST_SLOTS = 64
+
+
+def select(condition: Array, new: State, old: State) -> State:
+    """``new`` where the condition holds, else ``old``; its axes are the leaves' first ones."""
+
+    def pick(a: Array, b: Array) -> Array:
+        ones = (1,) * (max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim)
+        return jnp.where(condition.reshape(condition.shape + ones), a, b)
+
+    return jax.tree.map(pick, new, old)
+
+
+def iterate(
+    running: Callable[[State], Array],
+    step: Callable[[Any, State], State],
+    fixed: Any,
+    state: State,
+    most_slots: int = _MOST_SLOTS,
+) -> State:
+    """``while running(state): state = step(fixed, state)``. Neither may close over arrays."""
+    leaves, tree = jax.tree.flatten(fixed)
+
+    def advance(leaves: list[Array], state: State) -> State:
+        return step(jax.tree.unflatten(tree, leaves), state)
+
+    def plain(leaves: list[Array], state: State) -> State:
+        return lax.while_loop(running, partial(advance, leaves), state)
+
+    def batch_of(mapped: list[bool]) -> Callable[[list[Array], State], State]:
+        """The loop over one batch axis, which the state and the mapped leaves have."""
+        together = jax.vmap(plain, (_axes(mapped), 0))
+        queue = partial(_queue, running, advance, mapped, most_slots)
+
+        @custom_vmap
+        def many(leaves: list[Array], state: State) -> State:
+            if not is_local():
+                return together(leaves, state)
+            return lax.platform_dependent(leaves, state, cpu=queue, default=together)
+
+        @many.def_vmap
+        def _(size: int, batched: Any, leaves: list[Array], state: State) -> Any:
+            state = _spread(size, batched[1], state)
+            if batched[0] != mapped or not is_local():  # merging the axes would copy matrices
+                return _all_batched(jax.vmap(together, (_axes(batched[0]), 0))(leaves, state))
+            merged = [_merge(x) if own else x for x, own in zip(leaves, mapped, strict=True)]
+            result = many(merged, jax.tree.map(_merge, state))
+            return _all_batched(jax.tree.map(lambda x, old: x.reshape(old.shape), result, state))
+
+        return many
+
+    single = custom_vmap(plain)
+
+    @single.def_vmap
+    def _(size: int, batched: Any, leaves: list[Array], state: State) -> Any:
+        return _all_batched(batch_of(batched[0])(leaves, _spread(size, batched[1], state)))
+
+    return single(leaves, state)
+
+
+def when(needed: Array, function: Callable[[Any, State], State], fixed: Any, state: State) -> State:
+    """``function(fixed, state)`` if needed, else ``state``.
+
+    Under vmap, `lax.cond` would run the function for every member, needed or not.
+    """
+
+    def once(fixed: Any, carry: tuple[Array, State]) -> tuple[Array, State]:
+        return ~carry[0], function(fixed, carry[1])
+
+    return iterate(lambda carry: carry[0], once, fixed, (needed, state), most_slots=1)[1]
+
+
+def _axes(mapped: list[bool]) -> list[int | None]:
+    return [0 if own else None for own in mapped]
+
+
+def _merge(x: Array) -> Array:
+    return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+
+def _spread(size: int, batched: Any, state: State) -> State:
+    return jax.tree.map(
+        lambda own, x: x if own else jnp.broadcast_to(x, (size, *x.shape)), batched, state
+    )
+
+
+def _all_batched(state: State) -> tuple[State, Any]:
+    return state, jax.tree.map(lambda _: True, state)
+
+
+def _queue(
+    running: Callable[[Any], Array],
+    advance: Callable[[list[Array], Any], Any],
+    mapped: list[bool],
+    most_slots: int,
+    leaves: list[Array],
+    state: Any,
+) -> Any:
+    waiting = jax.vmap(running)(state)
+    size = len(waiting)  # also the index that marks an empty slot
+    if size == 0:
+        return state
+    own = [x for x, own in zip(leaves, mapped, strict=True) if own] + jax.tree.leaves(state)
+    member_bytes = sum(x.size * x.dtype.itemsize for x in own) // size
+    slots = max(1, min(size, most_slots, _BLOCK_BYTES // member_bytes))
+    places = jnp.where(waiting, jnp.cumsum(waiting) - 1, size)
+    line = jnp.full(size, size).at[places].set(jnp.arange(size), mode="drop")
+    count = waiting.sum()
+
+    def run(members: Array, patience: Array, block_leaves: list[Array], block: Any) -> Any:
+        """Step the block until at most ``patience`` of its members are still running."""
+
+        def live(block: Any) -> Array:
+            return jax.vmap(running)(block) & (members < size)
+
+        def body(block: Any) -> Any:
+            stepped = jax.vmap(advance, (_axes(mapped), 0))(block_leaves, block)
+            return select(live(block), stepped, block)
+
+        block = lax.while_loop(lambda block: live(block).sum() > patience, body, block)
+        return block, live(block)
+
+    def round_(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        members, taken, state = carry
+        index = members if slots > 1 else members[0]
+        block_leaves = [x[index] if own else x for x, own in zip(leaves, mapped, strict=True)]
+        block = jax.tree.map(lambda x: x[index], state)
+        if slots > 1:  # refilling copies the block, so wait until a quarter of it is idle
+            block, live = run(members, jnp.where(taken < count, 3 * slots // 4, 0), block_leaves, block)
+        else:  # without vmap, the branches inside a step stay real branches
+            block = lax.while_loop(running, partial(advance, block_leaves), block)
+            live = jnp.zeros(1, bool)
+        state = jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), state, block)
+        newcomers = line.at[taken + jnp.cumsum(~live) - 1].get(mode="fill", fill_value=size)
+        return jnp.where(live, members, newcomers), taken + (~live).sum(), state
+
+    start = line[:slots], jnp.asarray(slots, count.dtype), state
+    return lax.while_loop(lambda carry: jnp.any(carry[0] < size), round_, start)[2]
