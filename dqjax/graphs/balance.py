@@ -81,8 +81,9 @@ def check_balance(graph: Graph, *, tol: ArrayLike | None = None) -> Balance:
 
     >>> from dqjax import rigid
     >>> steps = rigid.from_rotation_translation([1, 0, 0, 0], [[1, 0, 0], [0, 1, 0], [1, 2, 0]])
-    >>> check_balance(Graph(3, [0, 1, 0], [1, 2, 2], steps))
-    Balance(not balanced: largest defect 5.00e-01 on arc 1; the 3-cycle 1 → 2 → 0 → 1 does not close)
+    >>> result = check_balance(Graph(3, [0, 1, 0], [1, 2, 2], steps))
+    >>> result.defect.tolist(), result.cycle.tolist()
+    ([0.0, 0.5, 0.0], [1, 2, 0])
     """
     host.check_graph(graph)
     n, m, real = graph.num_nodes, graph.num_arcs, host.real_dtype(graph)

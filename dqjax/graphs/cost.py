@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.arrays import where
+from dqjax.algebra.arrays import isfinite, where
 from dqjax.algebra.dual import DualQuaternion, convert
 from dqjax.algebra.quaternion import conjugate, multiply
 from dqjax.algebra.rigid import apply, check_broadcast, check_pose, to_rotation_translation
@@ -56,11 +56,18 @@ def check_poses(graph: Graph, poses: Any) -> tuple[int, ...]:
 
 
 def at_ends(graph: Graph, poses: DualQuaternion) -> tuple[DualQuaternion, DualQuaternion]:
-    """The poses (..., m) at the source and at the target of each arc; NaN if it has no such node."""
+    """The poses (..., m) at each arc's source and target; NaN if there is no such node."""
     take = jnp.vectorize(lambda part, nodes: part[nodes], signature="(n,c),(m)->(m,c)")
     known = in_range(graph.source, graph.target, graph.num_nodes)
     first = poses._map(lambda part: take(part, graph.source))
     return where(known, first, jnp.nan), poses._map(lambda part: take(part, graph.target))
+
+
+def present_weights(graph: Graph) -> DualQuaternion:
+    """The weights, with 1 where an absent arc holds no pose: 0 times NaN would spoil a sum."""
+    weight = convert(graph.weight, DualQuaternion)
+    usable = isfinite(weight) & jnp.any(weight.standard != 0, -1)
+    return where(usable | (arc_gains(graph) != 0), weight, 1)
 
 
 def pose_cost(graph: Graph, poses: DualQuaternion) -> Array:
@@ -77,11 +84,6 @@ def pose_cost(graph: Graph, poses: DualQuaternion) -> Array:
 @jax.jit
 def _cost(graph: Graph, poses: DualQuaternion) -> Array:
     gain, information = arc_gains(graph), graph.information
-    weight = convert(graph.weight, DualQuaternion)
-    # Absent arcs may hold anything, and 0 times NaN would spoil the sum.
-    weight = where(
-        (gain == 0) & ~jnp.isfinite(to_rotation_translation(weight)[1].sum(-1)), 1, weight
-    )
     if information is not None:
         unusable = (gain == 0) & jnp.isnan(sum(precisions(information, jnp)))
         identity = jnp.eye(information.shape[-1], dtype=information.dtype)
@@ -89,7 +91,7 @@ def _cost(graph: Graph, poses: DualQuaternion) -> Array:
     kappa, tau = precisions(information, jnp)
     first, second = at_ends(graph, poses)
     (q, _), (r, t) = to_rotation_translation(first), to_rotation_translation(second)
-    turn, step = to_rotation_translation(weight)
+    turn, step = to_rotation_translation(present_weights(graph))
     # Two rotations an angle θ apart differ by 8 sin²(θ/2) in the squared Frobenius norm.
     sine = multiply(conjugate(r), multiply(q, turn))[..., 1:]
     offset = t - apply(first, step)

@@ -105,3 +105,8 @@ def cycle_lengths(forest: Forest, source: np.ndarray, target: np.ndarray) -> np.
         a[apart], b[apart] = np.where(leap, jump[i], parent[i]), np.where(leap, jump[j], parent[j])
         apart = apart[a[apart] != b[apart]]
     return depth[source] + depth[target] - 2 * depth[a] + 1
+
+
+def from_roots(q: np.ndarray, forest: Forest) -> np.ndarray:
+    """Rotations (n, 4) as the root of each one's tree sees them."""
+    return multiply(conjugate(q[forest.roots[forest.labels]]), q)

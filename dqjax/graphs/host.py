@@ -184,8 +184,8 @@ def on_host(
     @call.defjvp
     def _(primals: Any, tangents: Any) -> NoReturn:
         raise TypeError(
-            f"{name} runs on the host and has no derivative. Pass jax.lax.stop_gradient(graph), "
-            "and differentiate pose_cost at the poses that it returns."
+            f"{name} runs on the host and has no derivative. Pass jax.lax.stop_gradient(graph); "
+            "pose_cost and simulate_formation can be differentiated."
         )
 
     return call(*arrays)

@@ -89,7 +89,8 @@ def align_signs(graph: Graph) -> Graph:
     q and -q are one pose, but not one entry of a Laplacian: only after alignment does its
     spectrum describe the poses, and it is then the same whatever signs were stored. The signs
     follow an estimate of the rotations that is blind to them. The arcs of a spanning forest keep
-    theirs, so an aligned graph comes back as it is. So do absent arcs and weights that are no pose.
+    theirs, so an aligned graph comes back as it is. Absent arcs and weights that are no pose
+    keep theirs too.
 
     The signs are found on the host. This runs under jit, vmap and grad.
     """

@@ -16,12 +16,17 @@ from dqjax.algebra.records import is_concrete
 from dqjax.graphs import host
 from dqjax.graphs.connectivity import describe_components
 from dqjax.graphs.cost import precisions
-from dqjax.graphs.forest import Forest, spanning_forest
+from dqjax.graphs.descent import descend
+from dqjax.graphs.forest import Forest, from_roots, spanning_forest
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.host import Arcs
-from dqjax.graphs.refinement import PoseProblem, refine
+from dqjax.graphs.refinement import PoseProblem
+from dqjax.graphs.relaxation import relaxed_rotations
 from dqjax.graphs.signs import agreement, estimate_rotations
 from dqjax.graphs.systems import difference
+
+# A longer descent shows a cost that is far from quadratic, which may have several minima.
+_SMOOTH_DESCENT = 15
 
 _MESSAGES = (
     "The cost has stopped falling, as it does at a minimum.",
@@ -43,7 +48,7 @@ class Synchronization:
         cost: `pose_cost` at those poses.
         converged: whether the graph is valid and connected, and the cost is stationary.
         connected: whether the arcs join all the nodes.
-        iterations: the steps of the descent that followed the spectral estimate.
+        iterations: the steps of the descent that ended at these poses.
     """
 
     poses: DualQuaternion
@@ -75,8 +80,10 @@ def synchronize(graph: Graph, *, max_iter: int = 500) -> Synchronization:
 
     The signs are aligned, the smallest eigenvector of the weighted Laplacian is rounded to
     rotations, and the translations are fitted by least squares. Up to ``max_iter`` steps of
-    descent follow. Neither ``graph.poses`` nor the signs of the weights affect the result, and
-    a planar graph gives planar poses. The minimum is local: no certificate is computed.
+    descent follow. If that takes long, as on very noisy graphs, a relaxation of the cost supplies
+    a second start, and the lower minimum is returned. No certificate shows that it is the lowest.
+    Neither ``graph.poses`` nor the signs of the weights affect the result, and a planar graph
+    gives planar poses.
 
     A disconnected graph or an invalid arc raises ValueError. A traced graph or a batch raises
     nothing, and reports in ``converged`` and ``message``.
@@ -130,9 +137,21 @@ def _synchronize(max_iter: int, named: Graph | None, given: Arcs) -> tuple[Any, 
     starts = (problem.fit(q, origin) for q in (estimate, _spectral(problem, forest, estimate)))
     # On a long noisy graph the eigenvector can gather in one place, and say little elsewhere.
     start = min(starts, key=lambda fit: fit.cost)
-    fit, iterations, stationary = refine(problem, start, max_iter)
-    q = host.one_sign(fit.q)
-    return q, host.dual_part(q, fit.t), fit.cost, stationary and connected, connected, iterations
+    fit, iterations, stationary = descend(problem, start, max_iter)
+    if iterations > _SMOOTH_DESCENT:
+        start = problem.fit(relaxed_rotations(problem, forest, fit, max_iter), origin)
+        other, more, settled = descend(problem, start, max_iter)
+        if other.cost < fit.cost:
+            fit, iterations, stationary = other, more, settled
+    q = host.one_sign(fit.rotation)
+    return (
+        q,
+        host.dual_part(q, fit.translation),
+        fit.cost,
+        stationary and connected,
+        connected,
+        iterations,
+    )
 
 
 def _spectral(problem: PoseProblem, forest: Forest, estimate: np.ndarray) -> np.ndarray:
@@ -155,4 +174,4 @@ def _spectral(problem: PoseProblem, forest: Forest, estimate: np.ndarray) -> np.
         if not value < 0.999 * previous:
             break
     q = host.unit(vector.reshape(-1, 2).view(float))
-    return host.multiply(host.conjugate(q[forest.roots[forest.labels]]), q)
+    return from_roots(q, forest)

@@ -86,7 +86,14 @@ def _factorise(matrix: Any, ordered: bool) -> Any:
     from scipy.sparse.linalg import splu
 
     ordering = "NATURAL" if ordered else "MMD_AT_PLUS_A"
-    return splu(matrix, ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return splu(
+        matrix,
+        ordering,
+        diag_pivot_thresh=0,
+        relax=4,
+        panel_size=4,
+        options={"SymmetricMode": True},
+    )
 
 
 def _conjugate_gradients(matrix: Any, rhs: np.ndarray, limit: int) -> tuple[np.ndarray, int]:

@@ -1,0 +1,142 @@
+"""Simulating the formation control law ż = -Lz."""
+
+import operator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from dqjax.algebra.arrays import where
+from dqjax.algebra.dual import DualQuaternion
+from dqjax.algebra.norms import norm, normalize
+from dqjax.algebra.records import is_concrete
+from dqjax.graphs.cost import at_ends, check_poses, present_weights
+from dqjax.graphs.graph import Graph, arc_gains
+from dqjax.graphs.laplacian import laplacian
+from dqjax.graphs.signs import arc_signs
+
+# The spectrum of -L lies in the disc with centre -d and radius d, for the largest out-degree d.
+# Runge-Kutta steps are stable on all of it while dt d is at most this.
+_STABLE = 1.39
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """The result of `simulate_formation`. Batch axes lead in every field.
+
+    Attributes:
+        times: (steps + 1,), from 0.
+        poses: (steps + 1, n), the start first.
+        error: (steps + 1,), the 2^R norm of conj(x_i) x_j ∓ weight over the arcs that are present.
+    """
+
+    times: Array
+    poses: DualQuaternion
+    error: Array
+
+    def __repr__(self) -> str:
+        if not (is_concrete(self) and isinstance(self.error, (Array, np.ndarray))):
+            return f"Trajectory(times={self.times!r}, error={self.error!r})"
+        times, error = np.asarray(self.times), np.atleast_1d(self.error)
+        return (
+            f"Trajectory(poses of shape {self.poses.shape} up to time {times.max():.4g}; "
+            f"{'largest ' * (error.ndim > 1)}error {error[..., 0].max():.2e} at the start, "
+            f"{error[..., -1].max():.2e} at the end)"
+        )
+
+
+def simulate_formation(
+    graph: Graph,
+    poses: DualQuaternion,
+    *,
+    steps: int = 1000,
+    dt: ArrayLike | None = None,
+    project: bool = True,
+    align: bool = True,
+) -> Trajectory:
+    """Move agents from ``poses`` (n,) by the law ż = -Lz, where z = conj(x) and L is `laplacian`.
+
+    Along arc (i, j), agent i steers until it sees j at the arc's weight. If the graph is balanced
+    and has a directed spanning tree, the error falls at the rate that `formation_rate` predicts.
+
+    Args:
+        graph: its weights are normalised first.
+        steps: the number of fourth-order Runge-Kutta steps; static under jit.
+        dt: their length, by default 1 / (2 d) for the largest out-degree d. Above 1.39 / d the
+            steps may be unstable, which raises ValueError unless the values are traced.
+        project: normalise the start and the result of each step to unit dual quaternions.
+        align: choose each weight's sign, on the host, to agree with the others and with the
+            start. Without it the signs count as stored, the agents may then settle in a twisted
+            state, and everything stays on the device.
+
+    Leading axes of the graph, the poses and dt broadcast. jit, vmap and grad all apply.
+    """
+    check_poses(graph, poses)
+    if operator.index(steps) < 0:
+        raise ValueError(f"steps must be >= 0, got {steps}")
+    degree = _largest_degree(graph.source, arc_gains(graph), graph.num_nodes)
+    if dt is None:
+        dt = 0.5 / jnp.where(degree > 0, degree, 1)
+    elif is_concrete(dt) and not np.all((np.asarray(dt) > 0) & np.isfinite(dt)):
+        raise ValueError(f"dt must be positive and finite, got {dt}")
+    elif is_concrete((dt, degree)) and np.any(np.asarray(dt) * np.asarray(degree) > _STABLE):
+        raise ValueError(
+            f"dt = {dt} is too long for stable steps: the largest out-degree is "
+            f"{np.max(degree):.4g}, which allows up to {_STABLE / np.max(degree):.4g}"
+        )
+    signs = arc_signs(graph, poses) if align else 1
+    return _simulate(graph, poses, signs, jnp.asarray(dt), steps, project)
+
+
+@partial(jax.jit, static_argnums=2)
+def _largest_degree(source: Array, gain: Array, n: int) -> Array:
+    count = jnp.vectorize(partial(jax.ops.segment_sum, num_segments=n), signature="(m),(m)->(n)")
+    return lax.stop_gradient(count(jnp.abs(gain), source).max(-1))
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _simulate(
+    graph: Graph, poses: DualQuaternion, signs: Any, dt: Array, steps: int, project: bool
+) -> Trajectory:
+    dtype = jnp.result_type(graph.weight.standard.real, poses.standard)
+    weight = (normalize(present_weights(graph)) * signs).astype(dtype)
+
+    def one(source: Array, target: Array, gain: Array, dt: Array, *parts: Array) -> Any:
+        member = Graph(graph.num_nodes, source, target, DualQuaternion(*parts[:2]), gain=gain)
+        path, error = _integrate(member, DualQuaternion(*parts[2:]), dt, steps, project)
+        return dt * jnp.arange(steps + 1, dtype=dtype), path.standard, path.dual, error
+
+    signature = "(m),(m),(m),(),(m,c),(m,c),(n,c),(n,c)->(s),(s,n,c),(s,n,c),(s)"
+    parts = jax.tree.leaves((weight, poses.astype(dtype)))
+    times, standard, dual, error = jnp.vectorize(one, signature=signature)(
+        graph.source, graph.target, arc_gains(graph), dt.astype(dtype), *parts
+    )
+    return Trajectory(times, DualQuaternion._of(standard, dual), error)
+
+
+def _integrate(
+    graph: Graph, start: DualQuaternion, dt: Array, steps: int, project: bool
+) -> tuple[DualQuaternion, Array]:
+    L = laplacian(graph, sparse=True)
+
+    def step(z: DualQuaternion, _: None) -> Any:
+        # For a linear law the Runge-Kutta step is the Taylor polynomial of exp(-dt L).
+        following = lax.fori_loop(0, 4, lambda k, y: z - (L @ y) * (dt / (4 - k)), z)
+        following = normalize(following) if project else following
+        return following, (z.conj(), _error(graph, z.conj()))
+
+    z = (normalize(start) if project else start).conj()
+    return lax.scan(step, z, length=steps + 1)[1]
+
+
+def _error(graph: Graph, poses: DualQuaternion) -> Array:
+    first, second = at_ends(graph, normalize(poses))
+    seen, weight = first.conj() * second, graph.weight
+    sign = jnp.where(jnp.sum(seen.standard * weight.standard, -1) < 0, -1, 1)
+    return norm(where(arc_gains(graph) != 0, seen - weight * sign, 0), "2R")

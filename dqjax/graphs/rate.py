@@ -1,0 +1,123 @@
+"""How fast the formation control law converges, from the spectrum of the Laplacian.
+
+On a balanced graph with formation x, diag(x) L diag(conj x) is the real Laplacian of the gains,
+so the two have one spectrum. That matrix is block triangular, with a block for each strongly
+connected set of nodes. Taking the blocks one by one keeps chains of followers exact, although
+they make the whole matrix defective.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from dqjax.algebra.records import is_concrete
+from dqjax.graphs import host
+from dqjax.graphs.balance import check_balance
+from dqjax.graphs.connectivity import adjacency
+from dqjax.graphs.graph import Graph
+from dqjax.graphs.host import Arcs
+
+_DENSE_LIMIT = 1000
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class FormationRate:
+    """The result of `formation_rate`. Batch axes lead in every field.
+
+    Attributes:
+        rate: the error falls like exp(-rate · time). It is 0 without a directed spanning tree,
+            infinite for a single node, and NaN if an arc is invalid.
+        has_spanning_tree: whether some node can be reached along the arcs from every other.
+        balanced: as from `check_balance`. If not, there is no formation for the error to reach
+            0 at, and ``rate`` is that of a balanced graph with the same arcs and gains.
+        leaders: flags (n,) on the nodes of each strongly connected set that no arc leaves. Their
+            starting poses decide where the formation ends up.
+    """
+
+    rate: Array
+    has_spanning_tree: Array
+    balanced: Array
+    leaders: Array
+
+    def __repr__(self) -> str:
+        if not (is_concrete(self) and isinstance(self.rate, (Array, np.ndarray))):
+            return f"FormationRate(rate={self.rate!r})"
+        rate = np.array2string(np.asarray(self.rate), formatter={"float": "{:.6g}".format})
+        notes = [f"rate {rate}"]
+        for holds, fault in (
+            (self.has_spanning_tree, "no directed spanning tree, so the agents cannot all agree"),
+            (self.balanced, "not balanced, so the error levels off above 0"),
+        ):
+            fails = ~np.asarray(holds)
+            if fails.any():
+                notes.append(f"{fails.sum()} of {fails.size}: " * (fails.ndim > 0) + fault)
+        return f"FormationRate({'; '.join(notes)})"
+
+
+def formation_rate(graph: Graph) -> FormationRate:
+    """The rate at which `simulate_formation` converges, and whether it can.
+
+    The rate is the smallest real part among the Laplacian's eigenvalues, once the zero that
+    moves the whole formation is left out. Nodes that `Graph.pad` added do not count. For a
+    strongly connected set of over 1000 nodes only a few eigenvalues, at that end, are examined.
+
+    The work is done on the host. It runs under jit and vmap, and has no derivative.
+
+    >>> from dqjax import random
+    >>> formation_rate(random.cycle(jax.random.key(0), 6))
+    FormationRate(rate 0.5)
+    """
+    host.check_graph(graph)
+    results = [((), host.real_dtype(graph)), ((), bool), ((graph.num_nodes,), bool)]
+    rate, has_spanning_tree, leaders = host.on_host("formation_rate", _rate, results, graph)
+    return FormationRate(rate, has_spanning_tree, check_balance(graph).balanced, leaders)
+
+
+def _rate(given: Arcs) -> tuple[Any, ...]:
+    from scipy.sparse import csr_array, diags_array
+    from scipy.sparse.csgraph import connected_components
+
+    n, arcs = given.unpadded, given.select(given.valid & (given.source != given.target))
+    source, target = arcs.source, arcs.target
+    count, labels = connected_components(adjacency(n, source, target), connection="strong")
+    closed = np.ones(count, bool)
+    closed[labels[source[labels[source] != labels[target]]]] = False
+    leaders, has_spanning_tree = np.pad(closed[labels], (0, given.n - n)), closed.sum() == 1
+    if not (has_spanning_tree and given.valid.all()):
+        return 0 if given.valid.all() else np.nan, has_spanning_tree, leaders
+
+    degree, sizes = np.bincount(source, arcs.gain, n).astype(float), np.bincount(labels)
+    rate = degree[((sizes == 1) & ~closed)[labels]].min(initial=np.inf)
+    order, ends = np.argsort(labels, kind="stable"), np.cumsum(sizes)
+    L = (diags_array(degree) - csr_array((arcs.gain, (source, target)), (n, n)))[order][:, order]
+    for label in np.flatnonzero(sizes > 1):
+        block = slice(ends[label] - sizes[label], ends[label])
+        values = _lowest_eigenvalues(L[block, block])
+        if closed[label]:
+            values = np.delete(values, np.argmin(np.abs(values)))
+        rate = min(rate, values.real.min())
+    return rate, has_spanning_tree, leaders
+
+
+def _lowest_eigenvalues(L: Any) -> np.ndarray:
+    from scipy.sparse import eye_array
+    from scipy.sparse.linalg import ArpackNoConvergence, eigs
+
+    n = L.shape[0]
+    if n <= _DENSE_LIMIT:
+        return np.linalg.eigvals(L.toarray())
+    start, scale = np.random.default_rng(0).normal(size=n), np.abs(L.diagonal()).max()
+    options = {"v0": start, "return_eigenvectors": False}
+    # Products alone do for well-connected graphs, which are the ones whose factors would fill.
+    # The shift keeps the eigenvalue 0 within reach of ARPACK's relative tolerance.
+    try:
+        return (
+            eigs(L + scale * eye_array(n), 4, which="SR", ncv=60, tol=1e-10, maxiter=60, **options)
+            - scale
+        )
+    except ArpackNoConvergence:
+        return eigs(L.tocsc(), 16, sigma=-1e-10 * scale, **options)
