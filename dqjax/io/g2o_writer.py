@@ -1,0 +1,105 @@
+"""Pose graphs to g2o files."""
+
+import contextlib
+import gzip
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dqjax.algebra.dual import DualQuaternion
+from dqjax.graphs.graph import Graph
+from dqjax.io.atomic import replacing
+from dqjax.io.g2o_records import EDGE_2D, EDGE_3D, VERTEX_2D, VERTEX_3D, Layout
+from dqjax.io.poses import to_rows
+
+_BLOCK = 10_000
+_SLACK = 1e-3  # how far from unit length, or from the plane, rounding may have left a pose
+
+
+def write_g2o(
+    path: str | os.PathLike[str], graph: Graph, poses: DualQuaternion | None = None
+) -> None:
+    """Write a pose graph atomically, with gzip if the name ends in .gz.
+
+    The vertices are ``poses``, of shape (num_nodes,), or else ``graph.poses``; with neither
+    there are no vertex lines. Ids and signs are kept. A planar graph gets SE2 records. g2o has
+    no gains, so they multiply the information matrices, and arcs of gain 0 are left out.
+    Raises ValueError for what the format cannot hold, such as a weight that is not a pose.
+    """
+    path = os.fspath(path)
+    if not isinstance(graph, Graph):
+        raise TypeError(f"graph must be a Graph, got {type(graph).__name__}")
+    edge, vertex = (EDGE_2D, VERTEX_2D) if graph.planar else (EDGE_3D, VERTEX_3D)
+    ends, arcs = _arcs(graph, edge)
+    ids = graph.node_ids
+    tables = [(edge, ids[ends], arcs)]
+    poses = graph.poses if poses is None else poses
+    if poses is not None:
+        tables.insert(0, (vertex, ids[:, None], _rows("poses", poses, len(ids), graph.planar)))
+    elif (isolated := np.setdiff1d(np.arange(len(ids)), ends)).size:
+        raise ValueError(
+            f"node {ids[isolated[0]]} has no arc, so it can only be written with poses"
+        )
+    number = "%r" if graph.weight.dtype == np.float64 else "%.9g"
+    with replacing(path) as file, contextlib.ExitStack() as stack:
+        stream: Any = file
+        if path.lower().endswith(".gz"):
+            stream = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
+        for table in tables:
+            stream.writelines(_text(*table, number))
+
+
+def _arcs(graph: Graph, edge: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The two nodes of each arc that is present, and the numbers that follow them."""
+    m = graph.num_arcs
+    rows = _rows("graph.weight", graph.weight, m, graph.planar)
+    gain = np.ones(m) if graph.gain is None else np.asarray(graph.gain, float)
+    information = np.asarray(np.eye(6)[None] if graph.information is None else graph.information)
+    if (graph.source.ndim, graph.target.ndim, gain.ndim, information.ndim) != (1, 1, 1, 3):
+        raise ValueError("a g2o file holds one graph, but this is a batch of graphs")
+    i, j = np.triu_indices(edge.order)
+    upper = (information[:, i, j] / 2 + information[:, j, i] / 2) * gain[:, None]
+    if not (valid := np.isfinite(upper).all(axis=1) & (gain >= 0)).all():
+        raise ValueError(
+            f"arc {valid.argmin()} has a negative gain, or NaN or infinity in its gain or "
+            "information matrix"
+        )
+    if not gain.any():
+        raise ValueError("the graph has no arcs to write")
+    ends = np.stack([np.asarray(graph.source), np.asarray(graph.target)], axis=1)
+    present = slice(None) if gain.all() else gain > 0
+    return ends[present], np.hstack([rows, upper])[present]
+
+
+def _rows(name: str, poses: Any, count: int, planar: bool) -> np.ndarray:
+    if not isinstance(poses, DualQuaternion):
+        raise TypeError(f"{name} must be a DualQuaternion, got {type(poses).__name__}")
+    if poses.shape != (count,):
+        raise ValueError(f"{name} must have shape ({count},), got {poses.shape}")
+    q, d = np.asarray(poses.standard, float), np.asarray(poses.dual, float)
+    if not (finite := np.isfinite(q).all(axis=1) & np.isfinite(d).all(axis=1)).all():
+        raise ValueError(f"{name}[{finite.argmin()}] holds NaN or infinity")
+    reach = np.abs(d).max(initial=1)
+    error = np.maximum(abs(np.linalg.norm(q, axis=1) - 1), abs(np.sum(q * d, axis=1)) / reach)
+    if (wrong := error > _SLACK).any():
+        raise ValueError(
+            f"{name}[{wrong.argmax()}] is not a unit dual quaternion, so it is no pose; "
+            "see dq.normalize"
+        )
+    rows = to_rows(poses)
+    if not planar:
+        return rows
+    x, y, z, qx, qy, qz, qw = rows.T
+    if (wrong := np.maximum(abs(z) / reach, np.hypot(qx, qy)) > _SLACK).any():
+        raise ValueError(f"the graph is planar, but {name}[{wrong.argmax()}] leaves the xy plane")
+    return np.stack([x, y, 2 * np.arctan2(qz, qw)], axis=1)  # up to ±2π, which keeps the sign
+
+
+def _text(layout: Layout, ids: np.ndarray, values: np.ndarray, number: str) -> Iterator[bytes]:
+    line = " ".join([layout.tag, *["%d"] * layout.ids, *[number] * layout.width]) + "\n"
+    for start in range(0, len(ids), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        records = zip(ids[block].tolist(), (values[block] + 0.0).tolist(), strict=True)  # no -0.0
+        yield "".join(line % (*names, *numbers) for names, numbers in records).encode()

@@ -1,0 +1,395 @@
+"""Reading and writing g2o files."""
+
+import gzip
+import os
+import random
+import re
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.transform import RigidTransform, Rotation
+
+import dqjax as dq
+from dqjax.io import g2o_records, g2o_writer, text
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+DATA = Path(__file__).parent / "data"
+SQUARE, TRIANGLE = ((DATA / name).read_text() for name in ("square.g2o", "triangle.g2o"))
+ARC = "EDGE_SE3:QUAT 0 1 1 2 3 0 0 0 1"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "graph.g2o"
+
+
+@pytest.fixture
+def read(path):
+    def read(content):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return dq.read_g2o(path)
+
+    return read
+
+
+def assert_same(graph, other, atol=0.0):
+    assert jax.tree.structure(graph) == jax.tree.structure(other)
+    for a, b in zip(jax.tree.leaves(graph), jax.tree.leaves(other), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=atol)
+
+
+def matrices(x):
+    parts = np.hstack([x.standard, x.dual])
+    return RigidTransform.from_dual_quat(parts, scalar_first=True).as_matrix()
+
+
+def without(tag, content):
+    return "".join(line for line in content.splitlines(True) if not line.startswith(tag))
+
+
+def random_text(seed, n=4, m=5):
+    """A file of general poses, and its rows x y z qx qy qz qw: the vertices, then the arcs."""
+    rng = np.random.default_rng(seed)
+    rows = np.hstack([10 * rng.normal(size=(n + m, 3)), Rotation.random(n + m, rng).as_quat()])
+    heads = [f"VERTEX_SE3:QUAT {i}" for i in range(n)]
+    heads += [f"EDGE_SE3:QUAT {k % n} {(k + 1) % n}" for k in range(m)]
+    lines = (" ".join([h, *map(repr, row)]) for h, row in zip(heads, rows.tolist(), strict=True))
+    return "\n".join(lines) + "\n", rows
+
+
+def test_poses_agree_with_scipy_and_keep_their_signs(read):
+    content, rows = random_text(0)
+    graph = read(content)
+    expected = RigidTransform.from_components(rows[:, :3], Rotation.from_quat(rows[:, 3:]))
+    np.testing.assert_allclose(matrices(graph.poses), expected.as_matrix()[:4], atol=1e-13)
+    np.testing.assert_allclose(matrices(graph.weight), expected.as_matrix()[4:], atol=1e-13)
+    assert rows[4:, 6].min() < 0
+    np.testing.assert_allclose(graph.weight.standard, rows[4:, [6, 3, 4, 5]], atol=1e-15)
+
+
+def test_arcs_and_information_keep_the_order_of_the_file(read):
+    graph = read(SQUARE)
+    assert (graph.source.tolist(), graph.target.tolist()) == ([0, 1, 2, 3, 0], [1, 2, 3, 0, 2])
+    expected = np.diag([101.0, 102, 103, 24, 25, 26])
+    for i, j in zip(*np.triu_indices(6, 1), strict=True):
+        expected[i, j] = expected[j, i] = float(f"0.{i + 1}{j + 1}")
+    np.testing.assert_array_equal(np.asarray(graph.information)[0], expected)
+    assert not graph.planar
+
+
+def test_planar_arcs_turn_about_z(read):
+    graph = read(TRIANGLE)
+    assert graph.planar
+    information = [[11, 0.12, 0.13], [0.12, 12, 0.23], [0.13, 0.23, 13.5]]
+    np.testing.assert_array_equal(np.asarray(graph.information)[0], information)
+    c, s = np.cos(-4.2), np.sin(-4.2)
+    expected = [[c, -s, 0, 1.46], [s, c, 0, -0.03], [0, 0, 1, 0], [0, 0, 0, 1]]
+    np.testing.assert_allclose(matrices(graph.weight)[2], expected, atol=1e-15)
+
+
+SPELLINGS = {
+    "comments": lambda t: "# EDGE_SE2 1\n// a\n% b\n" + t.replace("\n", " # 1,5 é\n"),
+    "blank lines": lambda t: "\n \n" + t.replace("\n", "\n\t\n\n"),
+    "fix": lambda t: "FIX 0\n" + t + "FIX 1 2\n",
+    "tabs": lambda t: t.replace(" ", "\t"),
+    "padding": lambda t: " " + t.replace(" ", "   ").replace("\n", " \n "),
+    "crlf": lambda t: t.replace("\n", "\r\n"),
+    "cr": lambda t: t.replace("\n", "\r"),
+    "no last line end": lambda t: t.rstrip(),
+    "dos end": lambda t: t + "\x1a",
+    "bom": lambda t: t.encode("utf-8-sig"),
+    "bom inside": lambda t: t.replace("EDGE", "\ufeffEDGE", 1),
+    "utf-16": lambda t: t.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16-be": lambda t: ("\ufeff" + t).encode("utf-16-be"),
+    "utf-16-le unmarked": lambda t: t.encode("utf-16-le"),
+    "utf-16-be unmarked": lambda t: t.encode("utf-16-be"),
+    "utf-32": lambda t: t.encode("utf-32"),
+    "cp1252": lambda t: ("# Größe … 5 °\n" + t).encode("cp1252"),
+    "shift-jis": lambda t: ("# 姿勢グラフの表\n" + t).encode("shift-jis"),
+    "decimal commas": lambda t: t.replace(".", ","),
+    "some decimal commas": lambda t: t.replace("0.12", "0,12"),
+    "typeset": lambda t: t.replace("-", "\u2212").replace(" ", "\xa0"),
+    "lower case": str.lower,
+    "exponents": lambda t: t.replace("0.12", "+1.2E-001"),
+    "vertices last": lambda t: (
+        without("VERTEX", t) + "".join(without("EDGE", t).splitlines(True)[::-1])
+    ),
+    "vertices twice": lambda t: without("EDGE", t) + t,
+    "gzip": lambda t: gzip.compress(t.encode()),
+    "gzip of utf-16": lambda t: gzip.compress(t.encode("utf-16")),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_other_spellings_give_the_clean_result(read, spelling):
+    for content in SQUARE, TRIANGLE:
+        assert_same(read(SPELLINGS[spelling](content)), read(content))
+
+
+@pytest.mark.parametrize("size", [1, 7, 200])
+def test_blocks_may_end_anywhere(read, monkeypatch, size):
+    clean = read(SQUARE)
+    monkeypatch.setattr(text, "_BLOCK", size)
+    assert_same(read(SQUARE.replace("\n", "\r\n").encode("utf-16")), clean)
+    with pytest.raises(ValueError, match="line 11: .*NaN"):
+        read(SQUARE + ARC.replace("2", "nan") + "\n")
+
+
+def test_quaternions_are_normalised(read):
+    assert_same(read(SQUARE.replace("0.7071067811865476", "0.707")), read(SQUARE), atol=1e-15)
+    with pytest.warns(UserWarning, match="far from unit length .line 1 has 5"):
+        graph = read(ARC[:-1] + "5")
+    assert_same(graph, read(ARC))
+
+
+def test_vertices_are_optional(read):
+    clean, bare = read(SQUARE), read(without("VERTEX", SQUARE))
+    assert bare.poses is None and bare.num_nodes == 4
+    assert_same(bare.weight, clean.weight)
+    with pytest.warns(UserWarning, match="1 of 4 nodes have no vertex line .the first is 2"):
+        assert_same(read(without("VERTEX_SE3:QUAT 2", SQUARE)), bare)
+
+
+def test_repeated_reversed_bare_and_indefinite_arcs(read):
+    indefinite = "EDGE_SE2 1 0 1 0 0 1 0 5 1 0 1\n"
+    graph = read("EDGE_SE2 0 1 1 0 0\n" * 2 + indefinite + "EDGE_SE2 1 0 1 0 0")
+    assert graph.source.tolist() == [0, 0, 1, 1]
+    expected = [np.eye(3), np.eye(3), [[1, 0, 5], [0, 1, 0], [5, 0, 1]], np.eye(3)]
+    np.testing.assert_array_equal(graph.information, expected)
+    np.testing.assert_array_equal(read(ARC).information, [np.eye(6)])
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_large_ids_are_kept_exactly(read, path, x64):
+    ids = [5, 2**53, 2**53 + 1, 2**64 - 1]
+    content = "".join(f"EDGE_SE2 {ids[i]} {ids[j]} 1 0 0\n" for i, j in [(3, 2), (2, 1), (0, 3)])
+    with jax.enable_x64(x64):
+        graph = read(content)
+        dq.write_g2o(path, graph)
+    assert graph.node_ids.tolist() == ids and graph.source.tolist() == [3, 2, 0]
+    written = [line.split()[:3] for line in path.read_text().splitlines()]
+    assert written == [line.split()[:3] for line in content.splitlines()]
+
+
+def test_unused_records_are_counted(read):
+    extra = "EDGE_SE3_PRIOR 0 0 1 2 3\nVERTEX_TRACKXYZ 9 1 2 3\nVERTEX_TRACKXYZ 10 1 2 3\n"
+    with pytest.warns(UserWarning, match="ignored 3 .*2 VERTEX_TRACKXYZ, 1 EDGE_SE3_PRIOR") as seen:
+        graph = read(SQUARE + extra)
+    assert seen[0].filename == __file__
+    assert_same(graph, read(SQUARE))
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (ARC[:-4] + "\n", "cut off: EDGE_SE3:QUAT takes 30 numbers, or 9 .*found 7"),
+        (ARC + " 1 0 0\n", "cut off"),
+        (ARC, "seems cut off"),
+        ("EDGE_SE3:QUAT 0\n", "cut off"),
+        ("EDGE_SE3:Q", "cut off after"),
+        (ARC + " 1" * 22 + "\n", "too long"),
+        (ARC.replace("2", "NaN") + "\n", "'NaN' is NaN"),
+        (ARC.replace("2", "1e999") + "\n", "infinite"),
+        (ARC.replace("2", "1_0") + "\n", "'1_0' is not a number"),
+        (ARC.replace("2", "1,250 0.5")[:-2] + "\n", "'1,250' is ambiguous"),
+        (ARC[:-1] + "0\n", "zero quaternion"),
+        (ARC.replace(" 0 1", " -1 1", 1) + "\n", "id '-1' is not an integer"),
+        (ARC.replace(" 0 1", " 0.5 1", 1) + "\n", "id '0.5' is not an integer"),
+        (ARC.replace(" 0 1", f" {2**64} 1", 1) + "\n", "over the limit of 2\\^64"),
+        (ARC.replace(" 0 1", f" {'9' * 5000} 1", 1) + "\n", "over the limit of 2\\^64"),
+        (ARC.replace(" ", ",") + "\n", "not a g2o record"),
+        (f"FIX 0 {ARC}\n", "middle of the line"),
+        ("0 0 1\n", "not a g2o record"),
+        ("EDGE_SE2 0 1 1 0 0\n", "either planar or 3D"),
+        ("VERTEX_SE3:QUAT 0 9 0 0 0 0 0 1\n", "vertex 0 has another pose on line 2"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_errors_name_the_file_the_line_and_the_cause(read, line, cause):
+    with pytest.raises(ValueError, match=f"graph.g2o, line 11: .*{cause}"):
+        read(SQUARE + line)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "empty"),
+        (b"# nothing\n\n", "empty"),
+        (b"EDGE3 0 1 2\nVERTEX_SE2 0 0 0 0\n", "no arcs.*1 EDGE3, 1 VERTEX_SE2"),
+        (gzip.compress(SQUARE.encode(), mtime=0)[:-9], "damaged or cut off"),
+        (b"PK\x03\x04", "npz archive"),
+    ],
+    ids=["empty", "comment", "other", "gzip", "zip"],
+)
+def test_files_that_hold_no_graph(read, content, cause):
+    with pytest.raises(ValueError, match=f"graph.g2o: .*{cause}"):
+        read(content)
+
+
+def test_limits(read, monkeypatch):
+    with pytest.raises(ValueError, match="line 1: over the limit of 1048576 characters"):
+        read(gzip.compress(b"0" * 2**22))
+    with pytest.raises(ValueError, match="expands more than 200 times"):
+        read(gzip.compress((b"#" * 9999 + b"\n") * 100) * 80)
+    monkeypatch.setattr(g2o_records, "MAX_RECORDS", 8)
+    with pytest.raises(ValueError, match="over the limit of 8 records"):
+        read(SQUARE)
+    monkeypatch.setattr(text, "MAX_BYTES", 100)
+    with pytest.raises(ValueError, match="the text is over the limit"):
+        read(SQUARE)
+
+
+def test_float32_says_what_it_cannot_hold(read, float32):
+    assert read(SQUARE).weight.dtype == np.float32
+    with pytest.warns(UserWarning, match="only to about 0.5; turn on jax_enable_x64"):
+        read("EDGE_SE2 0 1 5412345.678 0 0\n")
+    with pytest.raises(ValueError, match="line 1: .*too large for float32"):
+        read("EDGE_SE2 0 1 1 0 0 1e60 0 0 1 0 1\n")
+
+
+def mutated(rng, data):
+    at, span = rng.randrange(len(data)), rng.choice([1, 1, 2, 30])
+    inserted = rng.choice([b" ", b"\n", b"#", b"-", b",", b"e9", b"nan", b"7", rng.randbytes(2)])
+    head, tail = data[:at], data[at + span :]
+    return rng.choice([head, head + tail, head + inserted + tail, head + inserted + data[at:]])
+
+
+@pytest.mark.parametrize("content", [SQUARE, TRIANGLE], ids=["3D", "planar"])
+def test_a_mutated_file_gives_what_it_says_or_a_clear_error(read, content):
+    rng, outcomes = random.Random(5), []
+    for _ in range(400):
+        data = mutated(rng, content.encode())
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)
+                graph = read(data)
+        except ValueError as error:
+            assert re.search(r"graph.g2o(, line \d+: .|: no arcs)", str(error)), data
+            outcomes.append("refused")
+            continue
+        lines = (line.split(b"#")[0].replace(b",", b".").split() for line in data.splitlines())
+        arcs = [words[1:] for words in lines if words[:1] in ([b"EDGE_SE2"], [b"EDGE_SE3:QUAT"])]
+        ends = graph.node_ids[np.stack([graph.source, graph.target], axis=1)]
+        assert ends.tolist() == [[int(words[0]), int(words[1])] for words in arcs], data
+        stated = np.array([[float(word) for word in words[2:4]] for words in arcs])
+        found = matrices(graph.weight)[:, :2, 3]
+        np.testing.assert_allclose(found, stated, atol=1e-13 * np.abs(graph.weight.dual).max())
+        corners = [float(words[-1]) if len(words) > 9 else 1 for words in arcs]
+        assert np.asarray(graph.information)[:, -1, -1].tolist() == corners, data
+        outcomes.append("read")
+    assert min(outcomes.count("read"), outcomes.count("refused")) > 50
+
+
+def test_a_mutated_gzip_file_is_whole_or_refused(read):
+    rng, clean, packed = random.Random(6), read(SQUARE), gzip.compress(SQUARE.encode(), mtime=0)
+    for _ in range(200):
+        try:
+            graph = read(mutated(rng, packed))
+        except ValueError as error:
+            assert "graph.g2o" in str(error)
+        else:
+            assert_same(graph, clean)
+
+
+@pytest.mark.parametrize("name", ["out.g2o", "out.g2o.gz"])
+@pytest.mark.parametrize(
+    "content", [SQUARE, TRIANGLE, random_text(1)[0], ARC], ids=["3D", "planar", "general", "bare"]
+)
+def test_round_trip(read, tmp_path, content, name):
+    graph = read(content)
+    dq.write_g2o(tmp_path / name, graph)
+    assert (tmp_path / name).read_bytes().startswith(b"\x1f\x8b") == name.endswith(".gz")
+    assert_same(dq.read_g2o(tmp_path / name), graph, atol=2e-14)
+
+
+def test_written_poses_and_gains(read, path):
+    square, poses = read(SQUARE), read(random_text(2)[0]).poses
+    graph = dq.Graph(4, square.source, square.target, square.weight, gain=[1, 0, 2, 3, 4])
+    dq.write_g2o(path, graph, poses)
+    back = dq.read_g2o(path)
+    assert_same(back.poses, poses, atol=2e-14)
+    assert back.source.tolist() == [0, 2, 3, 0]
+    np.testing.assert_array_equal(back.information, [g * np.eye(6) for g in (1, 2, 3, 4)])
+
+
+def test_what_g2o_cannot_hold_is_refused_and_the_old_file_stays(read, path):
+    planar, tilted, graph = read(TRIANGLE), read(random_text(3, 3, 3)[0]).poses, read(SQUARE)
+    q, d = np.asarray(graph.poses.standard), np.asarray(graph.poses.dual)
+    arcs = graph.source, graph.target, graph.weight
+    for arguments, cause in [
+        ((graph, tilted), r"poses must have shape \(4,\)"),
+        ((graph, dq.DualQuaternion(2 * q, d)), "not a unit dual quaternion"),
+        ((graph, dq.DualQuaternion(q, q)), "not a unit dual quaternion"),
+        ((graph, dq.DualQuaternion(q, d * np.nan)), r"poses\[0\] holds NaN"),
+        ((graph, q), "must be a DualQuaternion"),
+        ((q,), "must be a Graph"),
+        ((planar, tilted), "leaves the xy plane"),
+        ((dq.Graph(5, *arcs),), "node 4 has no arc"),
+        ((dq.Graph(4, *arcs, gain=np.ones((2, 5))),), "batch"),
+        ((dq.Graph(4, *arcs, gain=-np.ones(5)),), "negative gain"),
+        ((dq.Graph(4, *arcs, gain=np.zeros(5)),), "no arcs"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=cause):
+            dq.write_g2o(path, *arguments)
+    assert path.read_text() == SQUARE
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(read, path, monkeypatch):
+    def full_disk(*_):
+        yield b"VERTEX"
+        raise OSError(28, "No space left on device")
+
+    graph = read(SQUARE)
+    monkeypatch.setattr(g2o_writer, "_text", full_disk)
+    with pytest.raises(OSError, match="No space left.*graph.g2o"):
+        dq.write_g2o(path, graph)
+    assert path.read_text() == SQUARE and os.listdir(path.parent) == [path.name]
+
+
+def test_writing_keeps_links_and_permissions(read, path):
+    planar, _, link = read(TRIANGLE), read(SQUARE), path.with_name("link.g2o")
+    path.chmod(0o640)
+    link.symlink_to(path)
+    dq.write_g2o(link, planar)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
+    assert dq.read_g2o(path).planar
+
+
+@pytest.mark.parametrize("planar", [False, True])
+def test_gtsam_reads_what_is_written(read, path, planar):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        gtsam = pytest.importorskip("gtsam")
+    base = read(TRIANGLE if planar else random_text(4)[0])
+    information = read(TRIANGLE if planar else SQUARE).information
+    ids = [gtsam.symbol("x", k) for k in range(base.num_nodes)]
+    arcs = base.source, base.target, base.weight
+    graph = dq.Graph(len(ids), *arcs, information=information, node_ids=ids)
+    dq.write_g2o(path, graph, base.poses)
+    factors, values = gtsam.readG2o(str(path), not planar)
+    kept = np.ix_(*[[0, 1, 3] if planar else range(4)] * 2)
+    order = np.ix_(*[[0, 1, 2] if planar else [3, 4, 5, 0, 1, 2]] * 2)  # GTSAM's is rotation first
+    assert factors.size() == graph.num_arcs
+    for k, expected in enumerate(matrices(graph.weight)):
+        factor = factors.at(k)
+        assert factor.keys() == [ids[graph.source[k]], ids[graph.target[k]]]
+        np.testing.assert_allclose(factor.measured().matrix(), expected[kept], atol=1e-12)
+        found = factor.noiseModel().information()
+        np.testing.assert_allclose(found, np.asarray(information)[k][order], atol=1e-10)
+    for name, expected in zip(ids, matrices(base.poses), strict=True):
+        pose = values.atPose2(name) if planar else values.atPose3(name)
+        np.testing.assert_allclose(pose.matrix(), expected[kept], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes", "arcs"), [("parking-garage", 1661, 6275), ("intel", 1728, 2512)]
+)
+def test_public_graphs_survive_a_round_trip(pose_graphs, path, name, nodes, arcs):
+    graph = dq.read_g2o(pose_graphs / f"{name}.g2o")
+    assert (graph.num_nodes, graph.num_arcs, graph.planar) == (nodes, arcs, name == "intel")
+    dq.write_g2o(path, graph)
+    assert_same(dq.read_g2o(path), graph, atol=1e-12)
