@@ -1,0 +1,127 @@
+"""The pictures hold the right numbers."""
+
+import io
+import sys
+
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.transform import RigidTransform, Rotation
+
+import dqjax as dq
+
+figures = pytest.importorskip("matplotlib.figure")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+def axes(projection=None):
+    return figures.Figure().add_subplot(projection=projection)
+
+
+def drawn(ax):
+    """The artists by label, after a real rendering."""
+    ax.figure.savefig(io.BytesIO(), format="png", dpi=30)
+    return {artist.get_label(): artist for artist in [*ax.lines, *ax.collections]}
+
+
+def solution(history=None, value=None, status=0):
+    return dq.Solution(value, None, 0.0, 0, np.array(status), history)
+
+
+def unit(positions, rotation=None):
+    rotation = Rotation.identity(len(positions)) if rotation is None else rotation
+    parts = RigidTransform.from_components(positions, rotation).as_dual_quat(scalar_first=True)
+    return dq.DualQuaternion(*jax.device_put((parts[:, :4], parts[:, 4:])))
+
+
+def test_history_shows_the_steps_taken_and_the_rate_through_the_last():
+    residuals = [3.0, 2.0, 0.5, 0.25, np.nan, np.nan]
+    ax = dq.plot.history(solution(np.array(residuals)), rate=0.5, ax=axes())
+    lines = drawn(ax)
+    np.testing.assert_array_equal(lines["residual"].get_data(), [[1, 2, 3, 4], residuals[:4]])
+    np.testing.assert_allclose(lines["predicted rate 0.5"].get_ydata(), [2, 1, 0.5, 0.25])
+    assert ax.get_yscale() == "log"
+
+
+def test_history_of_a_batch_follows_the_longest_member():
+    curves = np.array([[1, 0, np.nan], [1, 0.2, 0.01], [np.nan] * 3])
+    ax = dq.plot.history(solution(curves), rate=0.1, label="mine", ax=axes())
+    assert [len(line.get_xdata()) for line in ax.lines] == [1, 3, 0, 3]
+    np.testing.assert_allclose(drawn(ax)["predicted rate 0.1"].get_ydata(), [1, 0.1, 0.01])
+    assert [text.get_text() for text in ax.get_legend().texts] == ["mine", "predicted rate 0.1"]
+
+
+@pytest.mark.parametrize("rate", [0, np.nan, 1e-300, 1])
+@pytest.mark.parametrize("curve", [[0, np.nan], [np.nan], [1.0] * 50])
+def test_history_survives_degenerate_runs(curve, rate):
+    ax = dq.plot.history(solution(np.array(curve)), rate=rate, ax=axes())
+    assert "residual" in drawn(ax) and ax.get_ylim()[1] < 1000
+
+
+def test_spectrum_marks_every_eigenvalue_of_largest_modulus():
+    artists = drawn(dq.plot.spectrum([1, 3 + 4j, -5, np.nan], ax=axes()))
+    assert artists["eigenvalues"].get_offsets().tolist() == [[1, 0], [3, 4], [-5, 0]]
+    assert artists["largest modulus"].get_offsets().tolist() == [[3, 4], [-5, 0]]
+
+
+def test_spectrum_of_a_solution_is_in_standard_form_without_failed_pairs():
+    value = dq.DualQuaternion([[1.0, 0, -3, 4], [9, 9, 9, 9]])
+    for status, expected in ([0, 1], [[1, 5]]), ([1, 1], []):
+        ax = dq.plot.spectrum(solution(value=value, status=status), ax=axes())
+        assert drawn(ax)["eigenvalues"].get_offsets().tolist() == expected
+
+
+def test_a_trajectory_has_its_positions_and_frames_on_one_scale():
+    rng = np.random.default_rng(0)
+    positions, rotation = rng.normal(size=(5, 3)) * [10, 5, 1], Rotation.random(5, rng)
+    ax = dq.plot.poses(unit(positions, rotation), ax=axes("3d"))
+    np.testing.assert_allclose(drawn(ax)["trajectory"].get_data_3d(), positions.T, atol=1e-13)
+    for color, axis in zip(["red", "green", "blue"], np.eye(3), strict=True):
+        (line,) = (line for line in ax.lines if line.get_color() == color)
+        points = np.transpose(line.get_data_3d())
+        arrows = points[1::3] - points[0::3]
+        arrows /= np.linalg.norm(arrows, axis=1, keepdims=True)
+        np.testing.assert_allclose(arrows, rotation.apply(axis), atol=1e-12)
+    scales = np.ptp([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()], axis=1) / ax.get_box_aspect()
+    np.testing.assert_allclose(scales, scales[0])
+
+
+def test_a_formation_has_its_arcs_names_and_cycle():
+    x = unit([[0.0, 0, 0], [1, 0, 0], [2, 1, 0]])
+    graph = dq.Graph(3, [0, 1, 2], [1, 2, 0], x, gain=[1, 0, 1], node_ids=[4, 7, 9])
+    ax = dq.plot.poses(x, graph, cycle=[2, 0, 1], ax=axes("3d"))
+    lines = drawn(ax)
+    np.testing.assert_array_equal(lines["arcs"].get_data_3d()[0], [0, 1, np.nan, 2, 0, np.nan])
+    np.testing.assert_array_equal(lines["cycle"].get_data_3d()[0], [2, 0, 1, 2])
+    assert [text.get_text().strip() for text in ax.texts] == ["4", "7", "9"]
+    assert ax.elev == 90
+
+
+def test_without_axes_there_is_a_new_figure():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    ax = dq.plot.poses(unit([[1.0, 2, 3]]))
+    assert pyplot.gcf() is ax.figure and "start" in drawn(ax)
+    pyplot.close(ax.figure)
+
+
+def test_mistakes_are_named():
+    x = unit(np.eye(3))
+    for call, cause in [
+        (lambda: dq.plot.history(solution()), "history=True"),
+        (lambda: dq.plot.history([1, 2]), "must be a Solution"),
+        (lambda: dq.plot.spectrum("abc"), "got str"),
+        (lambda: dq.plot.poses(np.eye(3)), "must be a DualQuaternion"),
+        (lambda: dq.plot.poses(x, dq.Graph(4, [0, 1, 2], [1, 2, 3], x)), r"shape \(4,\)"),
+        (lambda: dq.plot.poses(dq.DualQuaternion(np.zeros((3, 4)))), r"x\[0\] is no pose"),
+        (lambda: dq.plot.poses(x, ax=axes()), "projection"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=cause):
+            call()
+
+
+def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
+        dq.plot.spectrum([1.0])
