@@ -13,7 +13,7 @@ import pytest
 from scipy.spatial.transform import RigidTransform, Rotation
 
 import dqjax as dq
-from dqjax.io import g2o_records, g2o_writer, text
+from dqjax.io import decimals, g2o_records, g2o_writer, text
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -282,6 +282,32 @@ def test_a_mutated_file_gives_what_it_says_or_a_clear_error(read, content):
         assert np.asarray(graph.information)[:, -1, -1].tolist() == corners, data
         outcomes.append("read")
     assert min(outcomes.count("read"), outcomes.count("refused")) > 50
+
+
+def test_the_fast_parser_is_exact_or_declines():
+    rng, outcomes = random.Random(8), []
+    for _ in range(1500):
+        numbers = (rng.gauss(0, 1) * 10.0 ** rng.choice([0, 0, 9, -9, 300, -320]) for _ in range(6))
+        words = [rng.choice(["%r", "%.17g", "%.25e", "%.0f"]) % x for x in numbers]
+        clean = " ".join(words[:3]) + " \n" + "  ".join(words[3:])
+        at = rng.randrange(len(clean))
+        change = rng.choice(["", "", *"-+.e \n7x\0é", "e999", "e+999", "e-999", "e-" + "9" * 30])
+        content = clean[:at] + change + clean[at + rng.randrange(2) :]
+        table = decimals.read_table(lines := content.split("\n"), 3)
+        outcomes.append(table is None)
+        assert table is not None or content != clean
+        if table is not None:
+            assert table.tolist() == [[float(word) for word in line.split()] for line in lines]
+    assert 300 < sum(outcomes) < 1200
+
+
+def test_a_large_file_reads_as_a_small_one(read, monkeypatch):
+    content = random_text(9)[0]
+    small = read(content)
+    monkeypatch.setattr(g2o_records, "_LARGE_FILE", 0)
+    assert_same(read(content), small)
+    with pytest.raises(ValueError, match="line 2: .*not a number"):
+        read(content.replace("\nVERTEX_SE3:QUAT 2", "-5\nVERTEX_SE3:QUAT 2"))
 
 
 def test_a_mutated_gzip_file_is_whole_or_refused(read):

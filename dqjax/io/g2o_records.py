@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dqjax.io import decimals
 from dqjax.io.text import line_blocks
 
 MAX_RECORDS = 50_000_000
+_LARGE_FILE = 30_000  # lines, after which importing SciPy for `decimals` pays
 
 
 class Layout(NamedTuple):
@@ -64,7 +66,8 @@ def read_records(
             if bare and not ended and not bare_arcs and layout in pieces:
                 raise LineError(
                     first,
-                    "the line seems cut off: it alone has no information matrix, and no line end",
+                    "the line seems cut off: it alone has no information matrix, and no line end. "
+                    "If it is whole, add the line end",
                 )
             bare_arcs |= bare
             table = Table(np.array(numbers), _ids(layout, numbers, ids), values)
@@ -133,14 +136,15 @@ def _wrong_count(layout: Layout, found: int) -> str:
 
 
 def _ids(layout: Layout, numbers: list[int], words: list[str]) -> np.ndarray:
-    joined = "".join(words)
-    if not (joined.isascii() and joined.isdigit()) or max(map(len, words)) > 19:
-        for index, word in enumerate(words):
-            number = numbers[index // layout.ids]
-            if not re.fullmatch(r"\+?[0-9]+", word):
-                raise LineError(number, f"node id {word[:40]!r} is not an integer from 0 up")
-            if len(word) > 40 or int(word) >= 2**64:
-                raise LineError(number, f"node id {word[:40]} is over the limit of 2^64 - 1")
+    line = " ".join(words)
+    if line.isascii() and line.replace(" ", "").isdigit() and max(map(len, words)) < 20:
+        return np.loadtxt([line], np.uint64).reshape(-1, layout.ids)
+    for index, word in enumerate(words):
+        number = numbers[index // layout.ids]
+        if not re.fullmatch(r"\+?[0-9]+", word):
+            raise LineError(number, f"node id {word[:40]!r} is not an integer from 0 up")
+        if len(word) > 40 or int(word) >= 2**64:
+            raise LineError(number, f"node id {word[:40]} is over the limit of 2^64 - 1")
     return np.fromiter(map(int, words), np.uint64, len(words)).reshape(-1, layout.ids)
 
 
@@ -149,7 +153,10 @@ def _values(layout: Layout, numbers: list[int], texts: list[str]) -> tuple[np.nd
     identity = np.eye(layout.order)[np.triu_indices(layout.order)]
     try:
         plain = [text if "," not in text or "." in text else _points(text) for text in texts]
-        values = np.loadtxt(plain, comments=None, ndmin=2)
+        long_numbers = numbers[0] > _LARGE_FILE and len(plain[0]) > 10 * layout.width
+        values = decimals.read_table(plain, layout.width) if long_numbers else None
+        if values is None:
+            values = np.loadtxt(plain, comments=None, ndmin=2)
         if np.isfinite(values).all():
             if values.shape == (len(texts), layout.width):
                 return values, False
