@@ -76,6 +76,7 @@ def check_balance(graph: Graph, *, tol: ArrayLike | None = None) -> Balance:
 
     ``tol`` is an absolute bound on the defects. The default allows for rounding error alone: it
     follows the dtype and the length of each cycle, and for translations the formation's size.
+    Weights taken from poses far from the origin, for that size, carry more error and need ``tol``.
 
     The work is done on the host. It runs under jit and vmap, and has no derivative.
 
@@ -105,10 +106,7 @@ def _check(m: int, eps: float, given: Arcs, tol: Any = None) -> tuple[Any, ...]:
     q, t = forest_poses(arcs, forest)
     turn, shift = _misfit(arcs, q, t)
     size = np.hypot(turn, shift)
-    if tol is None:
-        offends = _beyond_rounding(arcs, forest, t, turn, shift, eps)
-    else:
-        offends = ~(size <= tol)
+    offends = _beyond_rounding(arcs, forest, t, turn, shift, eps) if tol is None else ~(size <= tol)
     defect, cycle = np.zeros(m), np.full(arcs.n, -1)
     defect[given.index] = np.nan
     defect[arcs.index] = size
@@ -138,10 +136,9 @@ def _growth(length: np.ndarray) -> np.ndarray:
 def _beyond_rounding(
     arcs: Arcs, forest: Forest, t: np.ndarray, turn: np.ndarray, shift: np.ndarray, eps: float
 ) -> np.ndarray:
-    # An error in a rotation moves positions in proportion to the size of the component.
-    extent = np.zeros(len(forest.roots))
-    np.maximum.at(extent, forest.labels, np.sqrt(host.dot(t, t)))
-    error = np.maximum(turn, np.where(shift == 0, 0, shift / extent[forest.labels[arcs.source]]))
+    # An error in a rotation moves positions in proportion to the size of the formation.
+    extent = np.sqrt(host.dot(t, t).max())
+    error = np.maximum(turn, np.where(shift == 0, 0, shift / extent))
     # The composition here rounds all the way from the root, the weights only round the cycle.
     length = forest.depth[arcs.source] + forest.depth[arcs.target] + 1
     error -= np.finfo(float).eps * _growth(length)

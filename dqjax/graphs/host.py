@@ -19,7 +19,7 @@ from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION
 from dqjax.graphs.graph import Graph
 
-_BLOCK = 4096  # rows of a product that stay in cache together
+_BLOCK = 1024  # rows of a product that stay in cache together
 
 
 def _bilinear(table: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -28,7 +28,8 @@ def _bilinear(table: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     result = np.empty((len(a), matrix.shape[1]))
     for start in range(0, len(a), _BLOCK):
         rows = slice(start, start + _BLOCK)
-        result[rows] = np.einsum("kp,kr->kpr", a[rows], b[rows]).reshape(-1, 16) @ matrix
+        pairs = a[rows].T.copy()[:, None] * b[rows].T.copy()
+        np.matmul(pairs.reshape(16, -1).T, matrix, out=result[rows])
     return result
 
 

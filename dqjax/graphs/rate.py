@@ -114,10 +114,8 @@ def _lowest_eigenvalues(L: Any) -> np.ndarray:
     options = {"v0": start, "return_eigenvectors": False}
     # Products alone do for well-connected graphs, which are the ones whose factors would fill.
     # The shift keeps the eigenvalue 0 within reach of ARPACK's relative tolerance.
+    shifted = L + scale * eye_array(n)
     try:
-        return (
-            eigs(L + scale * eye_array(n), 4, which="SR", ncv=60, tol=1e-10, maxiter=60, **options)
-            - scale
-        )
+        return eigs(shifted, 4, which="SR", ncv=60, tol=1e-10, maxiter=60, **options) - scale
     except ArpackNoConvergence:
         return eigs(L.tocsc(), 16, sigma=-1e-10 * scale, **options)

@@ -30,7 +30,9 @@ class PoseProblem:
         self.across = difference(arcs, np.ones((m, 1, 1)), np.ones(m))
         self.onto_ends = self.across.T
         self.onto_source = csr_array((np.ones(m), (arcs.source, np.arange(m))), (arcs.n, m))
-        self.place = self.systems.solver(difference(arcs, np.ones((m, 1, 1)), np.sqrt(tau)))
+        self.place = self.systems.solver(
+            difference(arcs, np.ones((m, 1, 1)), np.sqrt(tau)), tol=1e-12
+        )
 
     def translations(self, lever: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Least squares on t_j - t_i = lever, as a correction to t, which rounds less."""

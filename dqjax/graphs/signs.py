@@ -37,7 +37,7 @@ def chordal_rotations(arcs: Arcs, kappa: np.ndarray, systems: Systems) -> np.nda
     transposes = np.zeros((arcs.n, 3, 3))
     transposes[systems.roots] = np.eye(3)
     fixed = transposes.reshape(-1, 3)
-    transposes = (fixed - systems.solver(D)(D.T @ (D @ fixed))).reshape(-1, 3, 3)
+    transposes = (fixed - systems.solver(D, tol=1e-8)(D.T @ (D @ fixed))).reshape(-1, 3, 3)
     return nearest_rotations(np.nan_to_num(transposes.mT))
 
 

@@ -16,7 +16,7 @@ from dqjax.algebra.records import is_concrete
 from dqjax.graphs import host
 from dqjax.graphs.connectivity import describe_components
 from dqjax.graphs.cost import precisions
-from dqjax.graphs.descent import descend
+from dqjax.graphs.descent import Fit, descend
 from dqjax.graphs.forest import Forest, from_roots, spanning_forest
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.host import Arcs
@@ -25,8 +25,10 @@ from dqjax.graphs.relaxation import relaxed_rotations
 from dqjax.graphs.signs import agreement, estimate_rotations
 from dqjax.graphs.systems import difference
 
-# A longer descent shows a cost that is far from quadratic, which may have several minima.
-_SMOOTH_DESCENT = 15
+# A descent that takes more steps than these, and turns some pose further than this, has crossed
+# ground where the cost is far from quadratic and may have several minima.
+_FEW_STEPS = 10
+_NEAR = np.cos(np.radians(30) / 2)
 
 _MESSAGES = (
     "The cost has stopped falling, as it does at a minimum.",
@@ -75,12 +77,12 @@ class Synchronization:
         return "\n  ".join(["Synchronization(", *lines]) + "\n)"
 
 
-def synchronize(graph: Graph, *, max_iter: int = 500) -> Synchronization:
+def synchronize(graph: Graph, *, max_iter: int = 1000) -> Synchronization:
     """The poses that best fit a graph's noisy relative poses, in the sense of `pose_cost`.
 
     The signs are aligned, the smallest eigenvector of the weighted Laplacian is rounded to
     rotations, and the translations are fitted by least squares. Up to ``max_iter`` steps of
-    descent follow. If that takes long, as on very noisy graphs, a relaxation of the cost supplies
+    descent follow. If that goes far, as on very noisy graphs, a relaxation of the cost supplies
     a second start, and the lower minimum is returned. No certificate shows that it is the lowest.
     Neither ``graph.poses`` nor the signs of the weights affect the result, and a planar graph
     gives planar poses.
@@ -132,26 +134,22 @@ def _synchronize(max_iter: int, named: Graph | None, given: Arcs) -> tuple[Any, 
     if len(arcs) == 0:
         return [1, 0, 0, 0], 0, 0, connected, connected, 0
     problem = PoseProblem(replace(arcs, rotation=host.one_sign(arcs.rotation)), forest, kappa, tau)
-    estimate = estimate_rotations(problem.arcs, forest, kappa, problem.systems)
-    origin = np.zeros((arcs.n, 3))
-    starts = (problem.fit(q, origin) for q in (estimate, _spectral(problem, forest, estimate)))
+    fit, iterations, stationary = _minimise(problem, forest, max_iter)
+    q, converged = host.one_sign(fit.rotation), stationary and connected and np.isfinite(fit.cost)
+    return q, host.dual_part(q, fit.translation), fit.cost, converged, connected, iterations
+
+
+def _minimise(problem: PoseProblem, forest: Forest, max_iter: int) -> tuple[Fit, int, bool]:
+    estimate = estimate_rotations(problem.arcs, forest, problem.kappa, problem.systems)
+    start = problem.fit(estimate, np.zeros((problem.arcs.n, 3)))
+    spectral = problem.fit(_spectral(problem, forest, estimate), start.translation)
     # On a long noisy graph the eigenvector can gather in one place, and say little elsewhere.
-    start = min(starts, key=lambda fit: fit.cost)
-    fit, iterations, stationary = descend(problem, start, max_iter)
-    if iterations > _SMOOTH_DESCENT:
-        start = problem.fit(relaxed_rotations(problem, forest, fit, max_iter), origin)
-        other, more, settled = descend(problem, start, max_iter)
-        if other.cost < fit.cost:
-            fit, iterations, stationary = other, more, settled
-    q = host.one_sign(fit.rotation)
-    return (
-        q,
-        host.dual_part(q, fit.translation),
-        fit.cost,
-        stationary and connected,
-        connected,
-        iterations,
-    )
+    start = spectral if spectral.cost < start.cost else start
+    first = fit, iterations, _ = descend(problem, start, max_iter)
+    if iterations <= _FEW_STEPS or np.abs(host.dot(fit.rotation, start.rotation)).min() > _NEAR:
+        return first
+    start = problem.fit(relaxed_rotations(problem, forest, fit, max_iter), fit.translation)
+    return min(first, descend(problem, start, max_iter), key=lambda result: result[0].cost)
 
 
 def _spectral(problem: PoseProblem, forest: Forest, estimate: np.ndarray) -> np.ndarray:

@@ -21,14 +21,17 @@ def difference(arcs: Arcs, blocks: np.ndarray, scale: np.ndarray) -> Any:
     from scipy.sparse import csr_array
 
     m, b, _ = blocks.shape
-    data = np.concatenate([-blocks, np.ones((m, b, 1))], -1) * scale.reshape(m, -1, 1)
-    columns = np.empty((m, b, b + 1), np.int64)
-    columns[..., :b] = b * arcs.source[:, None, None].astype(np.int64) + np.arange(b)
-    columns[..., b] = b * arcs.target[:, None].astype(np.int64) + np.arange(b)
-    starts = np.arange(0, data.size + 1, b + 1)
-    matrix = csr_array((data.ravel(), columns.ravel(), starts), shape=(m * b, arcs.n * b))
-    matrix.eliminate_zeros()
-    return matrix
+    # Entries that are zero on every arc are left out; column b stands for the target's term.
+    row, column = np.nonzero(np.column_stack([blocks.any(0), np.ones(b, bool)]))
+    of_target = column == b
+    column = np.where(of_target, row, column)
+    data = -blocks[:, row, column]
+    data[:, of_target] = 1
+    data *= scale[:, row] if scale.ndim == 2 else scale[:, None]
+    ends = np.column_stack([arcs.source, arcs.target]).astype(np.int64)
+    columns = (b * ends)[:, of_target.astype(int)] + column
+    starts = np.append(0, np.cumsum(np.tile(np.bincount(row), m)))
+    return csr_array((data.ravel(), columns.ravel(), starts), shape=(m * b, arcs.n * b))
 
 
 class Systems:
@@ -46,10 +49,13 @@ class Systems:
         self.separator = min(int(np.bincount(forest.depth).max()), cycles)
         self.order: np.ndarray | None = None  # from the first factorisation with b = 1
 
-    def solver(self, D: Any, *, anchored: bool = True, damping: float = 1e-15) -> Solve:
+    def solver(
+        self, D: Any, *, anchored: bool = True, damping: float = 1e-15, tol: float = 1e-3
+    ) -> Solve:
         """The map rhs -> y, on arrays (n b, k). ``anchored`` holds y at 0 on the roots.
 
         ``damping`` enlarges the diagonal by that fraction, which keeps the pivots positive.
+        ``tol`` is the relative residual that is enough for conjugate gradients.
         """
         b = D.shape[1] // self.n
         nodes = np.arange(self.n) if self.order is None else self.order
@@ -57,7 +63,7 @@ class Systems:
             nodes = nodes[~np.isin(nodes, self.roots)]
         free = (b * nodes[:, None] + np.arange(b)).ravel()
         columns = D[:, free]
-        matrix = (columns.conj().T @ columns).tocsc()
+        matrix = (columns.T.conj(copy=False).tocsr() @ columns).tocsc()
         diagonal = matrix.diagonal().real
         matrix.setdiag(np.where(diagonal > 0, diagonal * (1 + damping), 1))
         ordered = self.order is not None
@@ -71,7 +77,7 @@ class Systems:
             nonlocal factors, steps
             y = np.zeros_like(rhs)
             if factors is None:
-                y[free], taken = _conjugate_gradients(matrix, rhs[free], steps)
+                y[free], taken = _conjugate_gradients(matrix, rhs[free], tol, steps)
                 steps -= taken
                 if steps > 0:
                     return y
@@ -96,13 +102,15 @@ def _factorise(matrix: Any, ordered: bool) -> Any:
     )
 
 
-def _conjugate_gradients(matrix: Any, rhs: np.ndarray, limit: int) -> tuple[np.ndarray, int]:
+def _conjugate_gradients(
+    matrix: Any, rhs: np.ndarray, tol: float, limit: int
+) -> tuple[np.ndarray, int]:
     """The solution and the number of steps, with the diagonal as preconditioner."""
     diagonal = matrix.diagonal().real[:, None]
     y, residual, direction = np.zeros_like(rhs), rhs.copy(), rhs / diagonal
     first = size = (residual.conj() * direction).real.sum()
     for step in range(limit):
-        if not size > 1e-16 * first:
+        if not size > tol**2 * first:
             return y, step
         image = matrix @ direction
         length = size / (direction.conj() * image).real.sum()
