@@ -25,6 +25,8 @@ from dqjax.graphs import *  # noqa: F403
 from dqjax.io import *  # noqa: F403
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.operators.matrix_free import Operator
+from dqjax.solvers.driver import has_derivative
+from dqjax.solvers.eigen import dominant_eig, eig, eigh, eigs
 from dqjax.solvers.power import adjoint_power_method, power_method
 from dqjax.solvers.solution import Solution, Status
 
@@ -40,6 +42,11 @@ __all__ = [
     "Operator",
     "adjoint_power_method",
     "power_method",
+    "has_derivative",
+    "dominant_eig",
+    "eig",
+    "eigh",
+    "eigs",
     "abs",
     "acos",
     "broadcast_to",

@@ -1,20 +1,21 @@
 """The last step of every solver: test the true residual of the very pair that is returned."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.arrays import stack
+from dqjax.algebra.arrays import zeros
 from dqjax.algebra.dual import convert
-from dqjax.algebra.norms import part_norms
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.gauge import gauge_factor, inner, unit_length
+from dqjax.solvers.gauge import gauge_factor
 from dqjax.solvers.loop import select
 from dqjax.solvers.solution import Solution, Status
 from dqjax.solvers.stopping import Rule
+from dqjax.solvers.vectors import dots, inner_and_scale, scalar, totals
 
 
 def code(status: Status) -> Array:
@@ -28,45 +29,68 @@ def certify(
     v: Any,
     claim: Array,
     otherwise: Status = Status.INACCURATE,
-    quotient: Callable[[Any, Any], Any] = inner,
+    restrict: Callable[[Any, Array], Any] | None = None,
 ) -> Solution:
-    """The solution for one vector, with no iterations counted.
+    """The solution for one vector of unit length, with no iterations counted.
 
     ``claim`` is the method's own status. A claim to have converged puts v in the gauge, and
-    stands only if the residual then passes; ``otherwise`` replaces it. Any other claim stands,
-    and its value is ``quotient(v, A v)``.
+    stands only if the residual then passes; ``otherwise`` replaces it. Any other claim stands.
+    ``restrict(value, claimed)`` may narrow the Rayleigh quotient before it is tested.
     """
     claimed = claim == Status.CONVERGED.value
-    v = unit_length(select(claimed, v * gauge_factor(v), v))
+    v = v * select(claimed, gauge_factor(v), v[0]._one())
     # Without a dual part in A there is none in the pair, whatever the start held.
-    v = v._of(v.standard, jnp.where(claimed & (rule.dual == 0), 0, v.dual))
-    y = A._apply(v)
-    value = inner(v, y)
-    if quotient is not inner:
-        value = select(claimed, value, quotient(v, y))
+    v = v._of(v.standard, jnp.where(claimed & ~rule.has_dual, 0, v.dual))
+    x, y = rule.scaled_vector(v), rule.scaled(A._apply(v))
+    value = inner_and_scale(x, y)[0]
+    value = select(claimed, _without_noise(rule, x, value), value)
+    value = value if restrict is None else restrict(value, claimed)
+    sizes = rule.measure(x, y, value)
 
-    # The standard form of λ jumps where λ_s becomes real. So an imaginary part that is mere
-    # noise is dropped, from both parts or from λ_s alone, provided that the pair still passes.
-    real = convert(value.real, type(value))
-    candidates = stack([real, value._of(real.standard, value.dual), value])
-    sizes = part_norms(stack([value, value - real]), ())
-    size, vector_dual = (sizes[0][0], sizes[1][0]), part_norms(v)[1]
-    noise = [x[1] <= bound for x, bound in zip(sizes, rule.bounds(size, vector_dual), strict=True)]
-    residuals = jax.vmap(lambda candidate: part_norms(y - v * candidate))(candidates)
-    allowed = jnp.stack([noise[0] & noise[1], noise[0], jnp.ones((), bool)])
-    passed = claimed & allowed & rule.passes(residuals, size, vector_dual)
-    choice = jnp.where(passed.any(), jnp.argmax(passed), 2)
-    residual = residuals[0][choice], residuals[1][choice]
-
-    status = jnp.where(claimed & ~passed.any(), code(otherwise), claim)
+    status = jnp.where(claimed & ~rule.passes(sizes), code(otherwise), claim)
     stalled = (status == Status.MAX_ITER.value) | (status == Status.INACCURATE.value)
-    stalled &= rule.unreachable(residual, size, vector_dual)
-    status = jnp.where(stalled, code(Status.TOL_UNREACHABLE), status)
+    status = jnp.where(stalled & rule.unreachable(sizes), code(Status.TOL_UNREACHABLE), status)
     status = jnp.where(rule.finite, status, code(Status.NOT_FINITE))
-    return Solution(candidates[choice], v, jnp.hypot(*residual), jnp.zeros((), jnp.int32), status)
+    value = value._of(value.standard * rule.unit_s, value.dual * rule.unit_d)
+    return Solution(value, v, rule.residual(sizes), jnp.zeros((), jnp.int32), status)
 
 
-def certify_columns(A: LinearMap, rule: Rule, vectors: Any, claims: Array) -> Solution:
+def _without_noise(rule: Rule, v: Any, value: Any) -> Any:
+    """The value, less imaginary parts too small to move the residual past the tolerance.
+
+    The standard form of λ jumps where λ_s becomes real, so noise there would spoil it.
+    """
+    if value._ring.rank == 0:
+        return value
+    real = convert(value.real, type(value))
+    noise = value - real
+    standard, dual = (scalar(dots(v, part, part)) for part in (noise.standard, noise.dual))
+    vector_dual = scalar(totals(dots(v, v.dual, v.dual))[0])
+    limit = rule.accuracy**2
+    drop = standard * (1 + vector_dual) <= limit / 4
+    return value._of(
+        jnp.where(drop, real.standard, value.standard),
+        jnp.where(drop & (dual <= limit / 400), real.dual, value.dual),
+    )
+
+
+def certify_columns(
+    A: LinearMap, rule: Rule, vectors: Any, claims: Array, **options: Any
+) -> Solution:
     """`certify` for each column of (n, k) vectors."""
     axes = Solution(0, 1, 0, None, 0)  # type: ignore[arg-type]
-    return jax.vmap(lambda v, claim: certify(A, rule, v, claim), (1, 0), axes)(vectors, claims)
+    return jax.vmap(partial(certify, A, rule, **options), (1, 0), axes)(vectors, claims)
+
+
+def blank_solution(A: LinearMap, *k: int) -> Solution:
+    """A placeholder with the shapes of a solution, for one pair or for k."""
+    value, vector = (zeros(shape, A._real, kind=A.kind) for shape in (k, (A._n, *k)))
+    status = jnp.full(k, Status.MAX_ITER.value, jnp.int32)
+    return Solution(value, vector, jnp.zeros(k, A._real), jnp.zeros((), jnp.int32), status)
+
+
+def take_pairs(solution: Solution, index: Any) -> Solution:
+    """Some of the k pairs of one matrix, or with an integer just one."""
+    value, vector = solution.value[index], solution.vector[:, index]
+    residual, status = solution.residual[index], solution.status[index]
+    return Solution(value, vector, residual, solution.iterations, status)

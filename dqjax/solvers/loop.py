@@ -147,7 +147,9 @@ def _queue(
         block_leaves = [x[index] if own else x for x, own in zip(leaves, mapped, strict=True)]
         block = jax.tree.map(lambda x: x[index], state)
         if slots > 1:  # refilling copies the block, so wait until a quarter of it is idle
-            block, live = run(members, jnp.where(taken < count, 3 * slots // 4, 0), block_leaves, block)
+            block, live = run(
+                members, jnp.where(taken < count, 3 * slots // 4, 0), block_leaves, block
+            )
         else:  # without vmap, the branches inside a step stay real branches
             block = lax.while_loop(running, partial(advance, block_leaves), block)
             live = jnp.zeros(1, bool)

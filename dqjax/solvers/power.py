@@ -13,16 +13,17 @@ import numpy as np
 from jax import Array, lax
 
 from dqjax.algebra.arrays import isfinite
-from dqjax.algebra.dual import Dual, as_dual
 from dqjax.algebra.norms import part_norms
 from dqjax.operators.dense import as_operator
-from dqjax.operators.protocol import LinearMap, matched
-from dqjax.solvers.certify import certify, code
-from dqjax.solvers.driver import checked_count, checked_key, solve
-from dqjax.solvers.gauge import inner, unit_length
+from dqjax.operators.protocol import LinearMap
+from dqjax.solvers.certify import blank_solution, certify, code
+from dqjax.solvers.correction import Strategy
+from dqjax.solvers.driver import solve
 from dqjax.solvers.loop import iterate, select
+from dqjax.solvers.problem import Problem, checked_count
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.stopping import Rule, checked_tol, gaussian, probe
+from dqjax.solvers.stopping import Rule
+from dqjax.solvers.vectors import inner_and_scale, probe, unit_length
 
 _RUNNING = -1
 
@@ -78,15 +79,10 @@ def adjoint_power_method(
 
 
 def _run(A: Any, v0: Any, tol: Any, max_iter: int, key: Any, history: bool, adjoint: bool) -> Any:
-    A = as_operator(A)
-    if v0 is not None:
-        if not isinstance(v0, (Dual, Array, np.ndarray)):
-            raise TypeError(f"v0 must be a dual vector, got {type(v0).__name__}")
-        if v0.shape[-1:] != (A._n,):
-            raise ValueError(f"v0 must have shape (..., {A._n}) to match A, got {v0.shape}")
-        A, v0 = matched(A, as_dual(v0).astype(A._real))
-    options = checked_count("max_iter", max_iter), bool(history), adjoint and bool(A._ring.tail)
-    return solve(A, [(_power, options)], checked_tol(tol, A), checked_key(key), v0)
+    problem = Problem.checked(as_operator(A), tol, key, v0=v0)
+    adjoint = adjoint and bool(problem.A._ring.tail)
+    options = checked_count("max_iter", max_iter), bool(history), adjoint
+    return solve(problem, [(_power, options)], Strategy.DOMINANT)
 
 
 class _State(NamedTuple):
@@ -96,46 +92,37 @@ class _State(NamedTuple):
     history: Array | None
 
 
-def _complex_quotient(v: Any, y: Any) -> Any:
-    """F(v)* F(y), which is the complex part of v* y."""
-    return inner(v, y)._map(lambda part: part * np.array([1, 1, 0, 0], part.dtype))
+def _complex_part(value: Any) -> Any:
+    """F(v)* F(y), given v* y."""
+    return value._map(lambda part: part * np.array([1, 1, 0, 0], part.dtype))
 
 
-def _norms(x: Any, standard: Any, dual: Any) -> tuple[Array, Array]:
-    """`part_norms` in one pass, for parts whose rough sizes are known."""
-    first, second = (
-        jnp.sqrt(jnp.sum(jnp.square(x._ring.components(part) * (1 / unit)))) * unit
-        for part, unit in ((x.standard, standard), (x.dual, dual))
-    )
-    return first, second
+def _adjoint_value(value: Any, in_gauge: Array) -> Any:
+    """The gauge turns λ out of the complex plane, so only a failed run reports the complex part."""
+    return select(in_gauge, value, _complex_part(value))
 
 
-def _step(max_iter: int, quotient: Any, fixed: tuple[LinearMap, Rule], state: _State) -> _State:
-    (A, rule), v = fixed, state.v
-    unit_s, unit_d = rule.units
-
-    y = A._apply(v)
-    value = quotient(v, y)
-    residual = _norms(y - v * value, unit_s, unit_d)
-    passed = rule.passes(residual, _norms(value, unit_s, unit_d), _norms(v, 1, unit_d / unit_s)[1])
-    following = unit_length(y * (1 / unit_s))
+def _step(max_iter: int, adjoint: bool, fixed: tuple[LinearMap, Rule], state: _State) -> _State:
+    A, rule = fixed
+    v, y = rule.scaled_vector(state.v), rule.scaled(A._apply(state.v))
+    value, scale = inner_and_scale(v, y)
+    sizes = rule.measure(v, y, _complex_part(value) if adjoint else value)
+    following = rule.unscaled_vector(y * scale)
 
     status = jnp.where(state.steps + 1 < max_iter, _RUNNING, code(Status.MAX_ITER))
-    vanished = _norms(y * (1 / unit_s), 1, 1)[0] <= rule.precision.eps
-    status = jnp.where(vanished, code(Status.BREAKDOWN), status)
-    status = jnp.where(jnp.isfinite(residual[0] + residual[1]), status, code(Status.NOT_FINITE))
-    status = jnp.where(passed, code(Status.CONVERGED), status)
+    status = jnp.where(scale.standard < 1 / rule.precision.eps, status, code(Status.BREAKDOWN))
+    finite = jnp.isfinite(sizes.residual_s + sizes.residual_d)
+    status = jnp.where(finite, status, code(Status.NOT_FINITE))
+    status = jnp.where(rule.passes(sizes, capped=False), code(Status.CONVERGED), status)
     history = state.history
     if history is not None:
-        history = history.at[state.steps].set(jnp.hypot(*residual))
-    return _State(select(status == _RUNNING, following, v), state.steps + 1, status, history)
+        history = history.at[state.steps].set(rule.residual(sizes))
+    return _State(select(status == _RUNNING, following, state.v), state.steps + 1, status, history)
 
 
-def _power(
-    max_iter: int, history: bool, adjoint: bool, A: LinearMap, tol: Any, key: Any, v0: Any
-) -> Solution:
-    quotient = _complex_quotient if adjoint else inner
-    z = probe(A) if key is None else gaussian(A, key)
+def _power(max_iter: int, history: bool, adjoint: bool, problem: Problem) -> Solution:
+    A, tol, key, _, v0 = problem
+    z = probe(A, key)
     rule = Rule.of(A, tol, z)
     v, status = A.kind._of(z, jnp.zeros_like(z)), jnp.asarray(_RUNNING, jnp.int32)
     if v0 is not None:
@@ -144,15 +131,16 @@ def _power(
         status = jnp.where(isfinite(v0).all(), status, code(Status.NOT_FINITE))
         v = select(status == _RUNNING, unit_length(v0._map(lambda part: part / length)), v)
         if tol is None:  # the start's dual part then sets the only scale that r_d has
-            v = v._of(v.standard, jnp.where(rule.dual == 0, 0, v.dual))
+            v = v._of(v.standard, jnp.where(rule.has_dual, v.dual, 0))
     status = jnp.where(rule.finite, status, code(Status.NOT_FINITE))
     record = jnp.full(max_iter, jnp.nan, A._real) if history else None
     state = _State(v, jnp.zeros((), jnp.int32), status, record)
 
     def attempt(carry: tuple[_State, Solution]) -> tuple[_State, Solution]:
-        step = partial(_step, max_iter, quotient)
+        step = partial(_step, max_iter, adjoint)
         state = iterate(lambda state: state.status == _RUNNING, step, (A, rule), carry[0])
-        solution = certify(A, rule, state.v, state.status, Status.MAX_ITER, quotient)
+        restrict = _adjoint_value if adjoint else None
+        solution = certify(A, rule, state.v, state.status, Status.MAX_ITER, restrict)
         record = state.history
         if record is not None:
             last = jnp.arange(max_iter) == state.steps - 1
@@ -163,7 +151,7 @@ def _power(
         status = jnp.where(again & (state.steps < max_iter), _RUNNING, solution.status)
         return _State(solution.vector, state.steps, status, record), solution
 
-    blank = Solution(v[0], v, rule.standard, state.steps, jnp.asarray(_RUNNING, jnp.int32))
+    blank = replace(blank_solution(A), status=jnp.asarray(_RUNNING, jnp.int32))
     state, solution = lax.while_loop(
         lambda carry: (carry[0].status == _RUNNING) | (carry[1].status == _RUNNING),
         attempt,

@@ -8,13 +8,12 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from dqjax.algebra.norms import part_norms
+from dqjax.algebra.rings import safe_norm
 from dqjax.operators.protocol import LinearMap
+from dqjax.solvers.vectors import dots, scalar, totals
 
 
 class Precision(NamedTuple):
@@ -24,103 +23,100 @@ class Precision(NamedTuple):
     tolerance: float  # the default
     ceiling: float  # the most that a large eigenvector may stretch it to
 
-    @property
-    def rounding(self) -> float:
-        return 32 * self.eps
-
 
 def precision(dtype: Any) -> Precision:
     eps = float(jnp.finfo(dtype).eps)
     return Precision(eps, 1e-11, 1e-9) if eps < 1e-10 else Precision(eps, 1e-5, 1e-3)
 
 
-def probe(A: LinearMap, seed: int = 0) -> Array:
-    """A fixed Gaussian vector of unit length, as one part of a vector for A."""
-    return gaussian(A, jax.random.key(seed, impl="threefry2x32"))
+class Sizes(NamedTuple):
+    """The norms of the parts of r, λ and v, in the units of a `Rule`."""
 
-
-def gaussian(A: LinearMap, key: Array) -> Array:
-    """A random unit vector. Up to scale, its first entries do not depend on the order of A."""
-    draws = jax.random.normal(key, (A._n, 2**A._ring.rank), jnp.float32).astype(A._real)
-    return A._ring.from_components(draws / jnp.linalg.norm(draws))
+    residual_s: Array
+    residual_d: Array
+    value_s: Array
+    value_d: Array
+    vector_d: Array
 
 
 class Rule(NamedTuple):
-    """A tolerance, or None for the default, and the root-mean-square gain of each part of A."""
+    """A tolerance, or None for the default, and the root-mean-square gain of each part of A.
+
+    The gains are the units in which the rule works, so that no square overflows or vanishes.
+    """
 
     tol: Array | None
-    standard: Array
-    dual: Array
+    unit_s: Array
+    unit_d: Array
+    has_dual: Array
+    finite: Array  # any entry of A that is NaN or infinite reaches the gains
 
     @classmethod
     def of(cls, A: LinearMap, tol: Array | None, z: Array) -> Rule:
         """The rule for A, measured with a random unit vector z."""
-        return cls(tol, *part_norms(A._apply(A.kind._of(z, jnp.zeros_like(z)))))
+        y = A._ring.components(jnp.stack([A._apply_standard(z), A._apply_dual(z)]))
+        standard, dual = safe_norm(y, (1, 2))
+        finite = jnp.isfinite(standard + dual) & (True if tol is None else ~jnp.isnan(tol))
+        standard = jnp.where(standard > 0, standard, jnp.where(dual > 0, dual, 1))
+        return cls(tol, standard, jnp.where(dual > 0, dual, standard), dual > 0, finite)
 
     @property
     def precision(self) -> Precision:
-        return precision(self.standard.dtype)
-
-    @property
-    def finite(self) -> Array:
-        """False if any entry of A is NaN or infinite, since each one reaches the scales."""
-        finite = jnp.isfinite(self.standard) & jnp.isfinite(self.dual)
-        return finite if self.tol is None else finite & ~jnp.isnan(self.tol)
-
-    @property
-    def units(self) -> tuple[Array, Array]:
-        """The scales with zero replaced, to divide by."""
-        standard = jnp.where(self.standard > 0, self.standard, 1)
-        return standard, jnp.where(self.dual > 0, self.dual, standard)
+        return precision(self.unit_s.dtype)
 
     @property
     def accuracy(self) -> Array:
         """The relative accuracy that an inner solver needs for its pair to pass."""
-        default = jnp.asarray(self.precision.tolerance, self.standard.dtype)
+        default = jnp.asarray(self.precision.tolerance, self.unit_s.dtype)
         if self.tol is None:
             return default
-        return jnp.minimum(default, self.tol / jnp.hypot(*self.units))
+        return jnp.minimum(default, self.tol / jnp.hypot(self.unit_s, self.unit_d))
 
     def covering(self, radius: Array) -> Rule:
-        """The rule with a standard scale of at least ``radius``, the size of some eigenvalue."""
-        return self._replace(standard=jnp.fmax(self.standard, radius))
+        """The rule with a standard unit of at least ``radius``, the size of some eigenvalue."""
+        return self._replace(unit_s=jnp.fmax(self.unit_s, radius))
 
-    def bounds(self, value: tuple[Array, Array], vector_dual: Array) -> tuple[Array, Array]:
-        """The default bounds on ‖r_s‖ and ‖r_d‖, given |λ_s|, |λ_d| and ‖v_d‖."""
-        relative, scale = self.precision, jnp.maximum(self.standard, value[0])
+    def scaled(self, x: Any) -> Any:
+        """A v, or an eigenvalue, in the rule's units."""
+        return x._of(x.standard * (1 / self.unit_s), x.dual * (1 / self.unit_d))
+
+    def scaled_vector(self, v: Any) -> Any:
+        """v with ε rescaled to match `scaled`."""
+        return v._of(v.standard, v.dual * (self.unit_s / self.unit_d))
+
+    def unscaled_vector(self, v: Any) -> Any:
+        return v._of(v.standard, v.dual * (self.unit_d / self.unit_s))
+
+    def measure(self, v: Any, y: Any, value: Any) -> Sizes:
+        """The sizes for a pair and y = A v, all three already in the rule's units."""
+        r = y - v * value
+        squares = totals(*(dots(v, part, part) for part in (r.standard, r.dual, v.dual)))
+        value_s, value_d = (dots(v, part, part) for part in (value.standard, value.dual))
+        ordered = squares[0], squares[1], value_s, value_d, squares[2]
+        return Sizes(*(jnp.sqrt(scalar(x)) for x in ordered))
+
+    def residual(self, sizes: Sizes) -> Array:
+        """The 2^R norm of the residual."""
+        return jnp.hypot(sizes.residual_s * self.unit_s, sizes.residual_d * self.unit_d)
+
+    def passes(self, sizes: Sizes, capped: bool = True) -> Array:
+        """Whether the pair has converged; uncapped, whether it may have once it is in gauge."""
+        if self.tol is not None:
+            return self.residual(sizes) <= self.tol
+        eps, tolerance, ceiling = self.precision
+        scale = jnp.maximum(1, sizes.value_s)
         # Forming r_d rounds at the size of its terms, which grow as the gap closes. They grow
         # without limit near a matrix that has no eigenpair, and the ceiling refuses those.
-        terms = relative.rounding * (scale * vector_dual + value[1])
-        dual = jnp.minimum(relative.tolerance * self.dual + terms, relative.ceiling * self.dual)
-        return relative.tolerance * scale, dual
+        dual = tolerance + 32 * eps * (scale * sizes.vector_d + sizes.value_d)
+        dual = jnp.minimum(dual, ceiling) if capped else dual
+        return (sizes.residual_s <= tolerance * scale) & (sizes.residual_d <= dual)
 
-    def passes(
-        self, residual: tuple[Array, Array], value: tuple[Array, Array], vector_dual: Array
-    ) -> Array:
-        """Whether a pair has converged, given the norms of the parts of r, λ and v."""
-        if self.tol is not None:
-            return jnp.hypot(*residual) <= self.tol
-        standard, dual = self.bounds(value, vector_dual)
-        return (residual[0] <= standard) & (residual[1] <= dual)
-
-    def unreachable(
-        self, residual: tuple[Array, Array], value: tuple[Array, Array], vector_dual: Array
-    ) -> Array:
+    def unreachable(self, sizes: Sizes) -> Array:
         """Whether a pair that failed did so only because ``tol`` is below rounding error."""
         if self.tol is None:
             return jnp.zeros((), bool)
-        scale = jnp.maximum(self.standard, value[0]) * jnp.hypot(1, vector_dual) + self.dual
-        floor = self.precision.eps * scale
-        accurate = self._replace(tol=None).passes(residual, value, vector_dual)
-        return (jnp.hypot(*residual) <= 32 * floor) | (accurate & (self.tol < floor))
-
-
-def checked_tol(tol: Any, A: LinearMap) -> Any:
-    """``tol`` as an array of A's precision. A known value must not be negative or NaN."""
-    if tol is None:
-        return None
-    if isinstance(tol, jax.core.Tracer):
-        return tol.astype(A._real)
-    if not np.all(np.asarray(tol) >= 0):
-        raise ValueError(f"tol must be zero or positive, got {tol}")
-    return np.asarray(tol, A._real)
+        scale = jnp.maximum(1, sizes.value_s)
+        floor = self.precision.eps * (scale * self.unit_s + (1 + scale) * self.unit_d)
+        accurate = self._replace(tol=None).passes(sizes)
+        rounding = 32 * floor * (1 + sizes.vector_d)
+        return accurate & ((self.residual(sizes) <= rounding) | (self.tol < floor))

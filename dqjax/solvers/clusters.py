@@ -1,0 +1,112 @@
+"""The eigenvalues of a complex matrix, grouped into those that rounding cannot tell apart.
+
+The complex adjoint of a quaternion matrix is *paired*: it has each eigenvalue and its conjugate,
+so a real one twice. A cluster then holds both, and half of its members stand for it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dqjax.algebra.rings import COMPLEX
+from dqjax.solvers.gmres import matmul
+from dqjax.solvers.vectors import generic
+
+
+class Clusters(NamedTuple):
+    """One entry for each eigenvalue. Those that stand for the matrix come first."""
+
+    value: Array  # as computed
+    vectors: Array  # unit eigenvectors, in columns
+    chosen: Array  # whether it stands for the matrix
+    label: Array  # equal within a cluster
+    size: Array  # how many members of its cluster are chosen
+    centre: Array  # the cluster's eigenvalue; a mean is accurate even for a Jordan block
+    real: Array  # whether the cluster is paired and lies on the real axis
+    suspect: Array  # whether the cluster is repeated and so ill-conditioned it may be defective
+    error: Array  # how far rounding may have moved the centre
+
+    def first(self, n: int) -> "Clusters":
+        return Clusters(*(x[..., :n] for x in self))
+
+    @property
+    def same(self) -> Array:
+        return self.label[:, None] == self.label
+
+
+def _components(linked: Array) -> Array:
+    """The lowest index that each node of a symmetric graph can reach."""
+    size = len(linked)
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        label = jnp.where(linked, state[0], size).min(1)
+        return label, jnp.any(label != state[0])
+
+    start = jnp.arange(size, dtype=jnp.int32), jnp.ones((), bool)
+    return lax.while_loop(lambda state: state[1], spread, start)[0]
+
+
+def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None = None) -> Clusters:
+    """The clusters of a matrix whose entries have errors of ``eps`` times its size, at least 1.
+
+    ``inside`` marks the rows and columns of a matrix that is padded with a diagonal.
+    """
+    value, left, right = lax.linalg.eig(matrix)
+    order = len(value)
+    index = jnp.arange(order)
+    valid = jnp.ones(order, bool)
+    if inside is not None:
+        valid = jnp.where(inside[:, None], jnp.abs(right) ** 2, 0).sum(0) > 0.5
+    scale = jnp.maximum(1, jnp.where(valid, jnp.abs(value), 0).max())
+    folded = jnp.where(paired & (value.imag < 0), value.conj(), value)
+    distance = jnp.where(valid[:, None] & valid, jnp.abs(folded[:, None] - folded), jnp.inf)
+
+    # Rounding moves an eigenvalue of condition κ by about eps κ, also where it has split a Jordan
+    # block of order k into a ring of radius eps^(1/k). The power 0.8 is a safety margin that
+    # shrinks with k, as the ring's growth with the perturbation does.
+    shift = eps / jnp.maximum(jnp.abs(jnp.sum(left.conj() * right, 0)), eps)
+    ill = shift > eps**0.75
+    error = scale * jnp.minimum(shift, eps**0.75) ** 0.8
+    # A Jordan block that LAPACK did not split has an infinite κ, which says nothing of its reach.
+    twins = (distance <= 4 * eps * scale).sum(1) > jnp.where(paired, 2, 1)
+    radius = jnp.where(ill & ~(twins & (shift > 1e-3)), 16 * scale * shift**0.8, error)
+    linked = distance <= jnp.minimum(radius[:, None], radius)
+    # A ring also takes in the well-conditioned copies at its centre.
+    reach = 0.6 * jnp.where(linked & ill[:, None], distance, 0).max(1)
+    linked |= (distance <= jnp.maximum(reach[:, None], reach)) | (index[:, None] == index)
+    label = _components(linked)
+    same = label[:, None] == label
+
+    # Of a paired cluster, the upper half is chosen.
+    height = value.imag
+    above = (height > height[:, None]) | ((height == height[:, None]) & (index < index[:, None]))
+    place = jnp.where(valid, ((same & above).sum(1) + 0.5) / same.sum(1), 2)
+    ranking = jnp.argsort(jnp.where(paired, place, ~valid), stable=True)
+    chosen = jnp.argsort(ranking) < valid.sum() // jnp.where(paired, 2, 1)
+    size = (same & chosen).sum(1)
+
+    real = paired & (same & (2 * jnp.abs(height) <= radius)).any(1)
+    mean = jnp.where(same, folded, 0).sum(1) / same.sum(1).astype(height.dtype)
+    centre = jnp.where(size > 1, jnp.where(real, mean.real, mean), value)
+    suspect = (size > 1) & (same & ill).any(1)
+    error = jnp.where(same, error, 0).max(1)
+    fields = value, right, chosen, label, size, centre, real, suspect, error
+    return Clusters(*(x[..., ranking] for x in fields))
+
+
+def mixing_matrix(rows: int, columns: int, dtype: Any) -> Array:
+    """A fixed complex Gaussian matrix."""
+    return COMPLEX.from_components(generic((rows, columns, 2), jnp.finfo(dtype).dtype))
+
+
+def independent_vectors(clusters: Clusters, n: int) -> Array:
+    """Unit eigenvectors for the first n entries, independent over the quaternions if paired.
+
+    Half of a real cluster's vectors may hold both F(v) and F(v j). Generic sums of all do not.
+    """
+    order = len(clusters.value)
+    mixed = (clusters.real & (clusters.size > 1))[:n]
+    weights = jnp.where(clusters.same[:, :n], mixing_matrix(order, n, clusters.value.dtype), 0)
+    vectors = jnp.where(mixed, matmul(clusters.vectors, weights), clusters.vectors[:, :n])
+    return vectors / jnp.linalg.norm(vectors, axis=0)

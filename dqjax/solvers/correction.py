@@ -1,0 +1,136 @@
+"""The one linear solve behind dual parts and derivatives: P (A_s x) - x t = b, with x = P x.
+
+P projects away from known eigenvectors of A_s, and t is a complex eigenvalue of one of them. The
+solve is in the complex adjoint, where a quaternion vector v spans the rows F(v) and F(v j).
+"""
+
+from __future__ import annotations
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dqjax.algebra.dual import DualComplex, DualNumber
+from dqjax.operators.dense import Dense
+from dqjax.operators.matrix_free import Operator
+from dqjax.operators.memory import fits
+from dqjax.operators.protocol import LinearMap
+from dqjax.operators.shifted import shifted_solver
+from dqjax.solvers.gmres import Map, Result, gmres, matmul, project_out
+
+# Products per Krylov step where a polynomial in A stands in for A. The spectrum of a random
+# matrix fills a disc, on which powers are the best polynomials, so little is lost, and the
+# basis and its orthogonalisation shrink by this factor.
+DEGREE = 8
+# Up to this order a factorisation is quicker than iterating.
+SMALL = 48
+
+
+class Strategy(enum.Enum):
+    """What is known of the eigenvalues whose equation is solved."""
+
+    DOMINANT = enum.auto()  # none is larger
+    ANY = enum.auto()
+    FACTORISE = enum.auto()  # anywhere in the spectrum, and worth a sparse factorisation
+
+
+def complexified(A: LinearMap) -> LinearMap:
+    """A, with real entries made complex so that it can have complex eigenvectors."""
+    return A._as(DualComplex, A._real) if A.kind is DualNumber else A
+
+
+def may_factorise(A: LinearMap) -> bool:
+    """Whether A can be handed to a dense factorisation when iterating has failed."""
+    size = 16 * A._real.itemsize * (A._n * A._ring.rank) ** 2
+    return A._n <= (4096 if isinstance(A, Dense) else 512) and fits(size)
+
+
+def spanned_rows(A: LinearMap, z: Array) -> Array:
+    """The orthonormal rows that the unit vector z spans over A's ring."""
+    if not A._ring.tail:
+        return z[None]
+    top, bottom = jnp.split(z, 2)
+    return jnp.stack([z, jnp.concatenate([-bottom.conj(), top.conj()])])
+
+
+class Standard(NamedTuple):
+    """A_s over a unit, or its conjugate transpose, as a map of complex vectors."""
+
+    A: LinearMap
+    unit: Array
+
+    def on_ring(self, x: Array, adjoint: bool = False) -> Array:
+        product = self.A._apply_standard_adjoint if adjoint else self.A._apply_standard
+        return product(x) * (1 / self.unit)
+
+    def __call__(self, z: Array, adjoint: bool = False) -> Array:
+        ring = self.A._ring
+        return ring.to_complex_vector(self.on_ring(ring.from_complex_vector(z), adjoint))
+
+    def matrix(self) -> Array:
+        return self.A._ring.to_complex_matrix(self.A.todense().standard * (1 / self.unit))
+
+
+def solve_direct(matrix: Array, rows: Array, t: Array, b: Array) -> Array:
+    """The solve by LU. The result is not finite if the system is singular."""
+    identity = np.eye(len(matrix), dtype=np.int8)
+    shifted = matrix - t * identity
+    deflated = shifted - matmul(rows.T, matmul(rows.conj(), shifted) - rows.conj())
+    return jnp.linalg.solve(deflated, project_out(rows, b)[0])
+
+
+def neumann(standard: Standard, rows: Array, t: Array, adjoint: bool = False) -> Map:
+    """The first terms of the series for (A_s - t)⁻¹, a preconditioner when t is dominant."""
+    ring = standard.A._ring
+    inverse = 1 / jnp.where(t == 0, 1, t)
+    # The damping keeps the polynomial's zeros off the circle |z| = |t|, where ties lie.
+    ratio = ring.embed(0.99 * inverse)
+
+    def precondition(z: Array) -> Array:
+        first = ring.from_complex_vector(z)
+
+        def term(_: Any, x: Array) -> Array:
+            return first + ring.multiply(standard.on_ring(x, adjoint), ratio)
+
+        total = lax.fori_loop(1, DEGREE, term, first)
+        return project_out(rows, ring.to_complex_vector(total))[0] * -inverse
+
+    return precondition
+
+
+def nudge(shift: Array) -> Array:
+    """A shift moved by a hair, because users often give one that is exactly an eigenvalue."""
+    return shift + jnp.finfo(shift.dtype).eps ** 0.55 * jnp.maximum(1, jnp.abs(shift)) * (
+        0.6 + 0.8j
+    )
+
+
+def inverse_near(standard: Standard, shift: Array, adjoint: bool = False) -> Map:
+    """z -> (A_s - σ)⁻¹ z for the nudged shift σ: by LU, or by GMRES for a large `Operator`."""
+    A, shift = standard.A, nudge(shift)
+    if not isinstance(A, Operator) or may_factorise(A):
+        return shifted_solver(A, standard.unit, shift, adjoint)
+    t, rtol = shift.conj() if adjoint else shift, jnp.finfo(shift.dtype).eps
+    return lambda b: gmres(lambda z: standard(z, adjoint) - t * z, lambda z: z, b, rtol, 5000).x
+
+
+def solve_iterative(
+    standard: Standard,
+    rows: Array,
+    t: Array,
+    b: Array,
+    precondition: Map,
+    rtol: Any,
+    max_steps: Any,
+    adjoint: bool = False,
+) -> Result:
+    """The solve by GMRES."""
+    scale = jnp.maximum(1, jnp.abs(t))
+
+    def product(z: Array) -> Array:
+        return project_out(rows, standard(z, adjoint) - t * z)[0] / scale
+
+    return gmres(product, precondition, project_out(rows, b)[0] / scale, rtol, max_steps)

@@ -1,0 +1,80 @@
+"""A solver's arguments, checked."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dqjax.algebra.dual import Dual, as_dual
+from dqjax.algebra.records import is_concrete
+from dqjax.operators.protocol import LinearMap, matched
+
+
+class Problem(NamedTuple):
+    """The arguments that may be traced, and may have batch axes. None stands for the default."""
+
+    A: LinearMap
+    tol: Any = None
+    key: Any = None
+    shift: Any = None
+    v0: Any = None
+
+    @classmethod
+    def checked(
+        cls, A: LinearMap, tol: Any = None, key: Any = None, shift: Any = None, v0: Any = None
+    ) -> Problem:
+        if v0 is not None:
+            if not isinstance(v0, (Dual, Array, np.ndarray)):
+                raise TypeError(f"v0 must be a dual vector, got {type(v0).__name__}")
+            if v0.shape[-1:] != (A._n,):
+                raise ValueError(f"v0 must have shape (..., {A._n}) to match A, got {v0.shape}")
+            A, v0 = matched(A, as_dual(v0).astype(A._real))
+        if tol is not None:
+            if is_concrete(tol) and not np.all(np.asarray(tol) >= 0):
+                raise ValueError(f"tol must be zero or positive, got {tol}")
+            tol = _array(tol, A._real)
+        if shift is not None:
+            if isinstance(shift, Dual):
+                raise TypeError(f"sigma must be a real or complex number, got {shift!r}")
+            if is_concrete(shift) and not np.all(np.isfinite(shift)):
+                raise ValueError(f"sigma must be finite, got {shift}")
+            shift = _array(shift, jnp.result_type(A._real, 1j))
+        return cls(A, tol, _checked_key(key), shift, v0)
+
+    def core_ndims(self) -> list[int]:
+        """For each leaf, the number of axes after its batch axes."""
+        scalars = len(jax.tree.leaves((self.tol, self.key, self.shift)))
+        vector = [1 + len(self.A._ring.tail)] * len(jax.tree.leaves(self.v0))
+        return self.A._core_ndims() + [0] * scalars + vector
+
+
+def _array(x: Any, dtype: Any) -> Any:
+    """Known values stay in NumPy, where converting them compiles nothing."""
+    return np.asarray(x, dtype) if is_concrete(x) else jnp.asarray(x, dtype)
+
+
+def _checked_key(key: Any) -> Array | None:
+    dtype = getattr(key, "dtype", None)
+    if key is None or (dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)):
+        return key
+    if dtype != np.uint32:
+        raise TypeError(f"key must come from jax.random.key, got {key!r}")
+    return jax.random.wrap_key_data(key)
+
+
+def checked_count(name: str, count: Any) -> int:
+    """A static argument that must be a positive integer."""
+    try:
+        count = operator.index(count)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a Python integer (static under jit), got {type(count).__name__}"
+        ) from None
+    if not 0 < count < 2**31:
+        raise ValueError(f"{name} must be at least 1 and below 2³¹, got {count}")
+    return count

@@ -1,0 +1,87 @@
+"""Leading eigenpairs of a large matrix, through a small one.
+
+An invariant subspace V of A_s extends to one of A, V + X ε, by a linear solve for each column.
+On it A acts as a small dual matrix, whose pairs the dense solver finds.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dqjax.solvers.certify import blank_solution, certify_columns, code
+from dqjax.solvers.correction import DEGREE, Standard, inverse_near, neumann, solve_iterative
+from dqjax.solvers.gmres import length, matmul
+from dqjax.solvers.loop import when
+from dqjax.solvers.ordering import Target
+from dqjax.solvers.problem import Problem
+from dqjax.solvers.solution import Solution, Status
+from dqjax.solvers.spectrum import Spectrum, leading_vectors
+from dqjax.solvers.stopping import Rule
+from dqjax.solvers.subspace import Search, Subspace, find_subspace
+from dqjax.solvers.vectors import probe, unit_length
+
+
+def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
+    """The basis V + X ε as rows, the small matrix, and the count of products so far."""
+    standard, rule, rows = search.standard, search.rule, space.flat
+    A, ring, capacity = standard.A, standard.A._ring, len(space.values)
+    V = ring.from_complex_vector(space.rows[:, 0])
+    polynomial = search.target.which == "LM" and search.k == 1
+    cost = DEGREE if polynomial else 1
+
+    def coordinates(z: Array) -> Array:
+        """V* z, over A's ring."""
+        return ring.from_complex_vector(matmul(rows, z.conj()).conj().reshape(capacity, -1))[:, 0]
+
+    def column(j: Array, state: Any) -> Any:
+        X, small, products = state
+        t, triangle = space.values[j], coordinates(standard(space.rows[j, 0]))
+        change = ring.to_complex_vector(A._apply_dual(V[j]) / rule.unit_d)
+        b = ring.to_complex_vector(ring.multiply(X, triangle[:, None]).sum(0)) - change
+        precondition = neumann(standard, rows, t) if polynomial else lambda z: z
+        if search.inverse is not None:
+            precondition = search.transform(space, b, cost)
+        rtol = rule.accuracy / 10 / jnp.maximum(1, length(b))
+        steps = (search.max_products - products) // cost
+        x, _, steps = solve_iterative(standard, rows, t, b, precondition, rtol, steps)
+        small = small.at[:, j].set(A.kind._of(triangle, coordinates(change + standard(x))))
+        return X.at[j].set(ring.from_complex_vector(x)), small, products + cost * steps
+
+    # The unused part of the small matrix is a diagonal far from every eigenvalue.
+    far = 2 + 2 * jnp.where(space.inside, jnp.abs(space.values), 0).max()
+    padding = ring.embed(jnp.diag(jnp.where(space.inside, 0, far)))
+    start = jnp.zeros_like(V), A.kind._of(padding, jnp.zeros_like(padding)), space.products
+    X, small, products = lax.fori_loop(0, space.count, column, start)
+    return A.kind._of(V, X), small, products
+
+
+def _solve(k: int, which: str, max_products: int, problem: Problem, _: Solution) -> Solution:
+    A = problem.A
+    rule = Rule.of(A, problem.tol, probe(A))
+    standard, target = Standard(A, rule.unit_s), Target.of(which, problem, rule)
+    inverse = inverse_near(standard, target.shift) if which == "near" else None
+    search = Search(standard, rule, target, inverse, k, max_products)
+    space = find_subspace(search, problem.key)
+    basis, small, products = _extend(search, space)
+
+    eps = max(rule.precision.tolerance / 1000, 2 * rule.precision.eps)  # the subspace's accuracy
+    y, claims = leading_vectors(Spectrum.of(small, eps, space.inside), target, k, eps)
+    vectors = jax.vmap(unit_length, 1, 1)((basis[:, :, None] * y[:, None, :]).sum(0))
+    claims = jnp.where(space.status == Status.CONVERGED.value, claims, space.status)
+    solution = certify_columns(A, rule, rule.unscaled_vector(vectors), claims)
+
+    cause = jnp.where(products >= max_products, code(Status.MAX_ITER), solution.status)
+    cause = jnp.where(space.full, code(Status.UNRESOLVED), cause)
+    status = jnp.where(solution.status == Status.INACCURATE.value, cause, solution.status)
+    return replace(solution, status=status, iterations=products)
+
+
+def krylov_pairs(k: int, which: str, max_products: int, problem: Problem) -> Solution:
+    """The first k pairs of one matrix, which is touched only through products and solves."""
+    solve = partial(_solve, k, which, max_products)
+    # `when` takes the members of a batch one at a time, each for only as long as it needs.
+    return when(jnp.ones((), bool), solve, problem, blank_solution(problem.A, k))

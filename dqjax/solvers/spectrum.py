@@ -1,0 +1,195 @@
+"""Eigenpairs of a dense matrix, from LAPACK's decomposition of its standard part."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dqjax.algebra.dual import DualComplex
+from dqjax.algebra.similarity import standardize
+from dqjax.operators.dense import Dense
+from dqjax.operators.memory import require_memory
+from dqjax.operators.protocol import LinearMap
+from dqjax.solvers.certify import blank_solution, certify_columns, code, take_pairs
+from dqjax.solvers.clusters import Clusters, find_clusters, independent_vectors
+from dqjax.solvers.correction import solve_direct, spanned_rows
+from dqjax.solvers.gmres import matmul
+from dqjax.solvers.loop import iterate
+from dqjax.solvers.ordering import Target, order_values
+from dqjax.solvers.problem import Problem
+from dqjax.solvers.reduction import cluster_pairs
+from dqjax.solvers.solution import Solution, Status
+from dqjax.solvers.stopping import Rule
+from dqjax.solvers.vectors import probe, unit_length
+
+
+def require_factorisation(A: LinearMap) -> None:
+    """Raise MemoryError if the work arrays of a dense eigensolver cannot fit."""
+    order = A._n * max(1, A._ring.rank)
+    require_memory(32 * A._real.itemsize * order**2, f"a dense eigensolve of order {A._n}")
+
+
+class Spectrum(NamedTuple):
+    """A matrix in a rule's units, its complex adjoint, and the clusters of the standard part."""
+
+    A: Dense
+    standard: Array
+    dual: Array
+    clusters: Clusters
+
+    @classmethod
+    def of(cls, matrix: Any, eps: float, inside: Array | None = None) -> Spectrum:
+        """``inside`` marks the rows of a matrix that is padded with a diagonal."""
+        # LAPACK must not see NaN; the rule reports it.
+        A = Dense(matrix._map(lambda part: jnp.where(jnp.isfinite(part), part, 0)))
+        standard, dual = map(A._ring.to_complex_matrix, (A.matrix.standard, A.matrix.dual))
+        inside = None if inside is None else jnp.tile(inside, A._ring.rank)
+        return cls(A, standard, dual, find_clusters(standard, bool(A._ring.tail), eps, inside))
+
+    @property
+    def classes(self) -> Clusters:
+        """One entry for each eigenvalue of A."""
+        return self.clusters.first(self.A._n)
+
+
+class Pairs(NamedTuple):
+    """For each eigenvalue of a `Spectrum`: the dual part, and the vector as a complex column."""
+
+    value_d: Array  # an entry of A's ring
+    vector_s: Array
+    vector_d: Array
+    defective: Array
+
+
+def _all_at_once(spectrum: Spectrum) -> Pairs:
+    """Every pair by first-order perturbation in the eigenvector basis.
+
+    This is right unless that basis is ill-conditioned, or a cluster's dual parts differ.
+    """
+    A, classes, n = spectrum.A, spectrum.classes, spectrum.A._n
+    vectors = independent_vectors(spectrum.clusters, n)
+    basis, values, coupled = vectors, classes.centre, classes.same
+    if A._ring.tail:
+        basis = jnp.hstack([vectors, jax.vmap(partial(spanned_rows, A), 1, 2)(vectors)[1]])
+        values = jnp.concatenate([values, values.conj()])
+        coupled = jnp.vstack([coupled, (coupled & classes.real) | np.eye(n, dtype=bool)])
+    G = jnp.linalg.solve(basis, matmul(spectrum.dual, vectors))
+    steps = jnp.where(coupled, 0, G / (classes.centre - values[:, None]))
+    diagonal = jnp.diagonal(G.reshape(-1, n, n), axis1=1, axis2=2).T
+    value_d = A._ring.from_complex_vector(diagonal)[:, 0]
+    return Pairs(value_d, vectors, matmul(basis, steps), jnp.zeros(n, bool))
+
+
+def _one_cluster(eps: float, spectrum: Spectrum, state: tuple[Array, Pairs]) -> Any:
+    """Solve the first pending cluster by itself, whatever the rest of the spectrum is like."""
+    (pending, pairs), (A, standard, dual, _) = state, spectrum
+    classes, ring, i = spectrum.classes, A._ring, jnp.argmax(pending)
+    cluster = Clusters(*(x[..., i] for x in classes))
+    members = classes.label == cluster.label
+
+    def simple() -> Pairs:
+        v = cluster.vectors
+        rows, change = spanned_rows(A, v), matmul(dual, v)
+        x = solve_direct(standard, rows, cluster.centre, -change)
+        value_d = ring.from_complex_vector(matmul(rows.conj(), change + matmul(standard, x)))
+        columns = (jnp.broadcast_to(z[:, None], pairs.vector_s.shape) for z in (v, x))
+        return Pairs(
+            jnp.broadcast_to(value_d, pairs.value_d.shape), *columns, jnp.zeros_like(members)
+        )
+
+    def repeated() -> Pairs:
+        value_d, v, x, defective = cluster_pairs(standard, dual, cluster, eps, A._n)
+        place = jnp.cumsum(members) - 1
+        return Pairs(ring.embed(value_d[place]), v[:, place], x[:, place], members & defective)
+
+    new = lax.cond(cluster.size > 1, repeated, simple)
+    masks = ring.spread(members), members, members, members
+    return pending & ~members, Pairs(*map(jnp.where, masks, new, pairs))
+
+
+def _solve_clusters(spectrum: Spectrum, eps: float, pending: Array, pairs: Pairs) -> Pairs:
+    step = partial(_one_cluster, eps)
+    return iterate(lambda state: state[0].any(), step, spectrum, (pending, pairs), most_slots=1)[1]
+
+
+def _merits(spectrum: Spectrum, target: Target, eps: float) -> Array:
+    """A cluster's merit is its centre's, unless it is so scattered that a member may be real."""
+    classes = spectrum.classes
+    outermost = jnp.where(classes.same, target.merit(classes.value), -jnp.inf).max(1)
+    merit = jnp.maximum(target.merit(classes.centre), outermost - eps**0.25)
+    return jnp.where(classes.chosen, merit, -jnp.inf)
+
+
+def _order(spectrum: Spectrum, pairs: Pairs, target: Target, eps: float) -> Array:
+    classes, kind = spectrum.classes, spectrum.A.kind
+    value = DualComplex._of(classes.centre, pairs.value_d)
+    if kind._ring.tail:
+        standard = jnp.where(classes.real, classes.centre.real, classes.centre)
+        value = standardize(kind._of(kind._ring.embed(standard), pairs.value_d))
+    merit = _merits(spectrum, target, eps)
+    return order_values(target, merit, value, ~pairs.defective, classes.error, eps)
+
+
+def _columns(A: LinearMap, pairs: Pairs, index: Any) -> tuple[Any, Array]:
+    """The vectors over A's ring, (n, k), and what they claim."""
+    parts = (A._ring.from_complex_vector(x[:, index].T) for x in (pairs.vector_s, pairs.vector_d))
+    claims = jnp.where(pairs.defective[index], code(Status.DEFECTIVE), code(Status.CONVERGED))
+    return jax.vmap(unit_length, 0, 1)(A.kind._of(*parts)), claims
+
+
+def leading_vectors(spectrum: Spectrum, target: Target, k: int, eps: float) -> tuple[Any, Array]:
+    """The first k eigenvectors, (n, k), and their claimed statuses. Only their clusters, and
+    those that tie with them, are solved."""
+    classes, n = spectrum.classes, spectrum.A._n
+    merit = _merits(spectrum, target, eps)
+    last = jnp.argsort(-merit)[k - 1]
+    wanted = classes.chosen & (merit >= merit[last] - classes.error - classes.error[last])
+    value_d = spectrum.A._ring.embed(jnp.full_like(classes.value, jnp.nan))
+    blank = Pairs(value_d, classes.vectors, jnp.zeros_like(classes.vectors), jnp.zeros(n, bool))
+    pairs = _solve_clusters(spectrum, eps, wanted, blank)
+    return _columns(spectrum.A, pairs, _order(spectrum, pairs, target, eps)[:k])
+
+
+def scaled_spectrum(A: LinearMap, tol: Any) -> tuple[Rule, Spectrum]:
+    """The rule for a dense solve, and the spectrum in its units."""
+    rule = Rule.of(A, tol, probe(A))
+    return rule, Spectrum.of(rule.scaled(A.todense()), rule.precision.eps)
+
+
+def _certified(A: LinearMap, rule: Rule, spectrum: Spectrum, vectors: Any, claims: Array) -> Any:
+    wide = rule.covering(jnp.abs(spectrum.clusters.value).max() * rule.unit_s)
+    return certify_columns(A, wide, rule.unscaled_vector(vectors), claims)
+
+
+def leading_pairs(k: int, which: str, problem: Problem) -> Solution:
+    """The first k pairs of one matrix."""
+    A = problem.A
+    rule, spectrum = scaled_spectrum(A, problem.tol)
+    target = Target.of(which, problem, rule)
+    return _certified(A, rule, spectrum, *leading_vectors(spectrum, target, k, rule.precision.eps))
+
+
+def all_pairs(problem: Problem) -> Solution:
+    """Every pair of one matrix: all at once, and then by themselves the clusters that failed."""
+    A = problem.A
+    rule, spectrum = scaled_spectrum(A, problem.tol)
+    eps, everything = rule.precision.eps, slice(None)
+
+    def attempt(state: Any) -> Any:
+        count, pending, pairs, _ = state
+        pairs = _solve_clusters(spectrum, eps, pending, pairs)
+        solution = _certified(A, rule, spectrum, *_columns(A, pairs, everything))
+        failed = solution.status == Status.INACCURATE.value
+        return count + 1, failed & ~pending, pairs, solution
+
+    pairs = _all_at_once(spectrum)
+    start = 0, spectrum.classes.suspect, pairs, blank_solution(A, A._n)
+    _, _, pairs, solution = lax.while_loop(
+        lambda state: (state[0] == 0) | ((state[0] == 1) & state[1].any()), attempt, start
+    )
+    return take_pairs(solution, _order(spectrum, pairs, Target(), eps))
