@@ -27,6 +27,8 @@ from dqjax.operators.sparse import SparseMatrix
 from dqjax.operators.matrix_free import Operator
 from dqjax.solvers.driver import has_derivative
 from dqjax.solvers.eigen import dominant_eig, eig, eigh, eigs
+from dqjax.solvers.diagnosis import diagnose
+from dqjax.solvers.jordan import jordan_form
 from dqjax.solvers.power import adjoint_power_method, power_method
 from dqjax.solvers.solution import Solution, Status
 
@@ -47,6 +49,8 @@ __all__ = [
     "eig",
     "eigh",
     "eigs",
+    "diagnose",
+    "jordan_form",
     "abs",
     "acos",
     "broadcast_to",

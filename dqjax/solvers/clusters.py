@@ -35,7 +35,7 @@ class Clusters(NamedTuple):
         return self.label[:, None] == self.label
 
 
-def _components(linked: Array) -> Array:
+def connected_labels(linked: Array) -> Array:
     """The lowest index that each node of a symmetric graph can reach."""
     size = len(linked)
 
@@ -75,7 +75,7 @@ def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None =
     # A ring also takes in the well-conditioned copies at its centre.
     reach = 0.6 * jnp.where(linked & ill[:, None], distance, 0).max(1)
     linked |= (distance <= jnp.maximum(reach[:, None], reach)) | (index[:, None] == index)
-    label = _components(linked)
+    label = connected_labels(linked)
     same = label[:, None] == label
 
     # Of a paired cluster, the upper half is chosen.

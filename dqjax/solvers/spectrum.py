@@ -117,7 +117,7 @@ def _solve_clusters(spectrum: Spectrum, eps: float, pending: Array, pairs: Pairs
     return iterate(lambda state: state[0].any(), step, spectrum, (pending, pairs), most_slots=1)[1]
 
 
-def _merits(spectrum: Spectrum, target: Target, eps: float) -> Array:
+def merits(spectrum: Spectrum, target: Target, eps: float) -> Array:
     """A cluster's merit is its centre's, unless it is so scattered that a member may be real."""
     classes = spectrum.classes
     outermost = jnp.where(classes.same, target.merit(classes.value), -jnp.inf).max(1)
@@ -131,7 +131,7 @@ def _order(spectrum: Spectrum, pairs: Pairs, target: Target, eps: float) -> Arra
     if kind._ring.tail:
         standard = jnp.where(classes.real, classes.centre.real, classes.centre)
         value = standardize(kind._of(kind._ring.embed(standard), pairs.value_d))
-    merit = _merits(spectrum, target, eps)
+    merit = merits(spectrum, target, eps)
     return order_values(target, merit, value, ~pairs.defective, classes.error, eps)
 
 
@@ -146,7 +146,7 @@ def leading_vectors(spectrum: Spectrum, target: Target, k: int, eps: float) -> t
     """The first k eigenvectors, (n, k), and their claimed statuses. Only their clusters, and
     those that tie with them, are solved."""
     classes, n = spectrum.classes, spectrum.A._n
-    merit = _merits(spectrum, target, eps)
+    merit = merits(spectrum, target, eps)
     last = jnp.argsort(-merit)[k - 1]
     wanted = classes.chosen & (merit >= merit[last] - classes.error - classes.error[last])
     value_d = spectrum.A._ring.embed(jnp.full_like(classes.value, jnp.nan))

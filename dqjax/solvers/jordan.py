@@ -1,0 +1,204 @@
+"""The paper's Jordan-like form: P⁻¹ A P = diag(J_i + H_i ε), a block for each eigenvalue of A_s.
+
+The work is in the complex adjoint, in a basis that makes the standard part triangular, so that
+each Sylvester equation is a run of triangular solves.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dqjax.algebra.arrays import where
+from dqjax.algebra.dual import Dual, convert
+from dqjax.algebra.matrices import solve
+from dqjax.algebra.norms import part_norms
+from dqjax.algebra.records import is_concrete
+from dqjax.operators.dense import as_operator
+from dqjax.operators.protocol import LinearMap, over_batch
+from dqjax.solvers.clusters import connected_labels, mixing_matrix
+from dqjax.solvers.correction import complexified, spanned_rows
+from dqjax.solvers.gmres import matmul
+from dqjax.solvers.reduction import shifted
+from dqjax.solvers.spectrum import require_factorisation, scaled_spectrum
+from dqjax.solvers.stopping import precision
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class JordanForm:
+    """A decomposition ``A @ P = P @ form``.
+
+    Attributes:
+        P: the basis, (..., n, n).
+        form: the block diagonal matrix, exactly zero outside its blocks.
+        labels: (..., n), the number of the block that each row and column belongs to.
+        residual: the larger of the two parts of ‖P⁻¹ A P - form‖, each relative to its part of A.
+        converged: whether that is at most the square root of the machine precision.
+    """
+
+    P: Any
+    form: Any
+    labels: Array
+    residual: Array
+    converged: Array
+
+    @property
+    def blocks(self) -> list[Any]:
+        """The blocks J_i + H_i ε of one matrix. Not under jit."""
+        labels = np.asarray(self.labels)
+        if labels.ndim > 1:
+            raise ValueError(f"blocks is for one matrix, got a batch of shape {labels.shape[:-1]}")
+        members = (np.flatnonzero(labels == label) for label in np.unique(labels))
+        return [self.form[np.ix_(rows, rows)] for rows in members]
+
+
+def jordan_form(A: Any, P_s: Any = None) -> JordanForm:
+    """Block diagonalise a dense matrix, with a block for each distinct standard eigenvalue.
+
+    Floating point cannot find a Jordan basis. So by default each block has an orthonormal basis,
+    the blocks come by decreasing magnitude, and J_i is only similar to a Jordan matrix. That needs
+    the Schur decomposition, which JAX has on CPU only. Dual real input gives a dual complex form.
+
+    ``P_s``, a dual array whose standard part is used or one plain part, is a known basis that
+    puts A_s in Jordan form. The result is then the theorem's, with H_i = W_i* A_d V_i.
+    The derivative of the result is NaN.
+    """
+    A = complexified(as_operator(A))
+    require_factorisation(A)
+    if P_s is not None:
+        P_s = convert(P_s, A.kind) if isinstance(P_s, Dual) else _from_part(A, jnp.asarray(P_s))
+        if P_s.shape[-2:] != A.shape[-2:]:
+            raise ValueError(f"P_s must have the shape of A, {A.shape}; got {P_s.shape}")
+        P_s = P_s.astype(A._real).standard
+    result = _decompose_batch(A, P_s)
+    if P_s is not None and is_concrete(result) and not np.all(result.converged):
+        raise ValueError(
+            "P_s does not put the standard part of A in Jordan form with complex eigenvalues: "
+            f"the relative residual is {np.max(result.residual):.1e}"
+        )
+    return result
+
+
+def _from_part(A: LinearMap, part: Array) -> Any:
+    quaternions = A._ring.tail and part.shape[-3:] == (A._n, A._n, 4) and not jnp.iscomplexobj(part)
+    return A.kind(part) if quaternions else convert(part, A.kind)
+
+
+@jax.custom_jvp
+@jax.jit
+def _decompose_batch(A: LinearMap, P_s: Array | None) -> JordanForm:
+    ndims = A._core_ndims() + [2 + len(A._ring.tail)] * (P_s is not None)
+    return over_batch(_decompose, (A, P_s), ndims)
+
+
+@_decompose_batch.defjvp
+def _(primals: Any, tangents: Any) -> tuple[JordanForm, JordanForm]:
+    """A basis of a cluster is arbitrary, so it has no derivative."""
+    result = _decompose_batch(*primals)
+
+    def undefined(*inputs: Any) -> JordanForm:
+        floats = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.inexact)]
+        nan = sum(x.sum().real for x in floats) * jnp.nan
+        return jax.tree.map(
+            lambda x: x + nan if jnp.issubdtype(x.dtype, jnp.inexact) else x, result
+        )
+
+    return result, jax.jvp(undefined, primals, tangents)[1]
+
+
+_upper_solve = partial(lax.linalg.triangular_solve, left_side=True)
+
+
+def _decouple(T: Array, same: Array) -> tuple[Array, Array]:
+    """Upper triangular X and S with T X = X S, where S joins only entries of the same cluster."""
+    index = jnp.arange(len(T))
+
+    def column(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The unknown in row i is S[i, j] within the cluster, and X[i, j] outside it.
+        (X, S), above = state, index < j
+        system = jnp.where(same[j] | ~above, -X, shifted(T, T[j, j]))
+        z = _upper_solve(system, jnp.where(above, -T[:, j], 0))
+        return X.at[:, j].add(jnp.where(same[j], 0, z)), S.at[:, j].add(jnp.where(same[j], z, 0))
+
+    return lax.fori_loop(0, len(T), column, (jnp.eye(len(T), dtype=T.dtype), jnp.diag(jnp.diag(T))))
+
+
+def _sylvester(S: Array, G: Array, same: Array) -> Array:
+    """The D, zero within clusters, with S D - D S = -G between them."""
+
+    def column(j: Array, D: Array) -> Array:
+        system = jnp.where(same[j], jnp.eye(len(S), dtype=S.dtype), shifted(S, S[j, j]))
+        right = jnp.where(same[j], 0, matmul(D, S[:, j]) - G[:, j])
+        return D.at[:, j].set(_upper_solve(system, right))
+
+    return lax.fori_loop(0, len(S), column, jnp.zeros_like(S))
+
+
+def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
+    """(P_s, its labels, a triangularising complex basis, its matrix, its labels)."""
+    rule, spectrum = scaled_spectrum(A, None)
+    clusters, n = spectrum.clusters, A._n
+    T, Z = jax.scipy.linalg.schur(spectrum.standard, output="complex")
+    nearest = jnp.argmin(jnp.abs(jnp.diag(T)[:, None] - clusters.value), 1)
+    inner = clusters.label[nearest]
+    X, S = _decouple(T, inner[:, None] == inner)
+    Y = matmul(Z, X)
+
+    # Generic sums of a cluster's columns are independent, over the quaternions too. Off the real
+    # axis the upper half alone spans it, which keeps J_i complex.
+    classes = spectrum.classes
+    size = jnp.where(classes.same, jnp.abs(classes.centre), 0).max(1)
+    labels = classes.label[jnp.lexsort((classes.label, -size))]
+    usable = (not A._ring.tail) | clusters.real[nearest] | (jnp.diag(T).imag > 0)
+    weights = mixing_matrix(len(T), n, T.dtype)
+    V = matmul(
+        Y / jnp.linalg.norm(Y, axis=0),
+        jnp.where((inner[:, None] == labels) & usable[:, None], weights, 0),
+    )
+
+    rank, wide = A._ring.rank, jnp.repeat(labels, A._ring.rank)
+    for _ in range(2):  # Cholesky QR within each block, twice for full accuracy
+        rows = jax.vmap(partial(spanned_rows, A), 1)(V).reshape(len(T), -1)
+        lower = jnp.linalg.cholesky(
+            jnp.where(wide[:, None] == wide, matmul(rows, rows.conj().T), 0)
+        )
+        V = _upper_solve(lower, rows, lower=True)[::rank].T
+    P_s = A._ring.from_complex_vector(V.T).swapaxes(0, 1)
+    return P_s, labels, Y, S * rule.unit_s, inner
+
+
+def _given_basis(A: LinearMap, matrix: Any, P_s: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """The same as `_own_basis`, for a basis that puts A_s in Jordan form."""
+    Y = A._ring.to_complex_matrix(P_s)
+    T = jnp.linalg.solve(Y, matmul(A._ring.to_complex_matrix(matrix.standard), Y))
+    values = jnp.diag(T)[: A._n]
+    values = lax.complex(values.real, jnp.abs(values.imag)) if A._ring.tail else values
+    close = precision(A._real).eps ** 0.5 * jnp.abs(T).max()
+    labels = connected_labels(jnp.abs(values[:, None] - values) <= close)
+    inner = jnp.tile(labels, A._ring.rank)
+    return P_s, labels, Y, jnp.where(inner[:, None] == inner, jnp.triu(T), 0), inner
+
+
+def _decompose(A: LinearMap, P_s: Array | None) -> JordanForm:
+    matrix, ring = A.todense(), A._ring
+    P_s, labels, Y, S, inner = _own_basis(A) if P_s is None else _given_basis(A, matrix, P_s)
+    G = jnp.linalg.solve(Y, matmul(ring.to_complex_matrix(matrix.dual), Y))
+    D = _sylvester(S, G, inner[:, None] == inner)
+    # Y D Y⁻¹ does not depend on the basis within each cluster.
+    P_d = matmul(Y, matmul(D, jnp.linalg.solve(Y, ring.to_complex_matrix(P_s))))
+    P = A.kind._of(P_s, ring.from_complex_matrix(P_d))
+
+    full, same = solve(P, matrix @ P), labels[:, None] == labels
+    form = where(same, full, 0)
+    gaps, sizes = part_norms(full - form), part_norms(matrix)
+    residual = jnp.max(jnp.stack(gaps) / jnp.where(jnp.stack(sizes) > 0, jnp.stack(sizes), 1))
+    first = jnp.argmax(same, 1)
+    numbers = jnp.cumsum(first == jnp.arange(A._n))[first] - 1
+    return JordanForm(P, form, numbers, residual, residual <= precision(A._real).eps ** 0.5)
