@@ -96,7 +96,8 @@ class Arcs:
 
 
 def _arcs(n: int, may_be_padded: bool, source: Any, target: Any, *values: Any) -> Arcs:
-    standard, dual, gain, information = (x if x is None else np.asarray(x, float) for x in values)
+    wide: list[Any] = [x if x is None else np.asarray(x, float) for x in values]
+    standard, dual, gain, information = wide
     gain = np.ones(len(source)) if gain is None else gain
     size = np.sqrt(dot(standard, standard))[:, None]
     q = standard / size
