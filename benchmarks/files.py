@@ -27,6 +27,7 @@ except OSError:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 print(graph.num_arcs, seconds, peak)
 """
+_PUBLIC = "parking-garage.g2o"
 _DISTINCT = 10_000  # lines of numbers, reused to write the file quickly; the reader caches none
 
 
@@ -75,6 +76,8 @@ def cold_start(path: Path, repeats: int) -> Iterator[Row]:
     command, name = ("-m", "dqjax", "eig", str(path)), f"dqjax eig {path.name}"
     floor = f"importing JAX alone takes {seconds('-c', 'import jax'):.2f} s"
     yield Row(f"{name}, cold start", seconds(*command), "s", floor, at_most=3)
+    power = seconds(*command, "--method", "power", "--max-iter", "5000")
+    yield Row(f"{name} --method power, cold start", power, "s", floor, at_most=3)
     with tempfile.TemporaryDirectory() as folder:
         cache = {
             "JAX_COMPILATION_CACHE_DIR": folder,
@@ -87,7 +90,10 @@ def cold_start(path: Path, repeats: int) -> Iterator[Row]:
 def run(quick: bool) -> Iterator[Row]:
     for digits in [6] if quick else [6, 17]:  # as g2o writes, and as write_g2o does
         yield from reading(2000 if quick else 10**6, digits)
-    if folder := os.environ.get("DQJAX_DATA"):
-        name = "tinyGrid3D.g2o" if quick else "parking-garage.g2o"
-        if Path(folder, name).is_file():
-            yield from cold_start(Path(folder, name), 1 if quick else 3)
+    if quick:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "pair.g2o")
+            path.write_text("EDGE_SE2 0 1 1 0 0\n")
+            yield from cold_start(path, 1)
+    elif (folder := os.environ.get("DQJAX_DATA", "")) and Path(folder, _PUBLIC).is_file():
+        yield from cold_start(Path(folder, _PUBLIC), 3)

@@ -3,7 +3,7 @@
 Each function draws on ``ax``, or on a new pyplot figure, and returns the axes.
 """
 
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
@@ -39,7 +39,11 @@ def _axes(ax: Any, projection: str | None = None) -> Any:
 
 
 def history(
-    solution: Solution, *, rate: float | None = None, label: str | None = None, ax: Any = None
+    solution: Solution,
+    *,
+    rate: SupportsFloat | None = None,
+    label: str | None = None,
+    ax: Any = None,
 ) -> Any:
     """The residual at each step of a power method that ran with ``history=True``.
 
@@ -193,7 +197,7 @@ def _frame_view(ax: Any, points: np.ndarray, extent: float, margin: float) -> No
         axis.labelpad = 8
         axis.set_major_locator(MaxNLocator(round(2 + 4 * side / sides.max()), steps=[1, 2, 5, 10]))
     planar = np.abs(points[:, 2]).max() <= 1e-6 * extent
-    ax.set_box_aspect(sides, zoom=1.15 if planar else 0.92)
+    ax.set_box_aspect(sides, zoom=1.15 if planar else 0.88)
     if planar:
         ax.view_init(90, -90)
         ax.set_proj_type("ortho")

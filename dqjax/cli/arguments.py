@@ -118,7 +118,7 @@ def _eig(commands: Any) -> None:
         type=_tolerance,
         help="absolute bound on the residual (default: follows the scale of the matrix)",
     )
-    add("--max-iter", type=_count, metavar="N", help="limit on the iterations")
+    add("--max-iter", type=_count, metavar="N", help="limit on power steps or Krylov products")
     group = parser.add_argument_group("for --method eigs, which each of these implies")
     group.add_argument("-k", type=_count, help="the number of pairs (default: 1)")
     choice = group.add_mutually_exclusive_group()
@@ -158,7 +158,9 @@ def _parser() -> argparse.ArgumentParser:
         "  dqjax diagnose graph.g2o --plot spectrum.png",
     )
     diagnose.add_argument(
-        "--tol", type=_tolerance, help="relative distance within which eigenvalues count as equal"
+        "--tol",
+        type=_tolerance,
+        help="call the verdict uncertain within this relative distance of another",
     )
     _laplacian_options(diagnose)
     _result_options(diagnose, "the report (.json)", "the spectrum")

@@ -47,7 +47,7 @@ def eig(args: argparse.Namespace) -> Report:
     A, about = matrix_from(args)
     with computing("solving"):
         solution = jax.block_until_ready(_solve(A, args))
-    pairs = _pairs(solution, len(A.shape) - 2, args.tol is not None)
+    pairs = _pairs(solution, len(A.shape) - 2, _least_noise(A, solution, args))
     converged = all(pair["status"] == Status.CONVERGED.name for pair in pairs)
     fields = {"file": args.file, "order": A.shape[-1], "method": args.method}
     return Report(
@@ -75,7 +75,20 @@ def _solve(A: Any, args: argparse.Namespace) -> Solution:
     return method(A, history=args.plot is not None, **options)
 
 
-def _pairs(solution: Solution, batch_axes: int, own_tolerance: bool) -> list[dict[str, Any]]:
+def _least_noise(A: Any, solution: Solution, args: argparse.Namespace) -> np.ndarray:
+    """The error in each eigenvalue that does not shrink with the eigenvalues found."""
+    noise = np.zeros(solution.status.shape)
+    if args.method == "eigs":  # all of them may be zero, up to the rounding of A's entries
+        entries = np.abs(np.asarray((A.triples()[2] if hasattr(A, "triples") else A).standard))
+        axes = tuple(range(len(A.shape) - 2, entries.ndim))
+        noise += 1e-14 * entries.max(axis=axes, initial=0)[..., None]
+    if args.tol is not None:
+        converged = np.asarray(solution.status) == Status.CONVERGED
+        noise += np.where(converged, 2 * np.asarray(solution.residual), 0)
+    return noise
+
+
+def _pairs(solution: Solution, batch_axes: int, least_noise: np.ndarray) -> list[dict[str, Any]]:
     """One record for each eigenvalue."""
     status, residual = np.asarray(solution.status), np.asarray(solution.residual)
     value = solution.value
@@ -84,10 +97,9 @@ def _pairs(solution: Solution, batch_axes: int, own_tolerance: bool) -> list[dic
         parts = np.nan_to_num(np.asarray(value.standard))
         pair_axes = tuple(range(batch_axes, parts.ndim))
         noise = _NOISE * np.abs(parts).max(axis=pair_axes, keepdims=True)[..., 0]
-        if own_tolerance:
-            noise = np.maximum(noise, np.where(status == Status.CONVERGED, 2 * residual, 0))
         with np.errstate(all="ignore"):
-            value = _standardize(value, rtol=np.nan_to_num(noise / np.abs(parts[..., 0])))
+            rtol = np.nan_to_num(np.maximum(noise, least_noise) / np.abs(parts[..., 0]))
+        value = _standardize(value, rtol=rtol)
     standard, dual = np.asarray(value.standard), np.asarray(value.dual)
     return [
         {
@@ -143,7 +155,10 @@ def _draw(figure: Any, A: Any, solution: Solution, method: str) -> None:
     panels = 1 + (solution.history is not None)
     figure.set_size_inches(6 * panels, 4.8)
     if solution.history is not None:
-        rate = None if diagnosis is None else diagnosis.rate
+        verdict = (
+            "power_method_converges" if method == "power" else "adjoint_power_method_converges"
+        )
+        rate = diagnosis.rate if diagnosis and getattr(diagnosis, verdict) else None
         ax = plot.history(solution, rate=rate, ax=figure.add_subplot(1, 2, 1))
         ax.set_title("Power method" if method == "power" else "Adjoint power method")
     values = solution if diagnosis is None else diagnosis.spectrum
@@ -169,17 +184,20 @@ def diagnose(args: argparse.Namespace) -> Report:
     A, about = matrix_from(args)
     if len(A.shape) > 2:
         raise ValueError(f"{args.file}: diagnose takes one matrix, got a batch of shape {A.shape}")
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(A)):
+        raise ValueError(f"{args.file}: the matrix holds NaN or infinity")
     with computing("finding the spectrum"):
-        diagnosis = dq.diagnose(A, tol=args.tol)
+        diagnosis = jax.block_until_ready(dq.diagnose(A, tol=args.tol))
+    message = advice(str(diagnosis))
 
     def fields() -> dict[str, Any]:
         found = {name: np.asarray(getattr(diagnosis, name)).item() for name in _DIAGNOSIS_FIELDS}
         spectrum = np.asarray(diagnosis.spectrum, complex).tolist()
         head = {"file": args.file, "order": A.shape[-1]}
-        return head | found | {"message": str(diagnosis), "spectrum": spectrum}
+        return head | found | {"message": " ".join(message.split()), "spectrum": spectrum}
 
     def draw(figure: Any) -> None:
         ax = plot.spectrum(diagnosis.spectrum, ax=figure.add_subplot())
         ax.set_title("Spectrum of the standard part")
 
-    return Report(f"{about}\n\n{diagnosis}", fields, draw)
+    return Report(f"{labelled([('matrix', about)])}\n\n{message}", fields, draw)

@@ -63,8 +63,9 @@ def table(header: list[str], rows: Iterable[list[str]], align: str = "<") -> str
 
 
 def advice(message: str) -> str:
-    """A message from the library as a paragraph, in terms of the command's options."""
-    return textwrap.fill(message.replace("max_iter", "--max-iter"), 88, break_on_hyphens=False)
+    """A message from the library wrapped, in terms of the command's options."""
+    lines = message.replace("max_iter", "--max-iter").replace("dominant_eig", "--method dominant")
+    return "\n".join(textwrap.fill(line, 88, break_on_hyphens=False) for line in lines.splitlines())
 
 
 def counted(count: int, noun: str) -> str:
