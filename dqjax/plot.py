@@ -69,11 +69,11 @@ def history(
         style.update(label=None, color=line.get_color())
     if not visible.any():
         ax.text(0.5, 0.5, "no positive residual to show", ha="center", transform=ax.transAxes)
-    elif rate is not None and 0 < (rate := float(rate)) < np.inf:
+    elif rate is not None and 0 < (factor := float(rate)) < np.inf:
         member, last = np.unravel_index(np.argmax(visible * steps), curves.shape)
-        logs = np.log(curves[member, last]) + (np.arange(last + 1) - last) * np.log(rate)
+        logs = np.log(curves[member, last]) + (np.arange(last + 1) - last) * np.log(factor)
         inside = logs <= np.log(10 * curves[visible].max())
-        prediction = {"color": "black", "linewidth": 1, "label": f"predicted rate {rate:.4g}"}
+        prediction = {"color": "black", "linewidth": 1, "label": f"predicted rate {factor:.4g}"}
         ax.plot(steps[: last + 1][inside], np.exp(logs[inside]), "--", **prediction)
     ax.set(yscale="log", xlabel="iteration", ylabel="residual")
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
