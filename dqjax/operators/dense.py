@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,6 +67,10 @@ class Dense(LinearMap):
 
     def _apply_dual(self, x: Array) -> Array:
         return self._times(self.matrix.dual, self._blocks(x)).reshape(x.shape)
+
+    def _standard_adjoint(self, like: Array) -> Callable[[Array], Array]:
+        # A product with the transpose in place is nearly three times slower than with a copy.
+        return Dense(self.matrix.H)._apply_standard
 
 
 def as_operator(A: Any) -> LinearMap:

@@ -78,14 +78,14 @@ class LinearMap(abc.ABC):
         """A_d x."""
         return self._apply(self.kind._of(x, jnp.zeros_like(x))).dual
 
-    def _apply_standard_adjoint(self, x: Array) -> Array:
-        """A_s* x, which is the transpose of the product as a map of real components."""
+    def _standard_adjoint(self, like: Array) -> Callable[[Array], Array]:
+        """x -> A_s* x, which is the transpose of the product as a map of real components."""
         ring = self._ring
         _, transposed = jax.vjp(
             lambda c: ring.components(self._apply_standard(ring.from_components(c))),
-            ring.components(x),
+            ring.components(like),
         )
-        return ring.from_components(transposed(ring.components(x))[0])
+        return lambda x: ring.from_components(transposed(ring.components(x))[0])
 
     def todense(self) -> Any:
         """The matrix as a dense dual array; MemoryError if it cannot fit."""

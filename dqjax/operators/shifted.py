@@ -22,7 +22,9 @@ from dqjax.operators.sparse import SparseMatrix
 _last = threading.local()
 
 
-def shifted_solver(A: LinearMap, unit: Array, shift: Array, adjoint: bool) -> Callable[..., Array]:
+def shifted_solver(
+    A: LinearMap, unit: Array, shift: Array, adjoint: bool = False
+) -> Callable[..., Array]:
     """z -> (A_s / unit - shift)⁻¹ z, or the same with that matrix's conjugate transpose."""
     if not isinstance(A, SparseMatrix):
         matrix = A._ring.to_complex_matrix(A.todense().standard / unit)

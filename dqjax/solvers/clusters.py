@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.rings import COMPLEX
+from dqjax.solvers.devices import while_loop
 from dqjax.solvers.gmres import matmul
 from dqjax.solvers.vectors import generic
 
@@ -30,6 +31,9 @@ class Clusters(NamedTuple):
     def first(self, n: int) -> "Clusters":
         return Clusters(*(x[..., :n] for x in self))
 
+    def entry(self, i: Array) -> "Clusters":
+        return Clusters(*(x[..., i] for x in self))
+
     @property
     def same(self) -> Array:
         return self.label[:, None] == self.label
@@ -44,7 +48,7 @@ def connected_labels(linked: Array) -> Array:
         return label, jnp.any(label != state[0])
 
     start = jnp.arange(size, dtype=jnp.int32), jnp.ones((), bool)
-    return lax.while_loop(lambda state: state[1], spread, start)[0]
+    return while_loop(lambda state: state[1], spread, start)[0]
 
 
 def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None = None) -> Clusters:
@@ -92,7 +96,7 @@ def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None =
     suspect = (size > 1) & (same & ill).any(1)
     error = jnp.where(same, error, 0).max(1)
     fields = value, right, chosen, label, size, centre, real, suspect, error
-    return Clusters(*(x[..., ranking] for x in fields))
+    return Clusters(*fields).entry(ranking)
 
 
 def mixing_matrix(rows: int, columns: int, dtype: Any) -> Array:

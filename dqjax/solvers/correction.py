@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dqjax.algebra.dual import DualComplex, DualNumber
 from dqjax.operators.dense import Dense
@@ -19,6 +19,7 @@ from dqjax.operators.matrix_free import Operator
 from dqjax.operators.memory import fits
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.shifted import shifted_solver
+from dqjax.solvers.devices import fori_loop
 from dqjax.solvers.gmres import Map, Result, gmres, matmul, project_out
 
 # Products per Krylov step where a polynomial in A stands in for A. The spectrum of a random
@@ -57,18 +58,24 @@ def spanned_rows(A: LinearMap, z: Array) -> Array:
 
 
 class Standard(NamedTuple):
-    """A_s over a unit, or its conjugate transpose, as a map of complex vectors."""
+    """A_s over a unit, as a map of complex vectors. ``adjoint`` replaces the product if given."""
 
     A: LinearMap
     unit: Array
+    adjoint: Map | None = None
 
-    def on_ring(self, x: Array, adjoint: bool = False) -> Array:
-        product = self.A._apply_standard_adjoint if adjoint else self.A._apply_standard
-        return product(x) * (1 / self.unit)
+    def on_ring(self, x: Array) -> Array:
+        return (self.adjoint or self.A._apply_standard)(x) * (1 / self.unit)
 
-    def __call__(self, z: Array, adjoint: bool = False) -> Array:
+    def __call__(self, z: Array) -> Array:
         ring = self.A._ring
-        return ring.to_complex_vector(self.on_ring(ring.from_complex_vector(z), adjoint))
+        return ring.to_complex_vector(self.on_ring(ring.from_complex_vector(z)))
+
+    def conjugate_transpose(self, like: Array) -> Standard:
+        """The map for A_s*, given any vector that it will act on."""
+        return self._replace(
+            adjoint=self.A._standard_adjoint(self.A._ring.from_complex_vector(like))
+        )
 
     def matrix(self) -> Array:
         return self.A._ring.to_complex_matrix(self.A.todense().standard * (1 / self.unit))
@@ -82,7 +89,7 @@ def solve_direct(matrix: Array, rows: Array, t: Array, b: Array) -> Array:
     return jnp.linalg.solve(deflated, project_out(rows, b)[0])
 
 
-def neumann(standard: Standard, rows: Array, t: Array, adjoint: bool = False) -> Map:
+def neumann(standard: Standard, t: Array) -> Map:
     """The first terms of the series for (A_s - t)⁻¹, a preconditioner when t is dominant."""
     ring = standard.A._ring
     inverse = 1 / jnp.where(t == 0, 1, t)
@@ -93,10 +100,10 @@ def neumann(standard: Standard, rows: Array, t: Array, adjoint: bool = False) ->
         first = ring.from_complex_vector(z)
 
         def term(_: Any, x: Array) -> Array:
-            return first + ring.multiply(standard.on_ring(x, adjoint), ratio)
+            return first + ring.multiply(standard.on_ring(x), ratio)
 
-        total = lax.fori_loop(1, DEGREE, term, first)
-        return project_out(rows, ring.to_complex_vector(total))[0] * -inverse
+        total = fori_loop(1, DEGREE, term, first)
+        return ring.to_complex_vector(total) * -inverse
 
     return precondition
 
@@ -108,13 +115,13 @@ def nudge(shift: Array) -> Array:
     )
 
 
-def inverse_near(standard: Standard, shift: Array, adjoint: bool = False) -> Map:
+def inverse_near(standard: Standard, shift: Array) -> Map:
     """z -> (A_s - σ)⁻¹ z for the nudged shift σ: by LU, or by GMRES for a large `Operator`."""
     A, shift = standard.A, nudge(shift)
     if not isinstance(A, Operator) or may_factorise(A):
-        return shifted_solver(A, standard.unit, shift, adjoint)
-    t, rtol = shift.conj() if adjoint else shift, jnp.finfo(shift.dtype).eps
-    return lambda b: gmres(lambda z: standard(z, adjoint) - t * z, lambda z: z, b, rtol, 5000).x
+        return shifted_solver(A, standard.unit, shift)
+    rtol = jnp.finfo(shift.dtype).eps
+    return lambda b: gmres(lambda z: standard(z) - shift * z, lambda z: z, b, rtol, 5000).x
 
 
 def solve_iterative(
@@ -125,12 +132,14 @@ def solve_iterative(
     precondition: Map,
     rtol: Any,
     max_steps: Any,
-    adjoint: bool = False,
 ) -> Result:
     """The solve by GMRES."""
     scale = jnp.maximum(1, jnp.abs(t))
 
     def product(z: Array) -> Array:
-        return project_out(rows, standard(z, adjoint) - t * z)[0] / scale
+        return project_out(rows, standard(z) - t * z)[0] / scale
 
-    return gmres(product, precondition, project_out(rows, b)[0] / scale, rtol, max_steps)
+    def projected(z: Array) -> Array:
+        return project_out(rows, precondition(z))[0]
+
+    return gmres(product, projected, project_out(rows, b)[0] / scale, rtol, max_steps)

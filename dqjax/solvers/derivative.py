@@ -19,11 +19,13 @@ from jax import Array, lax
 from dqjax.algebra.rings import safe_norm
 from dqjax.operators.dense import Dense
 from dqjax.operators.protocol import LinearMap
+from dqjax.operators.shifted import shifted_solver
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.solvers import correction
 from dqjax.solvers.correction import Standard, Strategy, complexified, spanned_rows
+from dqjax.solvers.devices import fori_loop, while_loop
 from dqjax.solvers.gauge import gauge_factor
-from dqjax.solvers.gmres import length, matmul, project_out
+from dqjax.solvers.gmres import length, matmul
 from dqjax.solvers.loop import select, when
 from dqjax.solvers.solution import Solution
 from dqjax.solvers.stopping import Rule, precision
@@ -67,13 +69,15 @@ class _Pair(NamedTuple):
         dominant = strategy is Strategy.DOMINANT
         if standard.A._n <= correction.SMALL or (isinstance(standard.A, Dense) and not dominant):
             return direct((self, b), None)
-        t = t.conj() if adjoint else t
-        precondition = correction.neumann(standard, rows, t, adjoint) if dominant else lambda z: z
+        if adjoint:
+            standard, t = standard.conjugate_transpose(b), t.conj()
+        precondition = correction.neumann(standard, t) if dominant else lambda z: z
         if strategy is Strategy.FACTORISE and isinstance(standard.A, SparseMatrix):
-            inverse = correction.inverse_near(standard, self.t, adjoint)
-            precondition = lambda z: project_out(rows, inverse(z))[0]  # noqa: E731
+            precondition = shifted_solver(
+                standard.A, standard.unit, correction.nudge(self.t), adjoint
+            )
         x, converged, _ = correction.solve_iterative(
-            standard, rows, t, b, precondition, rtol, _MAX_STEPS, adjoint
+            standard, rows, t, b, precondition, rtol, _MAX_STEPS
         )
         if correction.may_factorise(standard.A):
             return when(~converged, direct, (self, b), x)
@@ -105,7 +109,7 @@ def _isolated(strategy: Strategy, fixed: tuple[LinearMap, Array, Array], _: Any)
         return (steps == 0) | ((steps == 1) & doubt)
 
     start = jnp.int32(0), ring.to_complex_vector(probe(A, seed=1)), error
-    _, x, growth = lax.while_loop(undecided, refine, start)
+    _, x, growth = while_loop(undecided, refine, start)
     # The error in λ is about error * coupling / gap. At a Jordan block it is as large as the gap.
     coupling = length(matmul(pair.rows.conj(), pair.standard(x)))
     return (growth * least_gap < 1) & (error * coupling * growth**2 < 0.02)
@@ -181,7 +185,7 @@ def _tangents(strategy: Strategy, A: Any, dA: Any, v: Any, value: Any, ok: Array
             part = ring.components(jnp.where(wanted & ~ok, jnp.nan, part))
             return jnp.where(dual, x[0], part), jnp.where(dual, part, x[1])
 
-        return lax.fori_loop(0, 2, substitute, jax.tree.map(jnp.zeros_like, b))
+        return fori_loop(0, 2, substitute, jax.tree.map(jnp.zeros_like, b))
 
     change = jax.jvp(lambda A: A._apply(v), (A,), (dA,))[1]
     b = ring.components(-change.standard), ring.components(-change.dual)

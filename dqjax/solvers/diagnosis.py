@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import as_operator
-from dqjax.operators.protocol import LinearMap, over_batch
-from dqjax.solvers.clusters import Clusters
+from dqjax.operators.protocol import LinearMap
 from dqjax.solvers.correction import complexified
+from dqjax.solvers.devices import each_member
 from dqjax.solvers.ordering import Target
 from dqjax.solvers.reduction import dual_clusters, nullity, reduce_cluster, shifted
 from dqjax.solvers.spectrum import merits, require_factorisation, scaled_spectrum
@@ -181,21 +181,21 @@ def diagnose(A: Any, *, tol: float | None = None) -> Diagnosis:
 @jax.jit
 def _diagnose_batch(A: LinearMap, tol: Array) -> Diagnosis:
     one = partial(_diagnose, jnp.asarray(tol, A._real))
-    return over_batch(one, (lax.stop_gradient(A),), A._core_ndims())
+    return each_member(one, (lax.stop_gradient(A),), A._core_ndims())
 
 
 def _diagnose(tol: Array, A: LinearMap) -> Diagnosis:
     rule, spectrum = scaled_spectrum(A, None)
     classes, eps, paired = spectrum.classes, rule.precision.eps, bool(A._ring.tail)
     merit = merits(spectrum, Target(), eps)
-    top = Clusters(*(x[..., jnp.argmax(merit)] for x in classes))
+    top = classes.entry(jnp.argmax(merit))
     others, size = classes.label != top.label, jnp.abs(top.centre)
     gap = merit.max() - merit
     tied = others & (gap <= jnp.maximum(classes.error, top.error))
 
     reduction = reduce_cluster(spectrum.standard, spectrum.dual, top)
     small, copies = dual_clusters(reduction, top.real, eps), 1 + top.real
-    mode = Clusters(*(x[..., jnp.argmax(jnp.where(small.chosen, small.size, 0))] for x in small))
+    mode = small.entry(jnp.argmax(jnp.where(small.chosen, small.size, 0)))
     # The padding must not count as null space, so it is moved away from zero.
     matrix = jnp.where(reduction.inside, shifted(reduction.matrix, mode.centre), 0)
     matrix += jnp.diag(~reduction.inside) * (1 + jnp.abs(matrix).max())

@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import as_operator
-from dqjax.operators.protocol import LinearMap, matched, over_batch
+from dqjax.operators.protocol import LinearMap, matched
 from dqjax.solvers.correction import Strategy
 from dqjax.solvers.derivative import attach, differentiable
+from dqjax.solvers.devices import each_member
 from dqjax.solvers.loop import when
 from dqjax.solvers.problem import Problem
 from dqjax.solvers.solution import Solution, Status
@@ -74,12 +75,12 @@ def _run(stage: Stage, problem: Problem, previous: Solution | None) -> Solution:
             return method(problem)
         return when(_unsolved(previous.status).any(), retry, problem, previous)
 
-    return over_batch(one, (problem, previous), problem.core_ndims() + _solution_ndims(previous))
+    return each_member(one, (problem, previous), problem.core_ndims() + _solution_ndims(previous))
 
 
 def _each(function: Callable[..., Any], strategy: Strategy, A: LinearMap, solution: Any) -> Any:
     ndims = A._core_ndims() + _solution_ndims(solution)
-    return over_batch(partial(function, strategy), (A, solution), ndims)
+    return each_member(partial(function, strategy), (A, solution), ndims)
 
 
 _attach = jax.jit(partial(_each, attach), static_argnums=0)

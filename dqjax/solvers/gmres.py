@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.quaternion import HIGHEST
+from dqjax.solvers.devices import while_loop
 
 Map = Callable[[Array], Array]
 
@@ -75,7 +76,7 @@ def gmres(product: Map, precondition: Map, b: Array, rtol: Any, max_steps: Any) 
 
         basis = jnp.zeros((m + 1, len(b)), b.dtype).at[0].set(r / size)
         start = jnp.int32(0), basis, jnp.eye(m, dtype=b.dtype), jnp.eye(m + 1, dtype=b.dtype)
-        j, basis, triangle, rotations = lax.while_loop(unfinished, extend, start)
+        j, basis, triangle, rotations = while_loop(unfinished, extend, start)
         right = jnp.where(jnp.arange(m) < j, size * rotations[:m, 0], 0)
         y = lax.linalg.triangular_solve(triangle, right, left_side=True)
         return precondition(matmul(jnp.append(y, 0), basis)), j
@@ -94,5 +95,5 @@ def gmres(product: Map, precondition: Map, b: Array, rtol: Any, max_steps: Any) 
         return ~converged(x, size) & (size < 0.99 * before) & (steps < max_steps)
 
     start = jnp.zeros_like(b), b, length(b), 2 * length(b), jnp.int32(0)
-    x, _, size, _, steps = lax.while_loop(improving, restart, start)
+    x, _, size, _, steps = while_loop(improving, restart, start)
     return Result(x, converged(x, size) & jnp.isfinite(length(x)), steps)

@@ -21,9 +21,10 @@ from dqjax.algebra.matrices import solve
 from dqjax.algebra.norms import part_norms
 from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import as_operator
-from dqjax.operators.protocol import LinearMap, over_batch
+from dqjax.operators.protocol import LinearMap
 from dqjax.solvers.clusters import connected_labels, mixing_matrix
 from dqjax.solvers.correction import complexified, spanned_rows
+from dqjax.solvers.devices import each_member, fori_loop
 from dqjax.solvers.gmres import matmul
 from dqjax.solvers.reduction import shifted
 from dqjax.solvers.spectrum import require_factorisation, scaled_spectrum
@@ -95,7 +96,7 @@ def _from_part(A: LinearMap, part: Array) -> Any:
 @jax.jit
 def _decompose_batch(A: LinearMap, P_s: Array | None) -> JordanForm:
     ndims = A._core_ndims() + [2 + len(A._ring.tail)] * (P_s is not None)
-    return over_batch(_decompose, (A, P_s), ndims)
+    return each_member(_decompose, (A, P_s), ndims)
 
 
 @_decompose_batch.defjvp
@@ -127,7 +128,7 @@ def _decouple(T: Array, same: Array) -> tuple[Array, Array]:
         z = _upper_solve(system, jnp.where(above, -T[:, j], 0))
         return X.at[:, j].add(jnp.where(same[j], 0, z)), S.at[:, j].add(jnp.where(same[j], z, 0))
 
-    return lax.fori_loop(0, len(T), column, (jnp.eye(len(T), dtype=T.dtype), jnp.diag(jnp.diag(T))))
+    return fori_loop(0, len(T), column, (jnp.eye(len(T), dtype=T.dtype), jnp.diag(jnp.diag(T))))
 
 
 def _sylvester(S: Array, G: Array, same: Array) -> Array:
@@ -138,7 +139,7 @@ def _sylvester(S: Array, G: Array, same: Array) -> Array:
         right = jnp.where(same[j], 0, matmul(D, S[:, j]) - G[:, j])
         return D.at[:, j].set(_upper_solve(system, right))
 
-    return lax.fori_loop(0, len(S), column, jnp.zeros_like(S))
+    return fori_loop(0, len(S), column, jnp.zeros_like(S))
 
 
 def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from dqjax.solvers.devices import while_loop
 from dqjax.solvers.gmres import Map, arnoldi_step, matmul, project_out
 
 
@@ -78,9 +79,9 @@ def arnoldi(
         return basis.at[j + 1].set(vector), projected.at[:, j].set(column), j + 1, exhausted
 
     def examine(state: Arnoldi) -> Arnoldi:
-        state = lax.cond(state.size == m, lambda s: _restart(s, m // 2), lambda s: s, state)
+        state = while_loop(lambda s: s.size == m, lambda s: _restart(s, m // 2), state)
         end = jnp.minimum(state.size + stride, m)
-        basis, projected, size, exhausted = lax.while_loop(
+        basis, projected, size, exhausted = while_loop(
             lambda carry: (carry[2] < end) & ~carry[3],
             extend,
             (state.basis, state.projected, state.size, jnp.zeros((), bool)),
@@ -91,7 +92,7 @@ def arnoldi(
     square, zero = jnp.zeros((m + 1, m), start.dtype), jnp.int32(0)
     blank = Ritz(square[0], square[1:], square[0].real, jnp.zeros(m, bool))
     basis = jnp.zeros((m + 1, len(start)), start.dtype).at[0].set(start)
-    return lax.while_loop(
+    return while_loop(
         lambda state: ~state.settled & ((state.steps < max_steps) | (state.steps == 0)),
         examine,
         Arnoldi(basis, square, zero, zero, blank, jnp.zeros((), bool)),

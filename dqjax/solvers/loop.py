@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from dqjax.solvers.devices import is_local
+from dqjax.solvers.devices import is_local, while_loop
 
 State = TypeVar("State")
 
@@ -46,7 +46,7 @@ def iterate(
         return step(jax.tree.unflatten(tree, leaves), state)
 
     def plain(leaves: list[Array], state: State) -> State:
-        return lax.while_loop(running, partial(advance, leaves), state)
+        return while_loop(running, partial(advance, leaves), state)
 
     def batch_of(mapped: list[bool]) -> Callable[[list[Array], State], State]:
         """The loop over one batch axis, which the state and the mapped leaves have."""
@@ -86,7 +86,9 @@ def when(needed: Array, function: Callable[[Any, State], State], fixed: Any, sta
     """
 
     def once(fixed: Any, carry: tuple[Array, State]) -> tuple[Array, State]:
-        return ~carry[0], function(fixed, carry[1])
+        # Tying the work to the flag stops XLA from hoisting it out of a loop that may not run.
+        fixed, flag = lax.optimization_barrier((fixed, carry[0]))
+        return ~flag, function(fixed, carry[1])
 
     return iterate(lambda carry: carry[0], once, fixed, (needed, state), most_slots=1)[1]
 
@@ -138,7 +140,7 @@ def _queue(
             stepped = jax.vmap(advance, (_axes(mapped), 0))(block_leaves, block)
             return select(live(block), stepped, block)
 
-        block = lax.while_loop(lambda block: live(block).sum() > patience, body, block)
+        block = while_loop(lambda block: live(block).sum() > patience, body, block)
         return block, live(block)
 
     def round_(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
@@ -151,11 +153,11 @@ def _queue(
                 members, jnp.where(taken < count, 3 * slots // 4, 0), block_leaves, block
             )
         else:  # without vmap, the branches inside a step stay real branches
-            block = lax.while_loop(running, partial(advance, block_leaves), block)
+            block = while_loop(running, partial(advance, block_leaves), block)
             live = jnp.zeros(1, bool)
         state = jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), state, block)
         newcomers = line.at[taken + jnp.cumsum(~live) - 1].get(mode="fill", fill_value=size)
         return jnp.where(live, members, newcomers), taken + (~live).sum(), state
 
     start = line[:slots], jnp.asarray(slots, count.dtype), state
-    return lax.while_loop(lambda carry: jnp.any(carry[0] < size), round_, start)[2]
+    return while_loop(lambda carry: jnp.any(carry[0] < size), round_, start)[2]

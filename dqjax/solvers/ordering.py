@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.dual import DualComplex
+from dqjax.solvers.devices import varying
 from dqjax.solvers.problem import Problem
 from dqjax.solvers.stopping import Rule
 
@@ -59,7 +60,7 @@ def ranking(keys: list[Array], errors: list[Array]) -> Array:
         return group.at[order].set(after), order
 
     start = jnp.zeros(len(keys[0]), jnp.int32)
-    return lax.scan(refine, start, (jnp.stack(keys), jnp.stack(errors)))[1][-1]
+    return lax.scan(refine, varying(start), (jnp.stack(keys), jnp.stack(errors)))[1][-1]
 
 
 def order_values(

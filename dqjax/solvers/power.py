@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dqjax.algebra.arrays import isfinite
 from dqjax.algebra.norms import part_norms
@@ -18,6 +18,7 @@ from dqjax.operators.dense import as_operator
 from dqjax.operators.protocol import LinearMap
 from dqjax.solvers.certify import blank_solution, certify, code
 from dqjax.solvers.correction import Strategy
+from dqjax.solvers.devices import while_loop
 from dqjax.solvers.driver import solve
 from dqjax.solvers.loop import iterate, select
 from dqjax.solvers.problem import Problem, checked_count
@@ -152,7 +153,7 @@ def _power(max_iter: int, history: bool, adjoint: bool, problem: Problem) -> Sol
         return _State(solution.vector, state.steps, status, record), solution
 
     blank = replace(blank_solution(A), status=jnp.asarray(_RUNNING, jnp.int32))
-    state, solution = lax.while_loop(
+    state, solution = while_loop(
         lambda carry: (carry[0].status == _RUNNING) | (carry[1].status == _RUNNING),
         attempt,
         (state, blank),

@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dqjax.solvers.certify import blank_solution, certify_columns, code
 from dqjax.solvers.correction import DEGREE, Standard, inverse_near, neumann, solve_iterative
+from dqjax.solvers.devices import fori_loop
 from dqjax.solvers.gmres import length, matmul
 from dqjax.solvers.loop import when
 from dqjax.solvers.ordering import Target
@@ -42,7 +43,7 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
         t, triangle = space.values[j], coordinates(standard(space.rows[j, 0]))
         change = ring.to_complex_vector(A._apply_dual(V[j]) / rule.unit_d)
         b = ring.to_complex_vector(ring.multiply(X, triangle[:, None]).sum(0)) - change
-        precondition = neumann(standard, rows, t) if polynomial else lambda z: z
+        precondition = neumann(standard, t) if polynomial else lambda z: z
         if search.inverse is not None:
             precondition = search.transform(space, b, cost)
         rtol = rule.accuracy / 10 / jnp.maximum(1, length(b))
@@ -55,7 +56,7 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
     far = 2 + 2 * jnp.where(space.inside, jnp.abs(space.values), 0).max()
     padding = ring.embed(jnp.diag(jnp.where(space.inside, 0, far)))
     start = jnp.zeros_like(V), A.kind._of(padding, jnp.zeros_like(padding)), space.products
-    X, small, products = lax.fori_loop(0, space.count, column, start)
+    X, small, products = fori_loop(0, space.count, column, start)
     return A.kind._of(V, X), small, products
 
 

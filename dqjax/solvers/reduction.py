@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dqjax.solvers.clusters import Clusters, find_clusters, independent_vectors, mixing_matrix
+from dqjax.solvers.devices import while_loop
 from dqjax.solvers.gmres import matmul
 
 
@@ -75,7 +76,7 @@ def cluster_pairs(
         return pending & ~members, jnp.where(members, sharp / jnp.linalg.norm(sharp, axis=0), y)
 
     start = (small.suspect & small.chosen)[:n], independent_vectors(small, n)
-    y = lax.while_loop(lambda state: state[0].any(), sharpen, start)[1]
+    y = while_loop(lambda state: state[0].any(), sharpen, start)[1]
 
     left, singular, right, inside = reduction[:4]
     value, vectors = small.centre[:n], matmul(right, y)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dqjax.algebra.dual import DualComplex
 from dqjax.algebra.similarity import standardize
@@ -18,6 +18,7 @@ from dqjax.operators.protocol import LinearMap
 from dqjax.solvers.certify import blank_solution, certify_columns, code, take_pairs
 from dqjax.solvers.clusters import Clusters, find_clusters, independent_vectors
 from dqjax.solvers.correction import solve_direct, spanned_rows
+from dqjax.solvers.devices import while_loop
 from dqjax.solvers.gmres import matmul
 from dqjax.solvers.loop import iterate
 from dqjax.solvers.ordering import Target, order_values
@@ -85,36 +86,39 @@ def _all_at_once(spectrum: Spectrum) -> Pairs:
     return Pairs(value_d, vectors, matmul(basis, steps), jnp.zeros(n, bool))
 
 
-def _one_cluster(eps: float, spectrum: Spectrum, state: tuple[Array, Pairs]) -> Any:
-    """Solve the first pending cluster by itself, whatever the rest of the spectrum is like."""
-    (pending, pairs), (A, standard, dual, _) = state, spectrum
-    classes, ring, i = spectrum.classes, A._ring, jnp.argmax(pending)
-    cluster = Clusters(*(x[..., i] for x in classes))
-    members = classes.label == cluster.label
+def _simple(spectrum: Spectrum, cluster: Clusters, members: Array) -> Pairs:
+    """The pair of a simple eigenvalue, as a single column."""
+    (A, standard, dual, _), v = spectrum, cluster.vectors
+    rows, change = spanned_rows(A, v), matmul(dual, v)
+    x = solve_direct(standard, rows, cluster.centre, -change)
+    value_d = A._ring.from_complex_vector(matmul(rows.conj(), change + matmul(standard, x)))
+    return Pairs(value_d, v[:, None], x[:, None], jnp.zeros((), bool))
 
-    def simple() -> Pairs:
-        v = cluster.vectors
-        rows, change = spanned_rows(A, v), matmul(dual, v)
-        x = solve_direct(standard, rows, cluster.centre, -change)
-        value_d = ring.from_complex_vector(matmul(rows.conj(), change + matmul(standard, x)))
-        columns = (jnp.broadcast_to(z[:, None], pairs.vector_s.shape) for z in (v, x))
-        return Pairs(
-            jnp.broadcast_to(value_d, pairs.value_d.shape), *columns, jnp.zeros_like(members)
-        )
 
-    def repeated() -> Pairs:
-        value_d, v, x, defective = cluster_pairs(standard, dual, cluster, eps, A._n)
-        place = jnp.cumsum(members) - 1
-        return Pairs(ring.embed(value_d[place]), v[:, place], x[:, place], members & defective)
-
-    new = lax.cond(cluster.size > 1, repeated, simple)
-    masks = ring.spread(members), members, members, members
-    return pending & ~members, Pairs(*map(jnp.where, masks, new, pairs))
+def _repeated(eps: float, spectrum: Spectrum, cluster: Clusters, members: Array) -> Pairs:
+    """The pairs of a repeated eigenvalue, in the columns of its members."""
+    A, standard, dual, _ = spectrum
+    value_d, v, x, defective = cluster_pairs(standard, dual, cluster, eps, A._n)
+    place = jnp.cumsum(members) - 1
+    return Pairs(A._ring.embed(value_d[place]), v[:, place], x[:, place], defective)
 
 
 def _solve_clusters(spectrum: Spectrum, eps: float, pending: Array, pairs: Pairs) -> Pairs:
-    step = partial(_one_cluster, eps)
-    return iterate(lambda state: state[0].any(), step, spectrum, (pending, pairs), most_slots=1)[1]
+    """Solve each pending cluster by itself, whatever the rest of the spectrum is like."""
+
+    def step(method: Any, spectrum: Spectrum, state: tuple[Array, Pairs]) -> Any:
+        (pending, pairs), classes = state, spectrum.classes
+        cluster = classes.entry(jnp.argmax(pending))
+        members = classes.label == cluster.label
+        masks = spectrum.A._ring.spread(members), members, members, members
+        new = method(spectrum, cluster, members)
+        return pending & ~members, Pairs(*map(jnp.where, masks, new, pairs))
+
+    several = spectrum.classes.size > 1
+    for method, mine in (_simple, ~several), (partial(_repeated, eps), several):
+        start = pending & mine, pairs
+        _, pairs = iterate(lambda state: state[0].any(), partial(step, method), spectrum, start, 1)
+    return pairs
 
 
 def merits(spectrum: Spectrum, target: Target, eps: float) -> Array:
@@ -189,7 +193,7 @@ def all_pairs(problem: Problem) -> Solution:
 
     pairs = _all_at_once(spectrum)
     start = 0, spectrum.classes.suspect, pairs, blank_solution(A, A._n)
-    _, _, pairs, solution = lax.while_loop(
+    _, _, pairs, solution = while_loop(
         lambda state: (state[0] == 0) | ((state[0] == 1) & state[1].any()), attempt, start
     )
     return take_pairs(solution, _order(spectrum, pairs, Target(), eps))

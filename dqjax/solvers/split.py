@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dqjax.algebra.rings import Ring, safe_norm
 from dqjax.solvers.certify import certify, code
 from dqjax.solvers.correction import Standard
+from dqjax.solvers.devices import fori_loop
 from dqjax.solvers.loop import iterate
 from dqjax.solvers.problem import Problem
 from dqjax.solvers.solution import Solution, Status
@@ -52,7 +53,7 @@ def _advance(state: _State, x: Array, residual: Array, target: Array) -> _State:
 
 def _standard_block(fixed: tuple[Standard, Array], state: _State) -> _State:
     (standard, target), ring = fixed, fixed[0].A._ring
-    v = lax.fori_loop(1, _BLOCK, lambda _, x: standard.on_ring(x), state.x)
+    v = fori_loop(1, _BLOCK, lambda _, x: standard.on_ring(x), state.x)
     v = v / safe_norm(ring.components(v), None)
     y = standard.on_ring(v)
     rest, value = _remainder(ring, v, y)
@@ -68,7 +69,7 @@ def _dual_block(fixed: tuple[Standard, Array, Array, Array, Array], state: _Stat
     def step(_: Any, last: tuple[Array, Array]) -> tuple[Array, Array]:
         return ring.multiply(standard.on_ring(last[0]) + change, inverse), last[0]
 
-    x, before = lax.fori_loop(0, _BLOCK, step, (state.x, state.x))
+    x, before = fori_loop(0, _BLOCK, step, (state.x, state.x))
     residual = _length(ring, _remainder(ring, v, x - before)[0]) * ring.magnitude(value)
     return _advance(state, _remainder(ring, v, x)[0], residual, target)
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from dqjax.solvers.certify import code
 from dqjax.solvers.correction import DEGREE, Standard, spanned_rows
+from dqjax.solvers.devices import while_loop
 from dqjax.solvers.gmres import Map, arnoldi_step, basis_size, length, matmul, project_out
 from dqjax.solvers.krylov import Arnoldi, Ritz, arnoldi
 from dqjax.solvers.ordering import Target
@@ -112,7 +113,7 @@ def _lock(search: Search, space: Subspace, run: Arnoldi, wanted: Array) -> Subsp
     def room(state: tuple[Array, Subspace]) -> Array:
         return state[0].any() & (state[1].count < len(space.values))
 
-    return lax.while_loop(room, add, (wanted, space))[1]
+    return while_loop(room, add, (wanted, space))[1]
 
 
 def _only_copies_left(search: Search, space: Subspace, best: Array, bar: Array) -> Array:
@@ -188,4 +189,4 @@ def find_subspace(search: Search, key: Array | None) -> Subspace:
     zero = jnp.zeros((), jnp.int32)
     space = Subspace(rows, rows[:, 0, 0], zero, zero, status, jnp.zeros((), bool))
     start = space, jnp.asarray(-jnp.inf, A._real), jnp.int32(DEGREE)
-    return lax.while_loop(lambda state: state[0].status == _SEARCHING, round_, start)[0]
+    return while_loop(lambda state: state[0].status == _SEARCHING, round_, start)[0]

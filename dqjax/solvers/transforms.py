@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dqjax.solvers.correction import DEGREE, Standard, nudge
+from dqjax.solvers.devices import fori_loop
 from dqjax.solvers.gmres import Map, length, project_out
 from dqjax.solvers.ordering import Target
 
@@ -46,13 +47,11 @@ class Power(Transform):
 
         super().__init__(standard, target, rows, start)
         # A few power steps give the radius to divide by, so that the powers stay in range.
-        self.start, self.radius = lax.fori_loop(0, DEGREE, warm, (start, length(start)))
+        self.start, self.radius = fori_loop(0, DEGREE, warm, (start, length(start)))
         self.cost = degree
 
     def __call__(self, z: Array) -> Array:
-        return lax.fori_loop(
-            0, self.cost, lambda _, y: Transform.__call__(self, y) / self.radius, z
-        )
+        return fori_loop(0, self.cost, lambda _, y: Transform.__call__(self, y) / self.radius, z)
 
     def merit(self, theta: Array, slack: Any = 0.0) -> Array:
         return self.radius * (jnp.abs(theta) + slack) ** (1 / self.cost.astype(self.radius.dtype))
@@ -77,7 +76,7 @@ class ShiftInvert(Transform):
             rest = z - Transform.__call__(self, x) + nudge(self.target.shift) * x
             return x + project_out(self.rows, self.inverse(rest))[0]
 
-        return lax.fori_loop(0, 1 + jnp.any(self.rows[0] != 0), correct, jnp.zeros_like(z))
+        return fori_loop(0, 1 + jnp.any(self.rows[0] != 0), correct, jnp.zeros_like(z))
 
     def merit(self, theta: Array, slack: Any = 0.0) -> Array:
         return -1 / (jnp.abs(theta) + slack)
