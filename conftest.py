@@ -3,9 +3,12 @@
 import os
 from pathlib import Path
 
-import jax
-import pytest
-from hypothesis import settings
+# The tests run in several processes, and spinning BLAS threads would make them wait on each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

@@ -1,0 +1,87 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dqjax as dq
+from dqjax import Status
+from dqjax.solvers.loop import iterate
+from tests import reference as ref
+
+N = 6
+
+
+def matrices(count):
+    """Members that need from 20 to 200 steps, with a divergent one and a NaN one among them."""
+    members = [
+        ref.hidden(i, [2 + 0.5j, *ref.disc(i, N - 1, 0.5 + 1.3 * i / count)], 1)
+        for i in range(count)
+    ]
+    members[1] = ref.hidden(0, [2, -2, 1, 1, 1, 1])
+    members[2] = members[2].at[0, 0].set(np.nan)
+    return members
+
+
+def assert_as_alone(batch, alone):
+    alone = ref.stacked(alone)
+    batch = jax.tree.map(lambda x, y: np.asarray(x).reshape(y.shape), batch, alone)
+    assert_array_equal(batch.status, alone.status)
+    assert_array_equal(batch.iterations, alone.iterations)
+    for a, b in zip(
+        *(jax.tree.leaves((s.value, s.vector, s.history)) for s in (batch, alone)), strict=True
+    ):
+        assert_allclose(a, b, atol=1e-9, rtol=1e-7)
+
+
+def test_leading_axes_beyond_one_block():
+    members = matrices(150)
+    sol = dq.power_method(ref.stacked(members).reshape(3, 50, N, N))
+    assert sol.value.shape == (3, 50)
+    assert list(np.ravel(sol.status)[:4]) == [0, Status.MAX_ITER, Status.NOT_FINITE, 0]
+    assert_as_alone(sol, [dq.power_method(A) for A in members])
+    assert "148 of 150" in str(sol)
+
+
+def test_nested_vmap_over_matrix_start_and_tolerance():
+    members, starts, tols = matrices(4), [ref.gaussian(i, N) for i in range(2)], [1e-4, 1e-10]
+
+    def solve(A, v0, tol):
+        return dq.power_method(A, v0, tol=tol, history=True)
+
+    nested = jax.vmap(jax.vmap(jax.vmap(solve, (None, None, 0)), (None, 0, None)), (0, None, None))
+    sol = nested(ref.stacked(members), ref.stacked(starts), np.array(tols))
+    assert_as_alone(sol, [solve(A, v0, tol) for A in members for v0 in starts for tol in tols])
+
+
+@pytest.mark.parametrize("slots", [1, 3, 64])
+def test_the_queue_steps_every_member_exactly_as_often_as_it_asks(slots):
+    def count(increment, steps):
+        def step(increment, state):
+            return state[0] - 1, state[1] + increment
+
+        return iterate(lambda state: state[0] > 0, step, increment, (steps, 0 * steps), slots)[1]
+
+    steps = np.random.default_rng(0).integers(0, 9, 101) ** 2
+    assert_array_equal(jax.vmap(count)(np.arange(101), steps), np.arange(101) * steps)
+    assert jax.vmap(count)(np.arange(0), steps[:0]).shape == (0,)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_padded_graphs_keep_their_eigenvalues(sparse):
+    key = jax.random.key(0)
+    graphs = dq.stack_graphs(
+        [dq.random.wheel(key, 4), dq.random.cycle(key, 4), dq.random.wheel(key, 7)]
+    )
+    sol = jax.jit(jax.vmap(lambda g: dq.power_method(dq.laplacian(g, sparse=sparse))))(graphs)
+    assert sol.converged.all()
+    assert_allclose(ref.standard_form(sol.value), [[3, 0], [2, 0], [6, 0]], atol=1e-9)
+    assert_allclose(sol.vector.standard[1, 4:], 0)
+
+
+def test_a_solve_inside_scan():
+    A = ref.hidden(0, [2, 1, 0.5], 1)
+    _, values = jax.lax.scan(
+        lambda _, t: (None, dq.power_method(A * t).value), None, jnp.arange(1.0, 4)
+    )
+    assert_allclose(ref.standard_form(values), [[2, 1], [4, 2], [6, 3]], atol=1e-8)

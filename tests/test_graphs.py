@@ -1,0 +1,79 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dqjax as dq
+from tests import reference as ref
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_laplacian_against_a_loop_over_the_arcs(directed):
+    source, target, gain = [0, 0, 1, 2, 3], [1, 1, 0, 2, 1], [1, 2, 0.5, 1, 0]
+    weight = ref.gaussian(0, 5)
+    expected = np.zeros((2, 5, 5, 4))
+    for i, j, g, w in zip(
+        source, target, gain, np.stack([weight.standard, weight.dual], 1), strict=True
+    ):
+        for a, b, value in [(i, j, w)] + [(j, i, w * [1, -1, -1, -1])] * (not directed):
+            expected[0, a, a, 0] += g
+            expected[:, a, b] -= g * value
+    graph = dq.Graph(5, source, target, weight, gain=gain)
+    sparse = dq.laplacian(graph, sparse=True, directed=directed)
+    for L in dq.laplacian(graph, directed=directed), sparse.todense():
+        assert_allclose([L.standard, L.dual], expected, atol=1e-14)
+
+
+def test_balanced_families_have_their_formation_in_the_null_space():
+    for make, arcs in [
+        (lambda key: dq.random.cycle(key, 5), 5),
+        (lambda key: dq.random.wheel(key, 5), 8),
+        (lambda key: dq.random.digraph(key, 5, 30, balanced=True), 30),
+    ]:
+        graph = jax.jit(make)(KEY)
+        assert graph.num_arcs == arcs
+        assert np.all(np.asarray(graph.source) != np.asarray(graph.target))
+        product = ref.times(ref.parts(dq.laplacian(graph)), ref.parts(graph.poses.conj()))
+        assert_allclose(product, 0, atol=1e-13)
+
+
+def test_batches_of_weights_and_of_graphs():
+    graph, weights = dq.random.wheel(KEY, 4), ref.gaussian(0, 2, 6)
+    expected = ref.parts(dq.laplacian(graph.with_weight(weights[1])))
+    batch = graph.with_weight(weights)
+    assert_allclose(ref.parts(dq.laplacian(batch)[1]), expected)
+    assert_allclose(ref.parts((dq.laplacian(batch, sparse=True) @ dq.eye(4))[1]), expected)
+    stacked = dq.stack_graphs([dq.random.cycle(KEY, 6), graph.with_weight(weights[1])])
+    padded = dq.laplacian(stacked)[1]
+    assert_allclose(ref.parts(padded[:4, :4]), expected)
+    assert (padded[4:] == 0).all()
+
+
+def test_a_graph_without_arcs():
+    assert (dq.laplacian(dq.Graph(2, [], [], dq.ones(0))) == 0).all()
+
+
+def test_node_ids_stay_exact_in_float32(float32):
+    ids = [3, 2**53 + 1, 2**64 - 1]
+    graph = jax.jit(lambda g: g)(dq.Graph(3, [0], [1], dq.ones(1), node_ids=ids))
+    assert graph.node_ids.tolist() == ids
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"num_nodes": 0}, "num_nodes"),
+        ({"target": [3]}, "target must lie"),
+        ({"target": [1, 2]}, "target must have shape"),
+        ({"weight": dq.ones(2)}, "weight must have shape"),
+        ({"information": np.ones((1, 5, 5))}, "information must have shape"),
+        ({"node_ids": [2, 1, 3]}, "increasing"),
+    ],
+)
+def test_bad_arguments(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        dq.Graph(
+            **{"num_nodes": 3, "source": [0], "target": [1], "weight": dq.ones(1), **arguments}
+        )
