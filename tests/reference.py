@@ -133,4 +133,4 @@ def as_sparse(A):
 
 
 def as_operator(A):
-    return dq.Operator(lambda v: A @ v, A.shape[0], kind=type(A), dtype=A.dtype)
+    return dq.Operator(lambda v: A @ v, A.shape[0], kind=getattr(A, "kind", type(A)), dtype=A.dtype)

@@ -5,8 +5,8 @@ device.
 """
 
 import hashlib
-import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -18,8 +18,11 @@ from jax import Array
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
 
-# Each thread keeps its last factorisation, under a digest of the matrix and the shift.
-_last = threading.local()
+# SuperLU ties its memory to the thread that factorised, and XLA's callback threads keep no Python
+# state between calls. So one thread of our own does all the work, and keeps the last
+# factorisation under a digest of the matrix and the shift.
+_worker = ThreadPoolExecutor(1, "dqjax-superlu")
+_last: dict[tuple[int, bytes], Any] = {}
 
 
 def shifted_solver(
@@ -46,13 +49,19 @@ def _digest(system: Any) -> np.ndarray:
     return np.frombuffer(digest.digest(), np.uint8)
 
 
-def _solve(n: int, adjoint: bool, digest: Any, system: Any, z: Any) -> np.ndarray:
-    z, name = np.asarray(z), (n, np.asarray(digest).tobytes())
-    if getattr(_last, "name", None) != name:
-        _last.factors, _last.name = _factorise(n, *map(np.asarray, system)), name
-    if _last.factors is None:
-        return np.full_like(z, np.nan)
-    return _last.factors.solve(z.astype(complex), "H" if adjoint else "N").astype(z.dtype)
+def _solve(n: int, adjoint: bool, *arrays: Any) -> np.ndarray:
+    digest, system, z = jax.tree.map(np.asarray, arrays)
+    name = n, digest.tobytes()
+
+    def work() -> np.ndarray:
+        if name not in _last:
+            _last.clear()
+            _last[name] = _factorise(n, *system)
+        if _last[name] is None:
+            return np.full_like(z, np.nan)
+        return _last[name].solve(z.astype(complex), "H" if adjoint else "N").astype(z.dtype)
+
+    return _worker.submit(work).result()
 
 
 def _factorise(n: int, row: Any, column: Any, blocks: Any, shift: Any) -> Any:

@@ -51,6 +51,20 @@ def connected_labels(linked: Array) -> Array:
     return while_loop(lambda state: state[1], spread, start)[0]
 
 
+def conditions(left: Array, right: Array, eps: float) -> Array:
+    """The condition number κ of each eigenvalue, from unit eigenvectors; at most 1 / eps."""
+    return 1 / jnp.maximum(jnp.abs(jnp.sum(left.conj() * right, 0)), eps)
+
+
+def ring_radius(condition: Array, eps: float) -> Array:
+    """How far rounding may have scattered a Jordan block, relative to the size of the matrix.
+
+    A block of order k splits into a ring of radius eps^(1/k), which is about eps κ. The power 0.8
+    is a safety margin that shrinks with k, as the ring's growth with the perturbation does.
+    """
+    return jnp.where(condition > eps**-0.25, 16 * (eps * condition) ** 0.8, 0)
+
+
 def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None = None) -> Clusters:
     """The clusters of a matrix whose entries have errors of ``eps`` times its size, at least 1.
 
@@ -66,18 +80,20 @@ def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None =
     folded = jnp.where(paired & (value.imag < 0), value.conj(), value)
     distance = jnp.where(valid[:, None] & valid, jnp.abs(folded[:, None] - folded), jnp.inf)
 
-    # Rounding moves an eigenvalue of condition κ by about eps κ, also where it has split a Jordan
-    # block of order k into a ring of radius eps^(1/k). The power 0.8 is a safety margin that
-    # shrinks with k, as the ring's growth with the perturbation does.
-    shift = eps / jnp.maximum(jnp.abs(jnp.sum(left.conj() * right, 0)), eps)
-    ill = shift > eps**0.75
-    error = scale * jnp.minimum(shift, eps**0.75) ** 0.8
+    condition = conditions(left, right, eps)
+    ill = condition > eps**-0.25
+    error = scale * (eps * jnp.minimum(condition, eps**-0.25)) ** 0.8
     # A Jordan block that LAPACK did not split has an infinite κ, which says nothing of its reach.
     twins = (distance <= 4 * eps * scale).sum(1) > jnp.where(paired, 2, 1)
-    radius = jnp.where(ill & ~(twins & (shift > 1e-3)), 16 * scale * shift**0.8, error)
-    linked = distance <= jnp.minimum(radius[:, None], radius)
-    # A ring also takes in the well-conditioned copies at its centre.
-    reach = 0.6 * jnp.where(linked & ill[:, None], distance, 0).max(1)
+    unsplit = twins & (eps * condition > 1e-3)
+    radius = jnp.where(ill & ~unsplit, scale * ring_radius(condition, eps), error)
+    within = jnp.minimum(radius[:, None], radius)
+    linked = distance <= within
+    # A ring also takes in the well-conditioned copies at its centre. One that lies across the
+    # real axis is as wide as it was before it was folded.
+    across = jnp.abs(folded[:, None] - folded.conj())
+    width = jnp.where(paired & (across <= within), across, distance)
+    reach = 0.6 * jnp.where(linked & ill[:, None], width, 0).max(1)
     linked |= (distance <= jnp.maximum(reach[:, None], reach)) | (index[:, None] == index)
     label = connected_labels(linked)
     same = label[:, None] == label

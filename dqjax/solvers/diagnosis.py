@@ -118,7 +118,7 @@ class Diagnosis:
         return self.power_method_converges & (self._verdict != _SIMPLE)
 
     def __repr__(self) -> str:
-        if not (is_concrete(self) and isinstance(self.rate, (Array, np.ndarray))):
+        if not (is_concrete(self) and isinstance(self.rate, (Array, np.ndarray, np.generic))):
             return f"Diagnosis(rate={self.rate!r})"
         if self.rate.ndim:
             return f"Diagnosis(assumption={self.assumption}, case={self.case}, rate={self.rate})"
@@ -148,7 +148,7 @@ class Diagnosis:
         digits = math.log(precision(self.rate.dtype).tolerance)
         steps = max(2, math.ceil(digits / math.log(min(rate, 1 - 1e-16)))) if rate > 0 else 2
         advice = " Use dominant_eig, or raise max_iter." * (steps > 800)
-        return f"{who} at the rate {rate:.6g}, in about {steps} steps.{advice}"
+        return f"{who} at the rate {rate:.{6 if rate < 0.999 else 12}g}, in about {steps} steps.{advice}"
 
     def _confidence(self) -> str:
         tol = f"{float(self.tol):.1e}"

@@ -63,8 +63,8 @@ class JordanForm:
 def jordan_form(A: Any, P_s: Any = None) -> JordanForm:
     """Block diagonalise a dense matrix, with a block for each distinct standard eigenvalue.
 
-    Floating point cannot find a Jordan basis. So by default each block has an orthonormal basis,
-    the blocks come by decreasing magnitude, and J_i is only similar to a Jordan matrix. That needs
+    Floating point cannot find a Jordan basis. So by default each block has a basis that is
+    orthonormal in the complex adjoint, the blocks come by decreasing magnitude, and J_i is only similar to a Jordan matrix. That needs
     the Schur decomposition, which JAX has on CPU only. Dual real input gives a dual complex form.
 
     ``P_s``, a dual array whose standard part is used or one plain part, is a known basis that
@@ -149,27 +149,29 @@ def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
     T, Z = jax.scipy.linalg.schur(spectrum.standard, output="complex")
     nearest = jnp.argmin(jnp.abs(jnp.diag(T)[:, None] - clusters.value), 1)
     inner = clusters.label[nearest]
-    X, S = _decouple(T, inner[:, None] == inner)
+    upper = (not A._ring.tail) | clusters.real[nearest] | (jnp.diag(T).imag > 0)
+    X, S = _decouple(T, (inner[:, None] == inner) & (upper[:, None] == upper))
     Y = matmul(Z, X)
 
     # Generic sums of a cluster's columns are independent, over the quaternions too. Off the real
     # axis the upper half alone spans it, which keeps J_i complex.
     classes = spectrum.classes
     size = jnp.where(classes.same, jnp.abs(classes.centre), 0).max(1)
-    labels = classes.label[jnp.lexsort((classes.label, -size))]
-    usable = (not A._ring.tail) | clusters.real[nearest] | (jnp.diag(T).imag > 0)
+    order = jnp.lexsort((classes.label, -size))
+    labels = classes.label[order]
     weights = mixing_matrix(len(T), n, T.dtype)
     V = matmul(
         Y / jnp.linalg.norm(Y, axis=0),
-        jnp.where((inner[:, None] == labels) & usable[:, None], weights, 0),
+        jnp.where((inner[:, None] == labels) & upper[:, None], weights, 0),
     )
 
     rank, wide = A._ring.rank, jnp.repeat(labels, A._ring.rank)
+    # Only a real cluster is orthogonalised against F(v j) too, which would mix the halves.
+    half = jnp.where(jnp.repeat(classes.real[order], rank), 0, jnp.arange(len(T)) % rank)
+    joined = (wide[:, None] == wide) & (half[:, None] == half)
     for _ in range(2):  # Cholesky QR within each block, twice for full accuracy
         rows = jax.vmap(partial(spanned_rows, A), 1)(V).reshape(len(T), -1)
-        lower = jnp.linalg.cholesky(
-            jnp.where(wide[:, None] == wide, matmul(rows, rows.conj().T), 0)
-        )
+        lower = jnp.linalg.cholesky(jnp.where(joined, matmul(rows, rows.conj().T), 0))
         V = _upper_solve(lower, rows, lower=True)[::rank].T
     P_s = A._ring.from_complex_vector(V.T).swapaxes(0, 1)
     return P_s, labels, Y, S * rule.unit_s, inner

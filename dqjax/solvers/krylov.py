@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from dqjax.solvers.clusters import conditions
 from dqjax.solvers.devices import while_loop
 from dqjax.solvers.gmres import Map, arnoldi_step, matmul, project_out
 
@@ -16,6 +17,7 @@ class Ritz(NamedTuple):
     value: Array
     coefficients: Array  # of the basis rows, a column for each pair
     residual: Array
+    condition: Array
     valid: Array
 
 
@@ -33,11 +35,18 @@ class Arnoldi(NamedTuple):
 def _ritz(projected: Array, size: Array, rank: Callable[[Array], Array]) -> Ritz:
     inside = jnp.arange(projected.shape[1]) < size
     square = jnp.where(inside[:, None] & jnp.isfinite(projected[:-1]), projected[:-1], 0)
-    value, vectors = jnp.linalg.eig(square)
+    # LAPACK balances a matrix first, which ruins a Hessenberg one that is nearly reducible.
+    # After a dense reflection there is nothing to balance.
+    mirror = jnp.eye(len(inside), dtype=square.dtype) - jnp.outer(inside, inside) * 2 / size.astype(
+        square.dtype
+    )
+    value, left, vectors = lax.linalg.eig(matmul(mirror, matmul(square, mirror)))
+    condition = conditions(left, vectors, float(jnp.finfo(value.dtype).eps))
+    vectors = matmul(mirror, vectors)
     valid = jnp.where(inside[:, None], jnp.abs(vectors) ** 2, 0).sum(0) > 0.5
     order = jnp.argsort(jnp.where(valid, -rank(value), jnp.inf))
-    vectors = vectors[:, order]
-    return Ritz(value[order], vectors, jnp.abs(matmul(projected[size], vectors)), inside)
+    residual = jnp.abs(matmul(projected[size], vectors))
+    return Ritz(value[order], vectors[:, order], residual[order], condition[order], inside)
 
 
 def _restart(state: Arnoldi, keep: int) -> Arnoldi:
@@ -90,7 +99,7 @@ def arnoldi(
         return Arnoldi(basis, projected, size, steps, ritz, settled(ritz) | exhausted)
 
     square, zero = jnp.zeros((m + 1, m), start.dtype), jnp.int32(0)
-    blank = Ritz(square[0], square[1:], square[0].real, jnp.zeros(m, bool))
+    blank = Ritz(square[0], square[1:], square[0].real, square[0].real, jnp.zeros(m, bool))
     basis = jnp.zeros((m + 1, len(start)), start.dtype).at[0].set(start)
     return while_loop(
         lambda state: ~state.settled & ((state.steps < max_steps) | (state.steps == 0)),

@@ -41,6 +41,8 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
     def column(j: Array, state: Any) -> Any:
         X, small, products = state
         t, triangle = space.values[j], coordinates(standard(space.rows[j, 0]))
+        place = ring.spread(jnp.arange(capacity))
+        triangle = jnp.where(place < j, triangle, jnp.where(place == j, ring.embed(t), 0))
         change = ring.to_complex_vector(A._apply_dual(V[j]) / rule.unit_d)
         b = ring.to_complex_vector(ring.multiply(X, triangle[:, None]).sum(0)) - change
         precondition = neumann(standard, t) if polynomial else lambda z: z
@@ -69,7 +71,7 @@ def _solve(k: int, which: str, max_products: int, problem: Problem, _: Solution)
     space = find_subspace(search, problem.key)
     basis, small, products = _extend(search, space)
 
-    eps = max(rule.precision.tolerance / 1000, 2 * rule.precision.eps)  # the subspace's accuracy
+    eps = search.eps
     y, claims = leading_vectors(Spectrum.of(small, eps, space.inside), target, k, eps)
     vectors = jax.vmap(unit_length, 1, 1)((basis[:, :, None] * y[:, None, :]).sum(0))
     claims = jnp.where(space.status == Status.CONVERGED.value, claims, space.status)

@@ -107,7 +107,7 @@ class Solution:
         )
 
     def __repr__(self) -> str:
-        if not (is_concrete(self) and isinstance(self.status, (Array, np.ndarray))):
+        if not (is_concrete(self) and isinstance(self.status, (Array, np.ndarray, np.generic))):
             return f"Solution(value={self.value!r}, status={self.status!r})"
         fields = {
             "value": repr(self.value),

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.solvers.certify import code
+from dqjax.solvers.clusters import ring_radius
 from dqjax.solvers.correction import DEGREE, Standard, spanned_rows
 from dqjax.solvers.devices import while_loop
 from dqjax.solvers.gmres import Map, arnoldi_step, basis_size, length, matmul, project_out
@@ -33,6 +34,10 @@ class Subspace(NamedTuple):
     products: Array
     status: Array
     full: Array  # whether tied eigenvalues were left out for lack of room
+    slack: Array  # merits this close, relatively, may be tied or belong to one Jordan block
+
+    def margin(self, merit: Array) -> Array:
+        return self.slack * jnp.maximum(1, jnp.abs(merit))
 
     @property
     def flat(self) -> Array:
@@ -57,9 +62,10 @@ class Search(NamedTuple):
     def paired(self) -> bool:
         return bool(self.standard.A._ring.tail)
 
-    def margin(self, merit: Array) -> Array:
-        """Merits this close may be tied. It covers what rounding does to a Jordan block."""
-        return self.rule.precision.eps**0.42 * jnp.maximum(1, jnp.abs(merit))
+    @property
+    def eps(self) -> float:
+        """The accuracy of the subspace, which stands in for rounding error in its small matrix."""
+        return max(self.rule.precision.tolerance / 1000, 2 * self.rule.precision.eps)
 
     def merits(self, space: Subspace) -> Array:
         values = space.values
@@ -80,13 +86,13 @@ class Search(NamedTuple):
         usable = ritz.valid & (place < len(place) // 2 - 1) & (scale >= 1e-3 * scale[0])
         counted = usable
         if self.paired:  # a value and its conjugate are one eigenvalue
-            counted &= ritz.value.imag >= -ritz.residual - self.margin(scale) * scale
+            counted &= ritz.value.imag >= -ritz.residual - space.slack * scale
             counted |= usable & ((place == 0) | (jnp.imag(self.target.shift) != 0))
         merits = jnp.where(counted, transform.merit(ritz.value), -jnp.inf)
         bar = jnp.maximum(bar, lax.top_k(jnp.append(self.merits(space), merits), self.k)[0][-1])
         # The best must be well converged before it can show that nothing better is left.
         doubt = jnp.where(place == 0, 100, place < 2 * self.k + 3) * ritz.residual
-        return usable & (transform.merit(ritz.value, doubt) >= bar - self.margin(bar)), bar
+        return usable & (transform.merit(ritz.value, doubt) >= bar - space.margin(bar)), bar
 
 
 def _lock(search: Search, space: Subspace, run: Arnoldi, wanted: Array) -> Subspace:
@@ -118,11 +124,11 @@ def _lock(search: Search, space: Subspace, run: Arnoldi, wanted: Array) -> Subsp
 
 def _only_copies_left(search: Search, space: Subspace, best: Array, bar: Array) -> Array:
     """Whether what does not fit is tied for last place with copies of one eigenvalue."""
-    tied = space.inside & (search.merits(space) <= bar + search.margin(bar))
+    tied = space.inside & (search.merits(space) <= bar + space.margin(bar))
     values = lax.complex(space.values.real, jnp.abs(space.values.imag))
     values = values if search.paired else space.values
     spread = jnp.where(tied, jnp.abs(values - values[jnp.argmax(tied)]), 0).max()
-    return (best <= bar + search.margin(bar)) & (spread <= search.margin(bar))
+    return (best <= bar + space.margin(bar)) & (spread <= space.margin(bar))
 
 
 def find_subspace(search: Search, key: Array | None) -> Subspace:
@@ -150,9 +156,12 @@ def find_subspace(search: Search, key: Array | None) -> Subspace:
         )
         wanted, bar = search.contenders(transform, space, bar, run.ritz)
 
+        rings = jnp.where(wanted, ring_radius(run.ritz.condition, search.eps), 0)
+        space = space._replace(slack=jnp.clip(rings.max(), space.slack, 0.05))
+
         # A locked vector that has been overtaken goes, with those after it, which depend on it.
         # What this round found depends on them too, and the next round finds it again.
-        leading = jnp.cumprod(search.merits(space) >= bar - 2 * search.margin(bar)).sum()
+        leading = jnp.cumprod(search.merits(space) >= bar - 2 * space.margin(bar)).sum()
         count = jnp.where(run.settled, jnp.minimum(space.count, leading), space.count)
         evicted, before = count < space.count, space.count
         space = space._replace(count=count.astype(jnp.int32))
@@ -187,6 +196,7 @@ def find_subspace(search: Search, key: Array | None) -> Subspace:
     rows = jnp.zeros((capacity, A._ring.rank, dimension), jnp.result_type(A._real, 1j))
     status = jnp.where(rule.finite, _SEARCHING, code(Status.NOT_FINITE))
     zero = jnp.zeros((), jnp.int32)
-    space = Subspace(rows, rows[:, 0, 0], zero, zero, status, jnp.zeros((), bool))
+    slack = jnp.asarray(rule.precision.eps**0.5, A._real)
+    space = Subspace(rows, rows[:, 0, 0], zero, zero, status, jnp.zeros((), bool), slack)
     start = space, jnp.asarray(-jnp.inf, A._real), jnp.int32(DEGREE)
     return while_loop(lambda state: state[0].status == _SEARCHING, round_, start)[0]
