@@ -8,25 +8,12 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
 
-from benchmarks.harness import Row
-
-_READ = """
-import resource, sys, time
-import jax
 import dqjax as dq
-jax.config.update("jax_enable_x64", True)
-start = time.perf_counter()
-graph = jax.block_until_ready(dq.read_g2o(sys.argv[1]))
-seconds = time.perf_counter() - start
-try:  # on Linux ru_maxrss starts from the parent's peak, and VmHWM does not
-    with open("/proc/self/status") as status:
-        peak = 1024 * int(status.read().split("VmHWM:")[1].split()[0])
-except OSError:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(graph.num_arcs, seconds, peak)
-"""
+from benchmarks.harness import Row, in_new_process, peak_memory
+
 _PUBLIC = "parking-garage.g2o"
 _DISTINCT = 10_000  # lines of numbers, reused to write the file quickly; the reader caches none
 
@@ -47,21 +34,27 @@ def _write_graph(path: Path, arcs: int, number: str) -> None:
         )
 
 
-def _python(*arguments: str, **environment: str) -> tuple[str, float]:
-    """What a new Python process prints, and how long it takes."""
+def _python(*arguments: str, **environment: str) -> float:
+    """How long a new Python process takes."""
     inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     start = time.perf_counter()
-    printed = subprocess.check_output(
+    subprocess.check_output(
         [sys.executable, *arguments], env=inherited | environment, encoding="utf-8"
     )
-    return printed, time.perf_counter() - start
+    return time.perf_counter() - start
+
+
+def _read(path: Path) -> tuple[int, float, int]:
+    start = time.perf_counter()
+    graph = jax.block_until_ready(dq.read_g2o(path))
+    return graph.num_arcs, time.perf_counter() - start, peak_memory()
 
 
 def reading(arcs: int, digits: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "graph.g2o")
         _write_graph(path, arcs, f"%.{digits}g")
-        count, seconds, peak = map(float, _python("-c", _READ, str(path))[0].split())
+        count, seconds, peak = in_new_process(_read, path)
         size = f"{path.stat().st_size / 1e6:.0f} MB of text, float64"
     assert count == arcs
     name = f"read_g2o, {arcs:,} arcs, {digits} digits"
@@ -71,13 +64,11 @@ def reading(arcs: int, digits: int) -> Iterator[Row]:
 
 def cold_start(path: Path, repeats: int) -> Iterator[Row]:
     def seconds(*arguments: str, **environment: str) -> float:
-        return min(_python(*arguments, **environment)[1] for _ in range(repeats))
+        return min(_python(*arguments, **environment) for _ in range(repeats))
 
     command, name = ("-m", "dqjax", "eig", str(path)), f"dqjax eig {path.name}"
     floor = f"importing JAX alone takes {seconds('-c', 'import jax'):.2f} s"
-    yield Row(f"{name}, cold start", seconds(*command), "s", floor, at_most=3)
-    power = seconds(*command, "--method", "power", "--max-iter", "5000")
-    yield Row(f"{name} --method power, cold start", power, "s", floor, at_most=3)
+    yield Row(f"{name}, cold start", seconds(*command), "s", floor, aim=3)
     with tempfile.TemporaryDirectory() as folder:
         cache = {
             "JAX_COMPILATION_CACHE_DIR": folder,

@@ -4,9 +4,13 @@ A benchmark module has ``run(quick) -> Iterator[Row]``. Quick mode uses small in
 that the benchmark works, and its figures mean nothing.
 """
 
+import multiprocessing
+import resource
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,7 +27,7 @@ class Row:
     detail: str = ""
     at_least: float | None = None
     at_most: float | None = None
-    aim: float | None = None  # a stretch goal, in the same direction as the bound
+    aim: float | None = None  # a stretch goal, in the direction of the bound; without one, at most
 
 
 def once(function: Callable[[], Any]) -> float:
@@ -39,6 +43,12 @@ def best(function: Callable[[], Any], repeats: int = 5) -> float:
     return min(once(function) for _ in range(repeats))
 
 
+def interleaved(*functions: Callable[[], Any], repeats: int = 5) -> list[float]:
+    """`best` for functions that take turns, so that a slow spell of the machine hits them all."""
+    rounds = [[once(function) for function in functions] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
 def peer_best(function: Callable[[], Any], repeats: int = 3) -> float:
     """`best` at the BLAS thread count that suits the function: one thread, or all."""
     with threadpool_limits(1):
@@ -46,3 +56,24 @@ def peer_best(function: Callable[[], Any], repeats: int = 3) -> float:
     threaded = best(function, repeats)
     time.sleep(0.2)  # OpenBLAS threads spin for a while, and would slow whatever is timed next
     return min(single, threaded)
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """``function(*args)`` in a process that has compiled and allocated nothing, in float64."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, _start_jax) as pool:
+        return pool.submit(function, *args).result()
+
+
+def _start_jax() -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.devices()
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    try:  # on Linux ru_maxrss starts from the parent's peak, and VmHWM does not
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -61,7 +61,7 @@ class SparseMatrix(LinearMap):
             )
         known = is_concrete((row, column))
         if known and row.ndim == column.ndim == 1 and len(row) >= _SLOTS_FROM:
-            row, column = np.asarray(row), np.asarray(column)  # type: ignore[assignment]
+            row, column = np.asarray(row), np.asarray(column)
             slots, rest = _plan(n, row)
             slot_column = np.append(column, np.int32(n))[slots]
             slot_data, data = _gather(data, slots), _gather(data, rest)

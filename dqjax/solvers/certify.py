@@ -1,7 +1,6 @@
 """The last step of every solver: test the true residual of the very pair that is returned."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -79,7 +78,9 @@ def certify_columns(
 ) -> Solution:
     """`certify` for each column of (n, k) vectors."""
     axes = Solution(0, 1, 0, None, 0)  # type: ignore[arg-type]
-    return jax.vmap(partial(certify, A, rule, **options), (1, 0), axes)(vectors, claims)
+    return jax.vmap(lambda v, claim: certify(A, rule, v, claim, **options), (1, 0), axes)(
+        vectors, claims
+    )
 
 
 def blank_solution(A: LinearMap, *k: int) -> Solution:

@@ -35,7 +35,7 @@ def each_member(function: Callable[..., Any], args: tuple[Any, ...], ndims: list
     if not shardings:
         return mapped(*args)
     result = max(shardings, key=lambda sharding: (len(sharding.spec), any(sharding.spec)))
-    with jax.sharding.use_abstract_mesh(result.mesh):
+    with jax.sharding.use_abstract_mesh(result.mesh.abstract_mesh):
         return jax.sharding.auto_axes(mapped, out_sharding=result)(*args)
 
 

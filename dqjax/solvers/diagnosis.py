@@ -203,7 +203,7 @@ def _diagnose(tol: Array, A: LinearMap) -> Diagnosis:
     multiplicity = jnp.clip(nullity(singular, mode) // (1 + mode.real), 1, mode.size)
 
     repeated = top.size > 1
-    conditions = {
+    conditions: dict[int, Any] = {
         _NOT_FINITE: ~rule.finite,
         _I: tied.any(),
         _II: reduction.defective & repeated,

@@ -58,7 +58,7 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
     far = 2 + 2 * jnp.where(space.inside, jnp.abs(space.values), 0).max()
     padding = ring.embed(jnp.diag(jnp.where(space.inside, 0, far)))
     start = jnp.zeros_like(V), A.kind._of(padding, jnp.zeros_like(padding)), space.products
-    X, small, products = fori_loop(0, space.count, column, start)
+    X, small, products = fori_loop(0, space.size, column, start)
     return A.kind._of(V, X), small, products
 
 

@@ -69,7 +69,7 @@ def cluster_pairs(
         pending, y = state
         i = jnp.argmax(pending)
         matrix = shifted(reduction.matrix, small.centre[i] + eps * (1 + jnp.abs(small.centre[i])))
-        start = jnp.where(reduction.inside[:, None], mixing_matrix(*y.shape, y.dtype), 0)
+        start = jnp.where(reduction.inside[:, None], mixing_matrix(len(y), n, y.dtype), 0)
         sharp = jnp.linalg.solve(matrix, start)
         sharp /= jnp.abs(sharp).max(0)
         members = small.label[:n] == small.label[i]

@@ -26,11 +26,11 @@ _SEARCHING = -1
 
 
 class Subspace(NamedTuple):
-    """A partial Schur form of A_s: the first ``count`` vectors, and their eigenvalues."""
+    """A partial Schur form of A_s: the first ``size`` vectors, and their eigenvalues."""
 
-    rows: Array  # (capacity, 1 or 2, dimension): what each vector spans; zero beyond count
+    rows: Array  # (capacity, 1 or 2, dimension): what each vector spans; zero beyond size
     values: Array
-    count: Array
+    size: Array
     products: Array
     status: Array
     full: Array  # whether tied eigenvalues were left out for lack of room
@@ -45,7 +45,7 @@ class Subspace(NamedTuple):
 
     @property
     def inside(self) -> Array:
-        return jnp.arange(len(self.values)) < self.count
+        return jnp.arange(len(self.values)) < self.size
 
 
 class Search(NamedTuple):
@@ -73,7 +73,7 @@ class Search(NamedTuple):
             values = jnp.where(values.imag < 0, values.conj(), values)
         return jnp.where(space.inside, self.target.merit(values), -jnp.inf)
 
-    def transform(self, space: Subspace, start: Array, degree: Array) -> Transform:
+    def transform(self, space: Subspace, start: Array, degree: Any) -> Transform:
         arguments = self.standard, self.target, space.flat, start
         if self.inverse is not None:
             return ShiftInvert(*arguments, self.inverse)
@@ -109,11 +109,11 @@ def _lock(search: Search, space: Subspace, run: Arnoldi, wanted: Array) -> Subsp
         good = length(y - t * z) <= max(tolerance / 10, 40 * eps) * jnp.maximum(1, jnp.abs(t))
         good = (good | ~run.settled) & (size > eps**0.5)  # at the end, keep the best there is
         return wanted.at[i].set(False), space._replace(
-            rows=space.rows.at[space.count].set(
+            rows=space.rows.at[space.size].set(
                 jnp.where(good, spanned_rows(search.standard.A, z), 0)
             ),
-            values=space.values.at[space.count].set(t),
-            count=space.count + good,
+            values=space.values.at[space.size].set(t),
+            size=space.size + good,
         )
 
     def room(state: tuple[Array, Subspace]) -> Array:
@@ -162,14 +162,14 @@ def find_subspace(search: Search, key: Array | None) -> Subspace:
         # A locked vector that has been overtaken goes, with those after it, which depend on it.
         # What this round found depends on them too, and the next round finds it again.
         leading = jnp.cumprod(search.merits(space) >= bar - 2 * space.margin(bar)).sum()
-        count = jnp.where(run.settled, jnp.minimum(space.count, leading), space.count)
-        evicted, before = count < space.count, space.count
-        space = space._replace(count=count.astype(jnp.int32))
+        count = jnp.where(run.settled, jnp.minimum(space.size, leading), space.size)
+        evicted, before = count < space.size, space.size
+        space = space._replace(size=count.astype(jnp.int32))
         space = space._replace(rows=jnp.where(space.inside[:, None, None], space.rows, 0))
         space = _lock(search, space, run, wanted & ~evicted)
 
         products = space.products + run.steps * transform.cost
-        idle = ~evicted & (space.count == before)
+        idle = ~evicted & (space.size == before)
         full, stuck = idle & wanted.any() & (before == capacity), idle & wanted.any()
         copies = _only_copies_left(search, space, transform.merit(run.ritz.value[0]), bar)
         status = jnp.select(

@@ -1,0 +1,39 @@
+"""Run the benchmarks, and print their figures as a Markdown table."""
+
+import argparse
+import importlib
+import os
+from pathlib import Path
+
+import jax
+
+from benchmarks import report
+
+GROUPS = "power", "batches", "eigensolvers", "sparse", "synchronization", "files", "compilation"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
+    parser.add_argument("--quick", action="store_true", help="tiny inputs, to see that it works")
+    parser.add_argument("--chart", type=Path, help="draw the figures against their targets here")
+    args = parser.parse_args()
+    if unknown := set(args.groups) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(sorted(unknown))}")
+
+    # Some benchmarks start processes, which need their share of a GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    jax.config.update("jax_enable_x64", True)
+    print(report.machine(), end="\n\n")
+    print(report.HEADER)
+    rows = []
+    for group in args.groups or GROUPS:
+        for row in importlib.import_module(f"benchmarks.{group}").run(args.quick):
+            print(report.line(row), flush=True)
+            rows.append(row)
+    if args.chart:
+        report.chart(rows, args.chart)
+
+
+if __name__ == "__main__":
+    main()
