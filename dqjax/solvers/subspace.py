@@ -117,7 +117,7 @@ def _lock(search: Search, space: Subspace, run: Arnoldi, wanted: Array) -> Subsp
         )
 
     def room(state: tuple[Array, Subspace]) -> Array:
-        return state[0].any() & (state[1].count < len(space.values))
+        return state[0].any() & (state[1].size < len(space.values))
 
     return while_loop(room, add, (wanted, space))[1]
 
