@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 import dqjax as dq
 from benchmarks import peers
-from benchmarks.harness import Row, best, interleaved, peer_best
+from benchmarks.harness import Row, best, in_turns, interleaved, peer_best
 from benchmarks.matrices import separated
 
 PEER_STEPS = 20
@@ -17,16 +18,19 @@ PEER_STEPS = 20
 def against_numpy(count: int, n: int, dtype: Any) -> Iterator[Row]:
     A = separated((count, n), dtype)
     steps = int(dq.power_method(A).iterations.sum())
-    ours = best(partial(dq.power_method, A)) / steps
-    parts = np.asarray(A.standard), np.asarray(A.dual)
-    theirs = peer_best(partial(peers.power_steps, *parts, PEER_STEPS)) / (PEER_STEPS * count)
-    share = 96 * n**2 / ours / peers.gemm_rate(dtype, min(1500, 6 * count))
-    detail = (
-        f"{ours * 1e6:.2f} against {theirs * 1e6:.2f} µs an iteration; {share:.0%} of the GEMM rate"
+    parts, compiled = (np.asarray(A.standard), np.asarray(A.dual)), jax.jit(dq.power_method)
+    direct, jitted, theirs = in_turns(
+        lambda: best(partial(dq.power_method, A), 3) / steps,
+        lambda: best(partial(compiled, A), 2) / steps,
+        lambda: peer_best(partial(peers.power_steps, *parts, PEER_STEPS), 2) / (PEER_STEPS * count),
     )
+    limit = peers.gemm_rate(dtype, min(1500, 6 * count))
     bounds = {"at_least": 3, "aim": 5} if dtype is np.float64 else {}
-    name = f"power_method, {count} × n = {n}, {dtype.__name__}: speed over NumPy"
-    yield Row(name, theirs / ours, "×", detail, **bounds)
+    for label, ours in ("", direct), (", under jit", jitted):
+        name = f"power_method, {count} × n = {n}, {dtype.__name__}{label}: speed over NumPy"
+        detail = f"{ours * 1e6:.2f} against {theirs * 1e6:.2f} µs an iteration"
+        share = f"{96 * n**2 / ours / limit:.0%} of the GEMM rate"
+        yield Row(name, theirs / ours, "×", f"{detail}; {share}", **bounds)
 
 
 def stragglers(count: int, n: int) -> Iterator[Row]:

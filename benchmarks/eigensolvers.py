@@ -14,7 +14,7 @@ from benchmarks.matrices import gaussian, separated
 
 
 def against_scipy(n: int, seeds: int) -> Iterator[Row]:
-    """SciPy gets the adjoint for free, and the best basis size of those that give the right pair."""
+    """SciPy gets the adjoint for free, and the best basis size that gives the right pair."""
     ours = theirs = single = 0.0
     for seed in range(seeds):
         A = gaussian((n,), seed=seed)

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +46,13 @@ def best(function: Callable[[], Any], repeats: int = 5) -> float:
 
 def interleaved(*functions: Callable[[], Any], repeats: int = 5) -> list[float]:
     """`best` for functions that take turns, so that a slow spell of the machine hits them all."""
-    rounds = [[once(function) for function in functions] for _ in range(repeats + 1)]
-    return [min(times) for times in zip(*rounds[1:], strict=True)]
+    return in_turns(*(partial(once, function) for function in functions), rounds=repeats + 1)
+
+
+def in_turns(*timers: Callable[[], float], rounds: int = 3) -> list[float]:
+    """The least that each timer returns, over rounds in which they take turns."""
+    times = [[timer() for timer in timers] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
 
 
 def peer_best(function: Callable[[], Any], repeats: int = 3) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 import dqjax as dq
 from benchmarks import peers
-from benchmarks.harness import Row, best, interleaved, peer_best
+from benchmarks.harness import Row, best, in_turns, interleaved, peer_best
 from benchmarks.matrices import gaussian
 
 STEPS = 100  # with tol=0 every solve takes them all; set-up and the final test are included
@@ -22,9 +22,12 @@ def solve(A: Any, method: Any = dq.power_method) -> Any:
 def in_cache(n: int, dtype: Any) -> Iterator[Row]:
     A, bounded = gaussian((n,), dtype), dtype is np.float64
     parts = np.asarray(A.standard), np.asarray(A.dual)
-    ours = best(partial(solve, A), 20) / STEPS
-    theirs = peer_best(partial(peers.power_steps, *parts, STEPS)) / STEPS
-    rate, limit = 96 * n**2 / ours, peers.gemm_rate(dtype, 3 * n)
+    ours, theirs, flop = in_turns(
+        lambda: best(partial(solve, A), 10) / STEPS,
+        lambda: peer_best(partial(peers.power_steps, *parts, STEPS)) / STEPS,
+        lambda: 1 / peers.gemm_rate(dtype, 3 * n),
+    )
+    rate, limit = 96 * n**2 / ours, 1 / flop
     name = f"power_method, n = {n}, {dtype.__name__}"
     detail = f"{ours * 1e6:.0f} against {theirs * 1e6:.0f} µs an iteration"
     yield Row(f"{name}: speed over NumPy", theirs / ours, "×", detail, 2 if bounded else None)
@@ -35,7 +38,9 @@ def in_cache(n: int, dtype: Any) -> Iterator[Row]:
 
 def in_memory(n: int, dtype: Any) -> Iterator[Row]:
     A, bounded = gaussian((n,), dtype), dtype is np.float64
-    ours, limit = best(partial(solve, A), 3) / STEPS, peers.read_time(A.standard, A.dual)
+    ours, limit = in_turns(
+        lambda: best(partial(solve, A), 2) / STEPS, partial(peers.read_time, A.standard, A.dual)
+    )
     name = f"power_method, n = {n}, {dtype.__name__}"
     detail = f"{ours * 1e3:.2f} against {limit * 1e3:.2f} ms"
     yield Row(

@@ -50,7 +50,8 @@ def product(n: int) -> Iterator[Row]:
     theirs = best(csr, 3)
     floor = peers.read_time(*(part.reshape(-1, 8, 4) for part in jax.tree.leaves(graph.weight)))
     per_arc = 1e9 / (8 * n)
-    detail = f"{ours * per_arc:.0f} against {theirs * per_arc:.0f} ns an arc; reading the weights takes {floor * per_arc:.1f}"
+    detail = f"{ours * per_arc:.0f} against {theirs * per_arc:.0f} ns an arc"
+    detail += f"; reading the weights takes {floor * per_arc:.1f}"
     yield Row(
         f"sparse product, {n:,} nodes × 8 arcs: speed over SciPy CSR", theirs / ours, "×", detail, 3
     )

@@ -1,6 +1,6 @@
 """Dual quaternion linear algebra and non-Hermitian eigensolvers in JAX."""
 
-from dqjax import linalg, random
+from dqjax import linalg, plot, random, rigid
 from dqjax.algebra.arrays import (
     broadcast_to,
     concatenate,
@@ -21,13 +21,23 @@ from dqjax.algebra.functions import acos, cos, exp, log, sin, sqrt
 from dqjax.algebra.norms import magnitude as abs
 from dqjax.algebra.norms import normalize
 from dqjax.algebra.similarity import standardize
-from dqjax.graphs import *  # noqa: F403
-from dqjax.io import *  # noqa: F403
-from dqjax.operators.sparse import SparseMatrix
+from dqjax.graphs import (
+    Graph,
+    align_signs,
+    check_balance,
+    formation_rate,
+    laplacian,
+    pose_cost,
+    simulate_formation,
+    stack_graphs,
+    synchronize,
+)
+from dqjax.io import load, read_g2o, save, write_g2o
 from dqjax.operators.matrix_free import Operator
+from dqjax.operators.sparse import SparseMatrix
+from dqjax.solvers.diagnosis import diagnose
 from dqjax.solvers.driver import has_derivative
 from dqjax.solvers.eigen import dominant_eig, eig, eigh, eigs
-from dqjax.solvers.diagnosis import diagnose
 from dqjax.solvers.jordan import jordan_form
 from dqjax.solvers.power import adjoint_power_method, power_method
 from dqjax.solvers.solution import Solution, Status
@@ -38,49 +48,56 @@ __all__ = [
     "DualComplex",
     "DualNumber",
     "DualQuaternion",
+    "Graph",
+    "Operator",
     "Solution",
     "SparseMatrix",
     "Status",
-    "Operator",
+    "abs",
+    "acos",
     "adjoint_power_method",
-    "power_method",
-    "has_derivative",
+    "align_signs",
+    "broadcast_to",
+    "check_balance",
+    "concatenate",
+    "cos",
+    "diag",
+    "diagnose",
+    "diagonal",
     "dominant_eig",
     "eig",
     "eigh",
     "eigs",
-    "diagnose",
-    "jordan_form",
-    "abs",
-    "acos",
-    "broadcast_to",
-    "concatenate",
-    "cos",
-    "diag",
-    "diagonal",
     "exp",
     "eye",
+    "formation_rate",
+    "has_derivative",
     "isfinite",
+    "jordan_form",
+    "laplacian",
     "linalg",
+    "load",
     "log",
     "normalize",
     "ones",
+    "plot",
+    "pose_cost",
+    "power_method",
     "random",
+    "read_g2o",
     "reshape",
+    "rigid",
+    "save",
+    "simulate_formation",
     "sin",
     "sqrt",
     "stack",
+    "stack_graphs",
     "standardize",
     "sum",
+    "synchronize",
     "trace",
     "where",
+    "write_g2o",
     "zeros",
 ]
-
-
-def __getattr__(name: str) -> object:
-    if name in ("plot", "rigid"):
-        import importlib
-
-        return importlib.import_module(f"dqjax.{name}")
-    raise AttributeError(f"module 'dqjax' has no attribute {name!r}")

@@ -15,7 +15,7 @@ class Case(NamedTuple):
     multiplicities: tuple[int, int, int]
 
     def matrix(self, n, seed=None, **options):
-        """The blocks, filled up to order n with smaller eigenvalues, and hidden unless seed is None."""
+        """The blocks, filled up to order n with smaller eigenvalues, and hidden by any seed."""
         parts = np.diag(ref.disc(0, n, 1.2)), np.eye(n, dtype=complex)
         for part, block in zip(parts, (self.standard, self.dual), strict=True):
             part[: len(block), : len(block)] = np.diag(block) if np.ndim(block) == 1 else block

@@ -1,5 +1,7 @@
 """Quaternions as plain real arrays of shape (..., 4), in the order w x y z."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,23 +17,36 @@ SIGN = np.array([[1, 1, 1, 1], [-1, 1, -1, 1], [-1, 1, 1, -1], [-1, -1, 1, 1]], 
 TABLE = (SIGN[:, None, :] * (INDEX[:, None, :] == np.arange(4)[:, None])).astype(np.int8)
 
 
-def right_matrix(b: Array) -> Array:
-    """The real matrices R, of shape (..., 4, 4), with ``a @ R`` the product a b."""
-    table = TABLE.transpose(1, 0, 2).astype(b.dtype)
-    return jnp.tensordot(b, table, 1, precision=HIGHEST)
+def right_matrix(*factors: Array) -> Array:
+    """The real matrices R, of shape (..., 4, 4), with ``a @ R`` the product a b.
+
+    The matrices of several factors b are set side by side.
+    """
+    batch = factors[0].shape[:-1]
+    # INDEX[p, c] is p xor c, so row p is b as a 2 × 2 array, flipped along the axes that p names.
+    rows = [
+        jnp.flip(b.reshape(*batch, 2, 2), axes).reshape(b.shape) * SIGN[p].astype(b.dtype)
+        for p, axes in enumerate([(), (-1,), (-2,), (-2, -1)])
+        for b in factors
+    ]
+    return jnp.stack(rows, axis=-2).reshape(*batch, 4, 4 * len(factors))
+
+
+def hamilton(x: Sequence[Array], y: Sequence[Array]) -> list[Array]:
+    """The Hamilton product, by components. Two components are a complex number, and one a real."""
+    components = []
+    for c in range(len(x)):
+        total = x[0] * y[c]
+        for p in range(1, len(x)):
+            term = x[p] * y[INDEX[p, c]]
+            total = total + term if SIGN[p, c] > 0 else total - term
+        components.append(total)
+    return components
 
 
 def multiply(a: Array, b: Array) -> Array:
     """The Hamilton product, with leading axes broadcast."""
-    components = []
-    x, y = jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1)
-    for c in range(4):
-        total = x[0] * y[c]
-        for p in range(1, 4):
-            term = x[p] * y[INDEX[p, c]]
-            total = total + term if SIGN[p, c] > 0 else total - term
-        components.append(total)
-    return jnp.stack(components, axis=-1)
+    return jnp.stack(hamilton(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1)), axis=-1)
 
 
 def conjugate(a: Array) -> Array:

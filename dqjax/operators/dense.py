@@ -17,6 +17,9 @@ from dqjax.algebra.quaternion import HIGHEST, right_matrix
 from dqjax.algebra.records import pytree
 from dqjax.operators.protocol import LinearMap
 
+# Up to this order, columns that the product with A_d does not need cost less than new blocks.
+_SHARED_BLOCKS = 16
+
 
 @pytree()
 @dataclass(frozen=True, eq=False)
@@ -49,17 +52,19 @@ class Dense(LinearMap):
     # A quaternion matrix, read in place as (n, 4n), times the right-multiplication blocks
     # (4n, 4) of a vector, is their product. So each part of A is read once, by a real GEMM.
 
-    def _blocks(self, x: Array) -> Array:
-        return right_matrix(x).reshape(-1, 4) if self._ring.tail else x[:, None]
+    def _blocks(self, *vectors: Array) -> Array:
+        if self._ring.tail:
+            return right_matrix(*vectors).reshape(4 * self._n, -1)
+        return jnp.stack(vectors, axis=1)
 
     def _times(self, part: Array, blocks: Array) -> Array:
         return jnp.matmul(part.reshape(self._n, -1), blocks, precision=HIGHEST)
 
     def _apply(self, v: Any) -> Any:
-        standard = self._blocks(v.standard)
-        both = self._times(self.matrix.standard, jnp.hstack([standard, self._blocks(v.dual)]))
-        first, second = jnp.split(both, 2, axis=1)
-        y = v._of(first, second + self._times(self.matrix.dual, standard))
+        blocks = self._blocks(v.standard, v.dual)
+        first, second = jnp.split(self._times(self.matrix.standard, blocks), 2, axis=1)
+        blocks = blocks if self._n <= _SHARED_BLOCKS else self._blocks(v.standard)
+        y = v._of(first, second + self._times(self.matrix.dual, blocks)[:, : first.shape[1]])
         return y._map(lambda part: part.reshape(v.standard.shape))
 
     def _apply_standard(self, x: Array) -> Array:

@@ -10,11 +10,12 @@ from jax import Array
 from dqjax.algebra.arrays import zeros
 from dqjax.algebra.dual import convert
 from dqjax.operators.protocol import LinearMap
+from dqjax.solvers.components import Apart, totals
 from dqjax.solvers.gauge import gauge_factor
 from dqjax.solvers.loop import select
 from dqjax.solvers.solution import Solution, Status
 from dqjax.solvers.stopping import Rule
-from dqjax.solvers.vectors import dots, inner_and_scale, scalar, totals
+from dqjax.solvers.vectors import inner_and_scale
 
 
 def code(status: Status) -> Array:
@@ -40,11 +41,11 @@ def certify(
     v = v * select(claimed, gauge_factor(v), v[0]._one())
     # Without a dual part in A there is none in the pair, whatever the start held.
     v = v._of(v.standard, jnp.where(claimed & ~rule.has_dual, 0, v.dual))
-    x, y = rule.scaled_vector(v), rule.scaled(A._apply(v))
-    value = inner_and_scale(x, y)[0]
+    x, y = rule.scaled_vector(Apart.of(v)), rule.scaled(Apart.of(A._apply(v)))
+    value = inner_and_scale(x, y)[0].joined(A.kind)
     value = select(claimed, _without_noise(rule, x, value), value)
     value = value if restrict is None else restrict(value, claimed)
-    sizes = rule.measure(x, y, value)
+    sizes = rule.measure(x, y, Apart.of(value))
 
     status = jnp.where(claimed & ~rule.passes(sizes), code(otherwise), claim)
     stalled = (status == Status.MAX_ITER.value) | (status == Status.INACCURATE.value)
@@ -54,7 +55,7 @@ def certify(
     return Solution(value, v, rule.residual(sizes), jnp.zeros((), jnp.int32), status)
 
 
-def _without_noise(rule: Rule, v: Any, value: Any) -> Any:
+def _without_noise(rule: Rule, v: Apart, value: Any) -> Any:
     """The value, less imaginary parts too small to move the residual past the tolerance.
 
     The standard form of λ jumps where λ_s becomes real, so noise there would spoil it.
@@ -62,9 +63,9 @@ def _without_noise(rule: Rule, v: Any, value: Any) -> Any:
     if value._ring.rank == 0:
         return value
     real = convert(value.real, type(value))
-    noise = value - real
-    standard, dual = (scalar(dots(v, part, part)) for part in (noise.standard, noise.dual))
-    vector_dual = scalar(totals(dots(v, v.dual, v.dual))[0])
+    noise = Apart.of(value - real)
+    standard, dual = noise.standard.squares(), noise.dual.squares()
+    (vector_dual,) = totals(v.dual.squares())
     limit = rule.accuracy**2
     drop = standard * (1 + vector_dual) <= limit / 4
     return value._of(

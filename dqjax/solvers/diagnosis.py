@@ -148,7 +148,8 @@ class Diagnosis:
         digits = math.log(precision(self.rate.dtype).tolerance)
         steps = max(2, math.ceil(digits / math.log(min(rate, 1 - 1e-16)))) if rate > 0 else 2
         advice = " Use dominant_eig, or raise max_iter." * (steps > 800)
-        return f"{who} at the rate {rate:.{6 if rate < 0.999 else 12}g}, in about {steps} steps.{advice}"
+        shown = 6 if rate < 0.999 else 12
+        return f"{who} at the rate {rate:.{shown}g}, in about {steps} steps.{advice}"
 
     def _confidence(self) -> str:
         tol = f"{float(self.tol):.1e}"

@@ -12,6 +12,7 @@ from jax import Array, lax
 from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import as_operator
 from dqjax.operators.protocol import LinearMap, matched
+from dqjax.solvers.cores import share_count, shared
 from dqjax.solvers.correction import Strategy
 from dqjax.solvers.derivative import attach, differentiable
 from dqjax.solvers.devices import each_member
@@ -27,7 +28,12 @@ def solve(problem: Problem, stages: Sequence[Stage], strategy: Strategy) -> Solu
     """Run the first stage on every member, and each later one on those still unsolved."""
     traced = not is_concrete(problem)
     frozen = lax.stop_gradient(problem) if traced else problem  # no loop is differentiated
-    solution = _run(stages[0], frozen, None)
+    # The solvers for a dominant pair begin with products alone. LAPACK has threads of its own.
+    count = share_count(problem) if strategy is Strategy.DOMINANT and not traced else 1
+    if count > 1:
+        solution = shared(_run, stages[0], problem, count)
+    else:
+        solution = _run(stages[0], frozen, None)
     for stage in stages[1:]:
         known = is_concrete(solution) and solution.status.is_fully_addressable
         if known and not _unsolved(np.asarray(solution.status)).any():

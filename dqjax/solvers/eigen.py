@@ -69,7 +69,7 @@ def eigs(
         raise ValueError(f"k must be at most the order of A, {A._n}; got {k}")
     if which not in ("LM", "LR", "SR"):
         raise ValueError(
-            f"which must be 'LM', 'LR' or 'SR', got {which!r}; sigma=0 gives the smallest magnitudes"
+            f"which must be 'LM', 'LR' or 'SR', got {which!r}; for the smallest, pass sigma=0"
         )
     if sigma is not None and which != "LM":
         raise ValueError(f"sigma asks for the nearest eigenvalues, so which={which!r} cannot apply")

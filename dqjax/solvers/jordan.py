@@ -64,8 +64,9 @@ def jordan_form(A: Any, P_s: Any = None) -> JordanForm:
     """Block diagonalise a dense matrix, with a block for each distinct standard eigenvalue.
 
     Floating point cannot find a Jordan basis. So by default each block has a basis that is
-    orthonormal in the complex adjoint, the blocks come by decreasing magnitude, and J_i is only similar to a Jordan matrix. That needs
-    the Schur decomposition, which JAX has on CPU only. Dual real input gives a dual complex form.
+    orthonormal in the complex adjoint, the blocks come by decreasing magnitude, and J_i is only
+    similar to a Jordan matrix. That needs the Schur decomposition, which JAX has on CPU only.
+    Dual real input gives a dual complex form.
 
     ``P_s``, a dual array whose standard part is used or one plain part, is a known basis that
     puts A_s in Jordan form. The result is then the theorem's, with H_i = W_i* A_d V_i.

@@ -19,7 +19,7 @@ class Target(NamedTuple):
 
     @classmethod
     def of(cls, which: str, problem: Problem, rule: Rule) -> "Target":
-        """The target in the rule's units. A quaternion class is as near to σ as to its conjugate."""
+        """The target in the rule's units. A quaternion class is as near σ as its conjugate."""
         if problem.shift is None:
             return cls(which)
         shift = problem.shift / rule.unit_s

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dqjax.algebra.arrays import isfinite
@@ -17,6 +16,7 @@ from dqjax.algebra.norms import part_norms
 from dqjax.operators.dense import as_operator
 from dqjax.operators.protocol import LinearMap
 from dqjax.solvers.certify import blank_solution, certify, code
+from dqjax.solvers.components import Apart, Components
 from dqjax.solvers.correction import Strategy
 from dqjax.solvers.devices import while_loop
 from dqjax.solvers.driver import solve
@@ -93,28 +93,33 @@ class _State(NamedTuple):
     history: Array | None
 
 
-def _complex_part(value: Any) -> Any:
+def _complex_part(value: Apart) -> Apart:
     """F(v)* F(y), given v* y."""
-    return value._map(lambda part: part * np.array([1, 1, 0, 0], part.dtype))
+    zero = jnp.zeros_like(value.standard.arrays[0])
+    return Apart(*(Components([*x.arrays[:2], zero, zero]) for x in (value.standard, value.dual)))
 
 
 def _adjoint_value(value: Any, in_gauge: Array) -> Any:
     """The gauge turns λ out of the complex plane, so only a failed run reports the complex part."""
-    return select(in_gauge, value, _complex_part(value))
+    return select(in_gauge, value, _complex_part(Apart.of(value)).joined(type(value)))
 
 
-def _step(max_iter: int, adjoint: bool, fixed: tuple[LinearMap, Rule], state: _State) -> _State:
-    A, rule = fixed
-    v, y = rule.scaled_vector(state.v), rule.scaled(A._apply(state.v))
+def _step(
+    max_iter: int, adjoint: bool, fixed: tuple[LinearMap, Rule, Array], state: _State
+) -> _State:
+    A, rule, earliest = fixed
+    product = A._apply(state.v)
+    v, y = rule.scaled_vector(Apart.of(state.v)), rule.scaled(Apart.of(product))
     value, scale = inner_and_scale(v, y)
     sizes = rule.measure(v, y, _complex_part(value) if adjoint else value)
-    following = rule.unscaled_vector(y * scale)
+    following = rule.unscaled_vector(rule.scaled(product) * scale)
 
     status = jnp.where(state.steps + 1 < max_iter, _RUNNING, code(Status.MAX_ITER))
     status = jnp.where(scale.standard < 1 / rule.precision.eps, status, code(Status.BREAKDOWN))
     finite = jnp.isfinite(sizes.residual_s + sizes.residual_d)
     status = jnp.where(finite, status, code(Status.NOT_FINITE))
-    status = jnp.where(rule.passes(sizes, capped=False), code(Status.CONVERGED), status)
+    passed = rule.passes(sizes, capped=False) & (state.steps >= earliest)
+    status = jnp.where(passed, code(Status.CONVERGED), status)
     history = state.history
     if history is not None:
         history = history.at[state.steps].set(rule.residual(sizes))
@@ -137,25 +142,28 @@ def _power(max_iter: int, history: bool, adjoint: bool, problem: Problem) -> Sol
     record = jnp.full(max_iter, jnp.nan, A._real) if history else None
     state = _State(v, jnp.zeros((), jnp.int32), status, record)
 
-    def attempt(carry: tuple[_State, Solution]) -> tuple[_State, Solution]:
+    def attempt(carry: tuple[_State, Solution, Array]) -> tuple[_State, Solution, Array]:
+        state, _, wait = carry
+        fixed = A, rule, jnp.minimum(state.steps + wait, max_iter - 1)
         step = partial(_step, max_iter, adjoint)
-        state = iterate(lambda state: state.status == _RUNNING, step, (A, rule), carry[0])
+        state = iterate(lambda state: state.status == _RUNNING, step, fixed, state)
         restrict = _adjoint_value if adjoint else None
         solution = certify(A, rule, state.v, state.status, Status.MAX_ITER, restrict)
         record = state.history
         if record is not None:
             last = jnp.arange(max_iter) == state.steps - 1
             record = jnp.where(last, solution.residual, record)
-        # Fixing the gauge moves the residual a little. If that takes it past the tolerance,
-        # the iteration goes on.
+        # Fixing the gauge moves the residual a little. If that takes it past the tolerance, the
+        # iteration resumes at this step, and waits longer each time before it may stop again.
         again = (state.status == Status.CONVERGED.value) & ~solution.converged
-        status = jnp.where(again & (state.steps < max_iter), _RUNNING, solution.status)
-        return _State(solution.vector, state.steps, status, record), solution
+        again &= state.steps < max_iter
+        status = jnp.where(again, _RUNNING, solution.status)
+        return _State(solution.vector, state.steps - again, status, record), solution, 2 * wait + 1
 
     blank = replace(blank_solution(A), status=jnp.asarray(_RUNNING, jnp.int32))
-    state, solution = while_loop(
+    state, solution, _ = while_loop(
         lambda carry: (carry[0].status == _RUNNING) | (carry[1].status == _RUNNING),
         attempt,
-        (state, blank),
+        (state, blank, state.steps),
     )
     return replace(solution, iterations=state.steps, history=state.history)

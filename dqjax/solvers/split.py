@@ -12,13 +12,14 @@ from jax import Array
 
 from dqjax.algebra.rings import Ring, safe_norm
 from dqjax.solvers.certify import certify, code
+from dqjax.solvers.components import Components, totals
 from dqjax.solvers.correction import Standard
 from dqjax.solvers.devices import fori_loop
 from dqjax.solvers.loop import iterate
 from dqjax.solvers.problem import Problem
 from dqjax.solvers.solution import Solution, Status
 from dqjax.solvers.stopping import Rule, precision
-from dqjax.solvers.vectors import probe, totals
+from dqjax.solvers.vectors import probe
 
 _BLOCK = 8
 # The residual must fall by this factor a block, after a head start. The slow approach to a
@@ -35,12 +36,13 @@ class _State(NamedTuple):
 
 
 def _length(ring: Ring, x: Array) -> Array:
-    return jnp.sqrt(totals(jnp.square(ring.components(x)))[0].sum())
+    return jnp.sqrt(totals(Components.of(ring, x).squares())[0])
 
 
 def _remainder(ring: Ring, v: Array, y: Array) -> tuple[Array, Array]:
     """y - v (v* y), and v* y."""
-    (share,) = totals(ring.multiply(ring.conjugate(v), y))
+    terms = Components.of(ring, v).conj() * Components.of(ring, y)
+    share = Components(totals(*terms.arrays)).joined(ring)
     return y - ring.multiply(v, share), share
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from dqjax.algebra.rings import safe_norm
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.vectors import dots, scalar, totals
+from dqjax.solvers.components import Apart, totals
 
 
 class Precision(NamedTuple):
@@ -87,13 +87,12 @@ class Rule(NamedTuple):
     def unscaled_vector(self, v: Any) -> Any:
         return v._of(v.standard, v.dual * (self.unit_d / self.unit_s))
 
-    def measure(self, v: Any, y: Any, value: Any) -> Sizes:
+    def measure(self, v: Apart, y: Apart, value: Apart) -> Sizes:
         """The sizes for a pair and y = A v, all three already in the rule's units."""
         r = y - v * value
-        squares = totals(*(dots(v, part, part) for part in (r.standard, r.dual, v.dual)))
-        value_s, value_d = (dots(v, part, part) for part in (value.standard, value.dual))
-        ordered = squares[0], squares[1], value_s, value_d, squares[2]
-        return Sizes(*(jnp.sqrt(scalar(x)) for x in ordered))
+        r_s, r_d, v_d = totals(r.standard.squares(), r.dual.squares(), v.dual.squares())
+        squares = r_s, r_d, value.standard.squares(), value.dual.squares(), v_d
+        return Sizes(*map(jnp.sqrt, squares))
 
     def residual(self, sizes: Sizes) -> Array:
         """The 2^R norm of the residual."""

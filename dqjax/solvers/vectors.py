@@ -1,12 +1,6 @@
-"""The work on vectors between two products, in as few passes as possible.
+"""Rayleigh quotients, unit vectors and random starts."""
 
-Each pass is a kernel for XLA to compile and to launch, and on small matrices they cost more
-than the product.
-"""
-
-import functools
 import math
-import operator
 from typing import Any
 
 import jax
@@ -16,43 +10,24 @@ from jax import Array, lax
 
 from dqjax.algebra.dual import DualNumber
 from dqjax.operators.protocol import LinearMap
+from dqjax.solvers.components import Apart, Components, totals
 
 
-def totals(*arrays: Array) -> tuple[Array, ...]:
-    """The sums over the first axis."""
-    first = arrays[0]
-    # A joint reduction adds in sequence, so long sums are left to the accurate pairwise one.
-    short = len(first) <= (2048 if jnp.finfo(first.dtype).bits == 64 else 64)
-    if not short or len({x.shape for x in arrays}) > 1:
-        return tuple(x.sum(0) for x in arrays)
-    zeros = tuple(np.zeros((), x.dtype) for x in arrays)
-    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,))
-
-
-def dots(x: Any, first: Array, second: Array) -> Array:
-    """The products of the real components of two parts of ``x``'s type; see `scalar`."""
-    return first * second if x._ring.tail else (first.conj() * second).real
-
-
-def scalar(total: Array) -> Array:
-    """A total of `dots` added over its components."""
-    return functools.reduce(operator.add, jnp.unstack(total)) if total.ndim else total
-
-
-def inner_and_scale(v: Any, y: Any) -> tuple[Any, DualNumber]:
+def inner_and_scale(v: Apart, y: Apart) -> tuple[Apart, DualNumber]:
     """v* y, and 1 / ‖y‖ for a y whose squares neither overflow nor vanish."""
     terms = v.conj() * y
-    standard, dual, *length = totals(
-        terms.standard, terms.dual, dots(y, y.standard, y.standard), dots(y, y.standard, y.dual)
+    square, slope, *inner = totals(
+        y.standard.squares(), y.standard.dot(y.dual), *terms.standard.arrays, *terms.dual.arrays
     )
-    square, slope = map(scalar, length)
-    scale = lax.rsqrt(square)
-    return v._of(standard, dual), DualNumber._of(scale, -slope * scale**3)
+    half, scale = len(inner) // 2, lax.rsqrt(square)
+    value = Apart(Components(inner[:half]), Components(inner[half:]))
+    return value, DualNumber._of(scale, -slope * scale**3)
 
 
 def unit_length(v: Any) -> Any:
     """v over its dual 2-norm, for a v whose squares neither overflow nor vanish."""
-    return v * inner_and_scale(v, v)[1]
+    x = Apart.of(v)
+    return v * inner_and_scale(x, x)[1]
 
 
 def generic(shape: tuple[int, ...], dtype: Any, seed: int = 0) -> Array:

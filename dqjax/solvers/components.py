@@ -1,0 +1,95 @@
+"""Vectors with their real components held apart, for the work between two products.
+
+Each pass over a vector is a kernel for XLA to compile and to launch, and on small matrices they
+cost more than the product. In this form a whole formula and its sums make one pass.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dqjax.algebra.quaternion import hamilton
+from dqjax.algebra.rings import Ring
+
+
+def totals(*arrays: Array) -> tuple[Array, ...]:
+    """The sums of real vectors of one length."""
+    zeros = tuple(np.zeros((), x.dtype) for x in arrays)
+    # A joint reduction adds in sequence, so a long sum goes in pieces to stay accurate.
+    piece, n = 2048 if jnp.finfo(arrays[0].dtype).bits == 64 else 64, len(arrays[0])
+    if n > piece:
+        arrays = tuple(jnp.pad(x, (0, -n % piece)).reshape(-1, piece) for x in arrays)
+    axis = arrays[0].ndim - 1
+    sums = lax.reduce(arrays, zeros, lambda a, b: tuple(map(operator.add, a, b)), (axis,))
+    return jnp.unstack(jnp.stack(sums).sum(1)) if axis else sums
+
+
+class Components:
+    """Real, complex or quaternion entries, as one, two or four real arrays."""
+
+    def __init__(self, arrays: Iterable[Array]) -> None:
+        self.arrays = tuple(arrays)
+
+    @classmethod
+    def of(cls, ring: Ring, x: Array) -> Components:
+        return cls(jnp.unstack(ring.components(x), axis=-1))
+
+    def joined(self, ring: Ring) -> Array:
+        return ring.from_components(jnp.stack(self.arrays, axis=-1))
+
+    def __add__(self, other: Components) -> Components:
+        return Components(map(operator.add, self.arrays, other.arrays))
+
+    def __sub__(self, other: Components) -> Components:
+        return Components(map(operator.sub, self.arrays, other.arrays))
+
+    def __mul__(self, other: Components | Array) -> Components:
+        if isinstance(other, Components):
+            return Components(hamilton(self.arrays, other.arrays))
+        return Components(x * other for x in self.arrays)
+
+    def conj(self) -> Components:
+        return Components([self.arrays[0], *map(operator.neg, self.arrays[1:])])
+
+    def dot(self, other: Components) -> Array:
+        """The real inner product of each entry with the other's."""
+        return functools.reduce(operator.add, map(operator.mul, self.arrays, other.arrays))
+
+    def squares(self) -> Array:
+        return self.dot(self)
+
+
+@dataclass(frozen=True)
+class Apart:
+    """A dual value or vector whose parts are `Components`."""
+
+    standard: Components
+    dual: Components
+
+    @classmethod
+    def of(cls, x: Any) -> Apart:
+        return cls(Components.of(x._ring, x.standard), Components.of(x._ring, x.dual))
+
+    def _of(self, standard: Components, dual: Components) -> Apart:
+        return Apart(standard, dual)
+
+    def joined(self, kind: Any) -> Any:
+        return kind._of(self.standard.joined(kind._ring), self.dual.joined(kind._ring))
+
+    def __sub__(self, other: Apart) -> Apart:
+        return Apart(self.standard - other.standard, self.dual - other.dual)
+
+    def __mul__(self, other: Apart) -> Apart:
+        dual = self.standard * other.dual + self.dual * other.standard
+        return Apart(self.standard * other.standard, dual)
+
+    def conj(self) -> Apart:
+        return Apart(self.standard.conj(), self.dual.conj())
