@@ -7,12 +7,12 @@ so a real one twice. A cluster then holds both, and half of its members stand fo
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from dqjax.algebra.rings import COMPLEX
 from dqjax.solvers.devices import while_loop
 from dqjax.solvers.gmres import matmul
-from dqjax.solvers.vectors import generic
 
 
 class Clusters(NamedTuple):
@@ -116,8 +116,14 @@ def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None =
 
 
 def mixing_matrix(rows: int, columns: int, dtype: Any) -> Array:
-    """A fixed complex Gaussian matrix."""
-    return COMPLEX.from_components(generic((rows, columns, 2), jnp.finfo(dtype).dtype))
+    """A fixed complex matrix with scattered entries, which no input is built to avoid."""
+    # A hash of the position costs nothing where it is not used. XLA would hoist a generator out
+    # of a stage that does not run.
+    bits = jnp.arange(1, 2 * rows * columns + 1, dtype=jnp.uint32).reshape(rows, columns, 2)
+    for factor in 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35:
+        bits = bits * np.uint32(factor)
+        bits = bits ^ (bits >> 15)
+    return COMPLEX.from_components(bits.astype(jnp.finfo(dtype).dtype) / 2.0**32 - 0.5)
 
 
 def independent_vectors(clusters: Clusters, n: int) -> Array:

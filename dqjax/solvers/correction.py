@@ -19,13 +19,15 @@ from dqjax.operators.matrix_free import Operator
 from dqjax.operators.memory import fits
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.shifted import shifted_solver
-from dqjax.solvers.devices import fori_loop
+from dqjax.solvers.devices import either, fori_loop
 from dqjax.solvers.gmres import Map, Result, gmres, matmul, project_out
 
 # Products per Krylov step where a polynomial in A stands in for A. The spectrum of a random
 # matrix fills a disc, on which powers are the best polynomials, so little is lost, and the
 # basis and its orthogonalisation shrink by this factor.
 DEGREE = 8
+# Keeps the zeros of the Neumann polynomial off the circle |z| = |t|, where ties lie.
+DAMPING = 0.99
 # Up to this order a factorisation is quicker than iterating.
 SMALL = 48
 
@@ -89,12 +91,11 @@ def solve_direct(matrix: Array, rows: Array, t: Array, b: Array) -> Array:
     return jnp.linalg.solve(deflated, project_out(rows, b)[0])
 
 
-def neumann(standard: Standard, t: Array) -> Map:
+def neumann(standard: Standard, t: Array, damping: Any = DAMPING) -> Map:
     """The first terms of the series for (A_s - t)⁻¹, a preconditioner when t is dominant."""
     ring = standard.A._ring
     inverse = 1 / jnp.where(t == 0, 1, t)
-    # The damping keeps the polynomial's zeros off the circle |z| = |t|, where ties lie.
-    ratio = ring.embed(0.99 * inverse)
+    ratio = ring.embed(damping * inverse)
 
     def precondition(z: Array) -> Array:
         first = ring.from_complex_vector(z)
@@ -132,8 +133,9 @@ def solve_iterative(
     precondition: Map,
     rtol: Any,
     max_steps: Any,
+    shortcut: tuple[Array, Map] | None = None,
 ) -> Result:
-    """The solve by GMRES."""
+    """The solve by GMRES. A shortcut is a flag, and if it is set (A_s - t) ∘ precondition."""
     scale = jnp.maximum(1, jnp.abs(t))
 
     def product(z: Array) -> Array:
@@ -142,4 +144,12 @@ def solve_iterative(
     def projected(z: Array) -> Array:
         return project_out(rows, precondition(z))[0]
 
-    return gmres(product, projected, project_out(rows, b)[0] / scale, rtol, max_steps)
+    def both(z: Array) -> Array:
+        return product(projected(z))
+
+    def quickest(z: Array) -> Array:
+        if shortcut is None:
+            return both(z)
+        return either(shortcut[0], lambda y: project_out(rows, shortcut[1](y))[0] / scale, both, z)
+
+    return gmres(product, projected, project_out(rows, b)[0] / scale, rtol, max_steps, quickest)

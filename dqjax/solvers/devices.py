@@ -61,3 +61,10 @@ def while_loop(running: Callable[[Any], Any], step: Callable[[Any], Any], state:
 def fori_loop(lower: Any, upper: Any, step: Callable[[Any, Any], Any], state: Any) -> Any:
     """`jax.lax.fori_loop`, also inside `jax.shard_map`."""
     return lax.fori_loop(lower, upper, lambda i, state: varying(step(i, state)), varying(state))
+
+
+def either(flag: Array, first: Callable[[Any], Any], second: Callable[[Any], Any], x: Any) -> Any:
+    """first(x) if the flag is set, else second(x). Under vmap, `lax.cond` would always run both."""
+    count = flag.astype(int)
+    x = fori_loop(0, count, lambda _, y: first(y), x)
+    return fori_loop(count, 1, lambda _, y: second(y), x)

@@ -48,19 +48,22 @@ class Result(NamedTuple):
     steps: Array
 
 
-def gmres(product: Map, precondition: Map, b: Array, rtol: Any, max_steps: Any) -> Result:
+def gmres(
+    product: Map, precondition: Map, b: Array, rtol: Any, max_steps: Any, both: Map | None = None
+) -> Result:
     """Solve product(x) = b, for a map of norm about 1 and a b of safe size.
 
     It has converged when the true residual is at most ``rtol`` ‖b‖, or is rounding error.
+    ``both`` is a quicker way to ``product(precondition(z))``, if there is one.
     """
     m, eps = basis_size(len(b), 32), jnp.finfo(b.dtype).eps
-    target = rtol * length(b)
+    target, both = rtol * length(b), both or (lambda z: product(precondition(z)))
 
     def cycle(r: Array, size: Array) -> tuple[Array, Array]:
         # rotations @ H = triangle, so the residual is size * |rotations[j, 0]| after j steps.
         def extend(state: Any) -> Any:
             j, basis, triangle, rotations = state
-            vector, column, below = arnoldi_step(basis, product(precondition(basis[j])))
+            vector, column, below = arnoldi_step(basis, both(basis[j]))
             column = matmul(rotations, column)
             radius = jnp.hypot(jnp.abs(column[j]), below)
             c, s = column[j] / radius, below / radius

@@ -13,17 +13,40 @@ import jax.numpy as jnp
 from jax import Array
 
 from dqjax.solvers.certify import blank_solution, certify_columns, code
-from dqjax.solvers.correction import DEGREE, Standard, inverse_near, neumann, solve_iterative
+from dqjax.solvers.correction import (
+    DAMPING,
+    DEGREE,
+    Standard,
+    inverse_near,
+    neumann,
+    solve_iterative,
+)
 from dqjax.solvers.devices import fori_loop
-from dqjax.solvers.gmres import length, matmul
+from dqjax.solvers.gmres import Map, length, matmul
 from dqjax.solvers.loop import when
 from dqjax.solvers.ordering import Target
 from dqjax.solvers.problem import Problem
 from dqjax.solvers.solution import Solution, Status
 from dqjax.solvers.spectrum import Spectrum, leading_vectors
+from dqjax.solvers.squaring import Raised
 from dqjax.solvers.stopping import Rule
 from dqjax.solvers.subspace import Search, Subspace, find_subspace
 from dqjax.solvers.vectors import probe, unit_length
+
+
+def _preconditioner(search: Search, space: Subspace, t: Array, b: Array) -> tuple[Map, Any]:
+    """The preconditioner for A_s - t, and the shortcut of `solve_iterative`."""
+    if search.inverse is not None:
+        return search.transform(space, b, 1), None
+    if not search.dominant:
+        return lambda z: z, None
+    if search.raised is None:
+        return neumann(search.standard, t), None
+    # With every tie projected away the series needs no damping, and it telescopes.
+    power, radius, trusted = search.raised
+    formed = trusted & ~space.full & (4 * jnp.abs(t) > radius)
+    precondition = neumann(search.standard, t, jnp.where(formed, 1, DAMPING).astype(radius.dtype))
+    return precondition, (formed, lambda z: z - power(z) * (radius / t) ** DEGREE)
 
 
 def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
@@ -31,8 +54,7 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
     standard, rule, rows = search.standard, search.rule, space.flat
     A, ring, capacity = standard.A, standard.A._ring, len(space.values)
     V = ring.from_complex_vector(space.rows[:, 0])
-    polynomial = search.target.which == "LM" and search.k == 1
-    cost = DEGREE if polynomial else 1
+    cost = DEGREE if search.dominant else 1
 
     def coordinates(z: Array) -> Array:
         """V* z, over A's ring."""
@@ -45,12 +67,10 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
         triangle = jnp.where(place < j, triangle, jnp.where(place == j, ring.embed(t), 0))
         change = ring.to_complex_vector(A._apply_dual(V[j]) / rule.unit_d)
         b = ring.to_complex_vector(ring.multiply(X, triangle[:, None]).sum(0)) - change
-        precondition = neumann(standard, t) if polynomial else lambda z: z
-        if search.inverse is not None:
-            precondition = search.transform(space, b, cost)
+        precondition, shortcut = _preconditioner(search, space, t, b)
         rtol = rule.accuracy / 10 / jnp.maximum(1, length(b))
         steps = (search.max_products - products) // cost
-        x, _, steps = solve_iterative(standard, rows, t, b, precondition, rtol, steps)
+        x, _, steps = solve_iterative(standard, rows, t, b, precondition, rtol, steps, shortcut)
         small = small.at[:, j].set(A.kind._of(triangle, coordinates(change + standard(x))))
         return X.at[j].set(ring.from_complex_vector(x)), small, products + cost * steps
 
@@ -67,7 +87,9 @@ def _solve(k: int, which: str, max_products: int, problem: Problem, _: Solution)
     rule = Rule.of(A, problem.tol, probe(A))
     standard, target = Standard(A, rule.unit_s), Target.of(which, problem, rule)
     inverse = inverse_near(standard, target.shift) if which == "near" else None
-    search = Search(standard, rule, target, inverse, k, max_products)
+    search = Search(standard, rule, target, inverse, None, k, max_products)
+    if search.dominant:  # a formed power drowns the smaller eigenvalues in rounding error
+        search = search._replace(raised=Raised.of(standard))
     space = find_subspace(search, problem.key)
     basis, small, products = _extend(search, space)
 

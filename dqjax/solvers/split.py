@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dqjax.algebra.rings import Ring, safe_norm
+from dqjax.operators.protocol import LinearMap
+from dqjax.operators.sparse import SparseMatrix
 from dqjax.solvers.certify import certify, code
 from dqjax.solvers.components import Components, totals
 from dqjax.solvers.correction import Standard
@@ -22,9 +24,18 @@ from dqjax.solvers.stopping import Rule, precision
 from dqjax.solvers.vectors import probe
 
 _BLOCK = 8
-# The residual must fall by this factor a block, after a head start. The slow approach to a
-# defective eigenvalue does not, so it is never mistaken for convergence.
-_FALL, _HEAD_START = 3.0, 30.0
+_HEAD_START = 30.0
+
+
+def _fall(A: LinearMap) -> float:
+    """The factor by which the residual must fall in a block, after a head start.
+
+    The slow approach to a defective eigenvalue falls short, so it never passes for convergence.
+    Float64 leaves room for patience, which pays where products cost far less than compiling the
+    Krylov method does.
+    """
+    cheap = isinstance(A, SparseMatrix) and A._n <= 20_000
+    return 1.15 if cheap and A._real.itemsize == 8 else 3.0
 
 
 class _State(NamedTuple):
@@ -46,11 +57,11 @@ def _remainder(ring: Ring, v: Array, y: Array) -> tuple[Array, Array]:
     return y - ring.multiply(v, share), share
 
 
-def _advance(state: _State, x: Array, residual: Array, target: Array) -> _State:
+def _advance(fall: float, state: _State, x: Array, residual: Array, target: Array) -> _State:
     near = residual <= precision(residual.dtype).tolerance
-    stalled = near & (residual * 2 > state.residual)  # at rounding error
+    stalled = near & (residual * (1 + fall) / 2 > state.residual)  # at rounding error
     running = (residual > target) & (residual <= state.allowed) & ~stalled
-    return _State(x, residual, state.allowed / _FALL, running, state.blocks + 1)
+    return _State(x, residual, state.allowed / fall, running, state.blocks + 1)
 
 
 def _standard_block(fixed: tuple[Standard, Array], state: _State) -> _State:
@@ -60,7 +71,8 @@ def _standard_block(fixed: tuple[Standard, Array], state: _State) -> _State:
     y = standard.on_ring(v)
     rest, value = _remainder(ring, v, y)
     size = jnp.sqrt(jnp.sum(jnp.square(ring.components(value))))
-    return _advance(state, y / size, _length(ring, rest) / jnp.maximum(1, size), target)
+    residual = _length(ring, rest) / jnp.maximum(1, size)
+    return _advance(_fall(standard.A), state, y / size, residual, target)
 
 
 def _dual_block(fixed: tuple[Standard, Array, Array, Array, Array], state: _State) -> _State:
@@ -73,7 +85,7 @@ def _dual_block(fixed: tuple[Standard, Array, Array, Array, Array], state: _Stat
 
     x, before = fori_loop(0, _BLOCK, step, (state.x, state.x))
     residual = _length(ring, _remainder(ring, v, x - before)[0]) * ring.magnitude(value)
-    return _advance(state, _remainder(ring, v, x)[0], residual, target)
+    return _advance(_fall(standard.A), state, _remainder(ring, v, x)[0], residual, target)
 
 
 def split_power(problem: Problem) -> Solution:

@@ -18,6 +18,7 @@ from dqjax.solvers.gmres import Map, arnoldi_step, basis_size, length, matmul, p
 from dqjax.solvers.krylov import Arnoldi, Ritz, arnoldi
 from dqjax.solvers.ordering import Target
 from dqjax.solvers.solution import Status
+from dqjax.solvers.squaring import Raised
 from dqjax.solvers.stopping import Rule
 from dqjax.solvers.transforms import Power, ShiftInvert, Transform
 from dqjax.solvers.vectors import probe
@@ -55,12 +56,17 @@ class Search(NamedTuple):
     rule: Rule
     target: Target
     inverse: Map | None
+    raised: Raised | None
     k: int
     max_products: int
 
     @property
     def paired(self) -> bool:
         return bool(self.standard.A._ring.tail)
+
+    @property
+    def dominant(self) -> bool:
+        return self.target.which == "LM" and self.k == 1
 
     @property
     def eps(self) -> float:
@@ -77,7 +83,9 @@ class Search(NamedTuple):
         arguments = self.standard, self.target, space.flat, start
         if self.inverse is not None:
             return ShiftInvert(*arguments, self.inverse)
-        return Power(*arguments, degree) if self.target.which == "LM" else Transform(*arguments)
+        if self.target.which == "LM":
+            return Power(*arguments, degree, self.raised)
+        return Transform(*arguments)
 
     def contenders(self, transform: Transform, space: Subspace, bar: Array, ritz: Ritz) -> Any:
         """The Ritz pairs that may be among the first k, and the k-th best merit in sight."""

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from dqjax.solvers.correction import DEGREE, Standard, nudge
-from dqjax.solvers.devices import fori_loop
+from dqjax.solvers.devices import either, fori_loop
 from dqjax.solvers.gmres import Map, length, project_out
 from dqjax.solvers.ordering import Target
+from dqjax.solvers.squaring import Raised
 
 
 class Transform:
@@ -37,7 +38,13 @@ class Power(Transform):
     """A power of A_s, which keeps the order of the magnitudes and widens their gaps."""
 
     def __init__(
-        self, standard: Standard, target: Target, rows: Array, start: Array, degree: Array
+        self,
+        standard: Standard,
+        target: Target,
+        rows: Array,
+        start: Array,
+        degree: Array,
+        raised: Raised | None,
     ) -> None:
         def warm(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
             y = Transform.__call__(self, state[0])
@@ -48,10 +55,20 @@ class Power(Transform):
         super().__init__(standard, target, rows, start)
         # A few power steps give the radius to divide by, so that the powers stay in range.
         self.start, self.radius = fori_loop(0, DEGREE, warm, (start, length(start)))
-        self.cost = degree
+        self.cost, self.raised = degree, raised
+        if raised is not None:
+            self.formed = raised.trusted & (degree == DEGREE)
+            self.radius = jnp.where(self.formed, raised.radius, self.radius)
+
+    def _by_steps(self, z: Array) -> Array:
+        return fori_loop(0, self.cost, lambda _, y: Transform.__call__(self, y) / self.radius, z)
 
     def __call__(self, z: Array) -> Array:
-        return fori_loop(0, self.cost, lambda _, y: Transform.__call__(self, y) / self.radius, z)
+        if (raised := self.raised) is None:
+            return self._by_steps(z)
+        return either(
+            self.formed, lambda y: project_out(self.rows, raised.power(y))[0], self._by_steps, z
+        )
 
     def merit(self, theta: Array, slack: Any = 0.0) -> Array:
         return self.radius * (jnp.abs(theta) + slack) ** (1 / self.cost.astype(self.radius.dtype))
