@@ -49,7 +49,7 @@ def history(
 
     A batch gives one curve for each member. ``rate``, such as ``diagnose(A).rate``, adds a
     dashed line that falls by this factor a step. It is a prediction for late steps, so the line
-    passes through the last residual of the longest curve.
+    meets the longest curve where that stops falling.
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
@@ -70,7 +70,11 @@ def history(
     if not visible.any():
         ax.text(0.5, 0.5, "no positive residual to show", ha="center", transform=ax.transAxes)
     elif rate is not None and 0 < (factor := float(rate)) < np.inf:
-        member, last = np.unravel_index(np.argmax(visible * steps), curves.shape)
+        member = np.argmax((visible * steps).max(1))
+        curve = np.where(visible[member], curves[member], np.inf)
+        last = np.argmin(curve)
+        if np.argmax(visible[member] * steps) > last:  # it levelled off: use the end of the fall
+            last = np.argmax(curve <= 100 * curve[last])
         logs = np.log(curves[member, last]) + (np.arange(last + 1) - last) * np.log(factor)
         inside = logs <= np.log(10 * curves[visible].max())
         prediction = {"color": "black", "linewidth": 1, "label": f"predicted rate {factor:.4g}"}
@@ -78,7 +82,7 @@ def history(
     ax.set(yscale="log", xlabel="iteration", ylabel="residual")
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     ax.grid(alpha=0.3)
-    ax.legend()
+    ax.legend(fontsize="small")
     return ax
 
 

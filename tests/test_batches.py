@@ -6,7 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dqjax as dq
 from dqjax import Status
+from dqjax.operators.dense import as_operator
+from dqjax.solvers import cores
 from dqjax.solvers.loop import iterate
+from dqjax.solvers.problem import Problem
 from tests import reference as ref
 
 N = 6
@@ -41,6 +44,21 @@ def test_leading_axes_beyond_one_block():
     assert list(np.ravel(sol.status)[:4]) == [0, Status.MAX_ITER, Status.NOT_FINITE, 0]
     assert_as_alone(sol, [dq.power_method(A) for A in members])
     assert "148 of 150" in str(sol)
+
+
+def test_a_batch_shared_among_threads_in_float32(float32, monkeypatch):
+    monkeypatch.setattr(cores, "_cores", lambda: 3)
+    monkeypatch.setattr(cores, "_LEAST_BYTES", 1)
+    members, tols = matrices(7), np.geomspace(1e-2, 1e-3, 7)
+    A, v0 = ref.stacked(members), ref.gaussian(0, N)
+    assert cores.share_count(Problem.checked(as_operator(A), tols, v0=v0)) == 3
+    batch = dq.power_method(A, v0, tol=tols)
+    alone = ref.stacked([dq.power_method(x, v0, tol=t) for x, t in zip(members, tols, strict=True)])
+    assert batch.value.dtype == np.float32
+    assert_array_equal(batch.status, alone.status)
+    assert_array_equal(batch.iterations, alone.iterations)
+    good = alone.status == 0
+    assert_allclose(batch.value.standard[good], alone.value.standard[good], atol=1e-4)
 
 
 def test_nested_vmap_over_matrix_start_and_tolerance():

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dqjax as dq
 from dqjax import DualComplex, DualNumber, DualQuaternion, Status
+from dqjax.solvers import eigen
 from tests import reference as ref
 from tests.cases import CASES, jordan_experiment
 
@@ -65,12 +66,22 @@ def test_balanced_cycles():
         check(L, dq.dominant_eig(L), expected, 1e-9)
 
 
-@pytest.mark.parametrize("n", [SMALL, LARGE, 201])
+@pytest.mark.parametrize("n", [SMALL, LARGE, 201, 500])
 def test_gaussian_matrices(n):
-    for seed in range(8):
+    for seed in range(8 if n < 500 else 1):
         A = ref.gaussian(seed, n, n)
         sol = dq.dominant_eig(A)
         check(A, sol, ref.spectrum(A)[0])
+
+
+@pytest.mark.parametrize("coupling", [0, 1, 30])
+def test_the_krylov_method_needs_no_fallback_where_an_eighth_power_misleads(coupling, monkeypatch):
+    # The first three have nearly one eighth power, and a large coupling cancels in squaring.
+    values = [1j, 0.999, -0.998, *ref.disc(0, LARGE - 3, 0.9)]
+    standard = np.diag(values) + coupling * np.diag(np.arange(LARGE - 1) == 1, 1)
+    A = ref.hidden(0, standard, 1, tame=True)
+    monkeypatch.setattr(eigen, "may_factorise", lambda A: False)
+    check(A, dq.dominant_eig(A), [1j, 1])
 
 
 def test_a_gaussian_matrix_and_a_cycle_in_float32(float32):
@@ -82,7 +93,7 @@ def test_a_gaussian_matrix_and_a_cycle_in_float32(float32):
 
 @pytest.mark.parametrize("order", range(1, 10))
 def test_the_jordan_experiment(order):
-    for seed in range(10):
+    for seed in range(130):  # a few scatter the block into an unusually tight ring
         A = jordan_experiment(seed, order)
         sol = dq.dominant_eig(A)
         assert sol.converged

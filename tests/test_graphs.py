@@ -51,6 +51,13 @@ def test_batches_of_weights_and_of_graphs():
     assert (padded[4:] == 0).all()
 
 
+def test_an_isolated_node_is_not_taken_for_padding():
+    pair, apart = (dq.Graph(n, [0], [1], dq.ones(1), gain=[1.0]) for n in (2, 3))
+    assert not dq.formation_rate(apart).has_spanning_tree
+    batch = dq.stack_graphs([pair.pad(3, 1), apart.pad(4, 2)])
+    assert dq.formation_rate(batch).has_spanning_tree.tolist() == [True, False]
+
+
 def test_a_graph_without_arcs():
     assert (dq.laplacian(dq.Graph(2, [], [], dq.ones(0))) == 0).all()
 

@@ -96,6 +96,13 @@ def test_failures_name_their_cause(method):
     assert_allclose(sol.residual, ref.residual(A, sol.vector, sol.value))
 
 
+def test_a_pair_that_only_just_passes_is_not_left_stuck():
+    for seed in range(1000):  # about one in 200 passes in the loop and then fails in the gauge
+        sol = dq.power_method(ref.hidden(seed, REAL, 1))
+        assert sol.converged
+        assert sol.iterations < 70
+
+
 def test_the_zero_matrix_has_a_true_pair():
     sol = dq.power_method(dq.zeros((N, N)))
     assert sol.converged

@@ -46,6 +46,7 @@ def hamilton(x: Sequence[Array], y: Sequence[Array]) -> list[Array]:
 
 def multiply(a: Array, b: Array) -> Array:
     """The Hamilton product, with leading axes broadcast."""
+    a, b = jnp.broadcast_arrays(a, b)  # or a gradient would have a sum for each of the 16 terms
     return jnp.stack(hamilton(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1)), axis=-1)
 
 

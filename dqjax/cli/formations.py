@@ -62,9 +62,10 @@ def balance(args: argparse.Namespace) -> Report:
 
 def sync(args: argparse.Namespace) -> Report:
     graph = graph_from(args.file)
+    options = {} if args.max_iter is None else {"max_iter": args.max_iter}
     with computing("synchronising"):
         try:
-            found = dq.synchronize(graph, **({"max_iter": args.max_iter} if args.max_iter else {}))
+            found = dq.synchronize(graph, **options)
         except ValueError as error:
             raise ValueError(f"{args.file}: {error}") from None
         poses, cost, converged = found.poses, float(found.cost), bool(found.converged)

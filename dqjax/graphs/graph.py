@@ -45,6 +45,7 @@ class Graph:
     information: Array | None
     poses: DualQuaternion | None
     _id_words: Array | None  # uint32 (num_nodes, 2): JAX has no 64-bit integers by default
+    _unpadded: Array | None  # the nodes from here on were added by `pad`
 
     def __init__(
         self,
@@ -80,6 +81,7 @@ class Graph:
                 )
         assign(self, num_nodes=n, source=source, target=target, weight=weight, gain=gain)
         assign(self, information=information, poses=poses, _id_words=_id_words(node_ids, n))
+        assign(self, _unpadded=None)
 
     @property
     def num_arcs(self) -> int:
@@ -123,7 +125,7 @@ class Graph:
         if information is not None:
             identity = jnp.eye(information.shape[-1], dtype=information.dtype)
             information = jnp.concatenate([information, jnp.tile(identity, (extra, 1, 1))])
-        return Graph(
+        padded = Graph(
             num_nodes,
             jnp.pad(self.source, (0, extra)),
             jnp.pad(self.target, (0, extra)),
@@ -131,6 +133,8 @@ class Graph:
             gain=jnp.pad(arc_gains(self), (0, extra)),
             information=information,
         )
+        own = jnp.int32(self.num_nodes) if self._unpadded is None else self._unpadded
+        return assign(padded, _unpadded=own)
 
 
 def _id_words(node_ids: Any, n: int) -> Array | None:
@@ -142,7 +146,7 @@ def _id_words(node_ids: Any, n: int) -> Array | None:
     if not valid or np.any(given[1:] <= given[:-1]):
         raise ValueError(f"node_ids must be {n} increasing integers from 0 to 2⁶⁴ - 1")
     ids = np.asarray(given).astype(np.uint64)
-    return jnp.asarray(np.stack([ids >> np.uint64(32), ids], axis=-1).astype(np.uint32))
+    return jax.device_put(np.stack([ids >> np.uint64(32), ids], axis=-1).astype(np.uint32))
 
 
 def arc_gains(graph: Graph) -> Array:

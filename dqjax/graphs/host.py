@@ -95,7 +95,7 @@ class Arcs:
         return replace(self, **arrays)
 
 
-def _arcs(n: int, may_be_padded: bool, source: Any, target: Any, *values: Any) -> Arcs:
+def _arcs(n: int, unpadded: Any, source: Any, target: Any, *values: Any) -> Arcs:
     wide: list[Any] = [x if x is None else np.asarray(x, float) for x in values]
     standard, dual, gain, information = wide
     gain = np.ones(len(source)) if gain is None else gain
@@ -105,7 +105,7 @@ def _arcs(n: int, may_be_padded: bool, source: Any, target: Any, *values: Any) -
     last = np.maximum(source, target)
     valid = np.isfinite(dot(t, t) + size[:, 0] + gain)
     valid &= (np.minimum(source, target) >= 0) & (last < n)
-    unpadded = min(int(last.max(initial=0)) + 1, n) if may_be_padded else n
+    unpadded = n if unpadded is None else int(unpadded)
     index = np.arange(len(source))
     arcs = Arcs(n, index, source, target, q, t, gain, information, valid, unpadded)
     return arcs.select(gain != 0)
@@ -123,7 +123,7 @@ def real_dtype(graph: Graph) -> np.dtype:
 def _fields(graph: Graph) -> list[tuple[Any, int]]:
     """The arguments of `_arcs`, each with its number of axes in one graph."""
     weight = convert(graph.weight, DualQuaternion)
-    ends = [(graph.source, 1), (graph.target, 1)]
+    ends = [(graph._unpadded, 0), (graph.source, 1), (graph.target, 1)]
     return [*ends, (weight.standard, 2), (weight.dual, 2), (graph.gain, 1), (graph.information, 3)]
 
 
@@ -151,8 +151,6 @@ def on_host(
     fields = [*_fields(graph), *extras]
     arrays, ranks = zip(*fields, strict=True)
     n, count = graph.num_nodes, len(fields) - len(extras)
-    # Graph.pad leaves no mark but this: gains, no ids or poses, and last nodes on no arc.
-    may_be_padded = graph.gain is not None and graph.poses is None and graph._id_words is None
 
     def spread(xp: Any, values: Sequence[Any]) -> tuple[tuple[int, ...], list[Any]]:
         pairs = list(zip(values, ranks, strict=True))
@@ -168,7 +166,7 @@ def on_host(
         with np.errstate(all="ignore"):  # values that are not finite are reported in the results
             for i in np.ndindex(batch):
                 one = [x if x is None else x[i] for x in members]
-                answers = function(_arcs(n, may_be_padded, *one[:count]), *one[count:])
+                answers = function(_arcs(n, *one[:count]), *one[count:])
                 for output, answer in zip(outputs, answers, strict=True):
                     output[i] = answer
         return outputs

@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from dqjax.algebra.arrays import broadcast_to, concatenate
 from dqjax.algebra.dual import convert
+from dqjax.algebra.records import is_concrete
 from dqjax.graphs.graph import Graph, arc_gains
 from dqjax.operators.sparse import SparseMatrix, scatter_dense
 
@@ -22,20 +24,22 @@ def laplacian(graph: Graph, *, sparse: bool = False, directed: bool = True) -> A
     if not isinstance(graph, Graph):
         raise TypeError(f"graph must be a Graph, got {type(graph).__name__}")
     n = graph.num_nodes
-    with jax.ensure_compile_time_eval():  # known indices let SparseMatrix pick a fast layout
-        source, target = jnp.broadcast_arrays(graph.source, graph.target)
-        nodes = jnp.broadcast_to(jnp.arange(n, dtype=source.dtype), (*source.shape[:-1], n))
-        row = jnp.concatenate([nodes, source] + [target] * (not directed), axis=-1)
-        column = jnp.concatenate([nodes, target] + [source] * (not directed), axis=-1)
-    entries = _entries(graph.weight, arc_gains(graph), row, n, directed)
+    xp: Any = np if is_concrete((graph.source, graph.target)) else jnp
+    # Indices that stay known let SparseMatrix pick a fast layout.
+    source, target = xp.broadcast_arrays(graph.source, graph.target)
+    nodes = xp.broadcast_to(xp.arange(n, dtype=source.dtype), (*source.shape[:-1], n))
+    row = xp.concatenate([nodes, source] + [target] * (not directed), axis=-1)
+    column = xp.concatenate([nodes, target] + [source] * (not directed), axis=-1)
+    entries = _entries(graph, row, directed)
     if sparse:
         return SparseMatrix(n, row, column, entries)
     return scatter_dense(n, row, column, entries)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _entries(weight: Any, gain: jax.Array, row: jax.Array, n: int, directed: bool) -> Any:
-    arcs = weight * -gain
+@partial(jax.jit, static_argnums=2)
+def _entries(graph: Graph, row: jax.Array, directed: bool) -> Any:
+    n, gain = graph.num_nodes, arc_gains(graph)
+    arcs = graph.weight * -gain
     if not directed:
         arcs, gain = concatenate([arcs, arcs.conj()], -1), jnp.concatenate([gain, gain], -1)
     count = partial(jax.ops.segment_sum, num_segments=n)

@@ -22,7 +22,7 @@ def checked_indices(name: str, indices: Any, size: int) -> Array:
         wrong = array[(array < 0) | (array >= size)][0]
         raise ValueError(f"{name} must lie between 0 and {size - 1}, got {wrong}")
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array.astype(np.int32, copy=False))
+        return jax.device_put(array.astype(np.int32))
 
 
 def in_range(first: Array, second: Array, size: int) -> Array:

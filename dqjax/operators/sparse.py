@@ -69,8 +69,8 @@ class SparseMatrix(LinearMap):
         else:
             slot_column, slot_data = np.zeros((0, n), np.int32), None
             data = data if known else _poisoned(n, row, column, data)
-        assign(self, _order=n, _slot_column=jnp.asarray(slot_column), _slot_data=slot_data)
-        assign(self, _row=jnp.asarray(row), _column=jnp.asarray(column), _data=data)
+        assign(self, _order=n, _slot_column=jax.device_put(slot_column), _slot_data=slot_data)
+        assign(self, _row=jax.device_put(row), _column=jax.device_put(column), _data=data)
 
     @property
     def shape(self) -> tuple[int, ...]:

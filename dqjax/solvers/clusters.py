@@ -87,12 +87,15 @@ def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None =
     twins = (distance <= 4 * eps * scale).sum(1) > jnp.where(paired, 2, 1)
     unsplit = twins & (eps * condition > 1e-3)
     radius = jnp.where(ill & ~unsplit, scale * ring_radius(condition, eps), error)
-    within = jnp.minimum(radius[:, None], radius)
-    linked = distance <= within
+    linked = distance <= jnp.minimum(radius[:, None], radius)
+    # A tight ring has a huge κ, and a radius far beyond its size. To lie across the real axis,
+    # it must come as near that axis as its members are to each other.
+    extent = jnp.where(linked, distance, 0).max(1)
+    radius = jnp.minimum(radius, 2 * extent + 4 * scale * eps ** (1 / 3))
     # A ring also takes in the well-conditioned copies at its centre. One that lies across the
     # real axis is as wide as it was before it was folded.
     across = jnp.abs(folded[:, None] - folded.conj())
-    width = jnp.where(paired & (across <= within), across, distance)
+    width = jnp.where(paired & (across <= jnp.minimum(radius[:, None], radius)), across, distance)
     reach = 0.6 * jnp.where(linked & ill[:, None], width, 0).max(1)
     linked |= (distance <= jnp.maximum(reach[:, None], reach)) | (index[:, None] == index)
     label = connected_labels(linked)

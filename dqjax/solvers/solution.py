@@ -37,7 +37,8 @@ _MESSAGES = {
     Status.CONVERGED: "The residual of the returned pair is within the tolerance.",
     Status.MAX_ITER: (
         "The iterations ran out. Raise max_iter; after a power method try dominant_eig, "
-        "or ask diagnose whether the method can converge on this matrix."
+        "or ask diagnose whether the method can converge on this matrix. In float32 a tol "
+        "below about 1e-6 needs jax_enable_x64."
     ),
     Status.NOT_FINITE: (
         "The matrix, the start or the tolerance holds NaN or infinity, or a product overflowed. "

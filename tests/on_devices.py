@@ -1,0 +1,107 @@
+"""Checks that need a process of their own, because JAX fixes its devices when it starts.
+
+``python -m tests.on_devices`` uses four CPU devices. With a port and a rank as arguments it is
+one of two `jax.distributed` processes on loopback.
+"""
+
+import re
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import dqjax as dq
+from tests import reference as ref
+
+COUNT, N, ROWS = 8, 5, 64
+TOPS = 2 + np.arange(COUNT) / 10
+
+
+def placed(A, axis_type):
+    mesh = jax.make_mesh((jax.device_count(),), ("x",), (axis_type,))
+    sharding = NamedSharding(mesh, PartitionSpec("x"))
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), A
+    )
+
+
+def batch(axis_type):
+    members = [ref.hidden(i, [top, *ref.disc(i, N - 1)], 1) for i, top in enumerate(TOPS)]
+    return placed(ref.stacked(members), axis_type)
+
+
+def run(function, A, most):
+    """The result, from a program in which no collective moves more than ``most`` numbers."""
+    program = jax.jit(function).lower(A).compile()
+    collectives = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)[-a-z]*\("
+    moved = " ".join(re.findall(collectives, program.as_text()))
+    sizes = [
+        np.prod([int(x) for x in re.findall(r"\d+", shape)])
+        for shape in re.findall(r"\[(.*?)\]", moved)
+    ]
+    assert sizes or most == 0, "the devices must at least agree on when to stop"
+    assert max(sizes, default=0) <= most, moved
+    return program(A)
+
+
+def assert_local_shares(solution):
+    assert len(solution.status.sharding.device_set) == jax.device_count()
+    expected = np.stack([TOPS, 0 * TOPS + 1], -1)
+    for i, shard in enumerate(solution.status.addressable_shards):
+        assert shard.data.tolist() == [0] * (COUNT // jax.device_count())
+        value = jax.tree.map(lambda x, i=i: x.addressable_data(i), solution.value)
+        assert_allclose(ref.standard_form(value), expected[shard.index], atol=1e-8)
+
+
+def check_batch(axis_type):
+    assert_local_shares(run(dq.power_method, batch(axis_type), most=1))
+
+
+def check_rows(axis_type):
+    A = ref.hidden(0, [2 + 1j, *ref.disc(0, ROWS - 1)], 1j)
+    solution = run(dq.power_method, placed(A, axis_type), most=32 * ROWS)
+    assert solution.status.addressable_data(0) == 0
+    value = jax.tree.map(lambda x: x.addressable_data(0), solution.value)
+    assert_allclose(ref.standard_form(value), [2 + 1j, 1j], atol=1e-8)
+
+
+def check_gradient():
+    A = batch(AxisType.Auto)
+    gradient = run(jax.grad(lambda A: dq.power_method(A).value.real.standard.sum()), A, most=1)
+    assert_allclose((gradient.standard * A.standard).sum((1, 2, 3)), TOPS)  # λ is linear in scale
+
+
+def check_shard_map():
+    A, spec = batch(AxisType.Auto), PartitionSpec("x")
+    mapped = jax.shard_map(
+        dq.dominant_eig, mesh=A.standard.sharding.mesh, in_specs=spec, out_specs=spec
+    )
+    assert_local_shares(run(mapped, A, most=0))
+
+
+def join(port, rank):
+    import jaxlib._jax as backend  # JAX has no setting for the address that Gloo binds
+
+    backend.make_gloo_tcp_collectives = partial(
+        backend.make_gloo_tcp_collectives, hostname="127.0.0.1"
+    )
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+
+
+if __name__ == "__main__":
+    alone = len(sys.argv) == 1
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 4 if alone else 2)
+    if not alone:
+        join(*sys.argv[1:])
+    assert jax.device_count() == 4
+    for check in check_batch, check_rows:
+        check(AxisType.Auto if alone else AxisType.Explicit)
+    if alone:
+        check_gradient()
+        check_shard_map()

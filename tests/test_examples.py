@@ -1,0 +1,57 @@
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from numpy.testing import assert_allclose
+
+import dqjax as dq
+from tests import reference as ref
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run(name):
+    return runpy.run_path(str(EXAMPLES / name))
+
+
+def test_many_graphs():
+    solution = run("01_many_graphs.py")["solution"]
+    assert solution.converged.mean() > 0.99
+    keys = jax.random.split(jax.random.key(0), 10_000)
+    make = jax.jit(lambda key: dq.laplacian(dq.random.digraph(key, 6, 24)))
+    for i in np.flatnonzero(solution.converged)[::100]:
+        L, sol = make(keys[i]), ref.member(solution, i)
+        radius = np.abs(np.linalg.eigvals(ref.parts(L)[0])).max()
+        assert_allclose(np.linalg.norm(sol.value.standard), radius, rtol=1e-7)
+        assert ref.residual(L, sol.vector, sol.value) < 1e-8
+
+
+def test_gradient_descent_reaches_its_target():
+    value = run("02_gradient_descent.py")["solution"].value
+    assert_allclose(ref.standard_form(value), [10.5, 0.1], atol=1e-5)
+
+
+def test_sharded_batch():
+    script, cpu = EXAMPLES / "03_sharded_batch.py", os.environ | {"JAX_PLATFORMS": "cpu"}
+    output = subprocess.check_output([sys.executable, script], env=cpu, text=True)
+    assert "CONVERGED (256 of 256)" in output
+    assert output.count("64 eigenvalues, mean 7.0000") == 4
+
+
+def test_optax_and_jaxlie(capsys):
+    script = run("04_optax_and_jaxlie.py")
+    before, after = map(float, re.findall(r"by (\S+)", capsys.readouterr().out))
+    assert after < 1e-3 < 0.1 < before
+    poses = script["from_jaxlie"](script["measured"])
+    assert_allclose(dq.rigid.to_matrix(poses), script["measured"].as_matrix(), atol=1e-12)
+    assert_allclose(script["to_jaxlie"](poses).wxyz_xyz, script["measured"].wxyz_xyz, atol=1e-12)
+
+
+def test_formation():
+    script = run("06_formation.py")
+    assert_allclose(script["observed"], 1 - np.cos(np.pi / 3), rtol=0.05)

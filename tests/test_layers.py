@@ -1,0 +1,45 @@
+"""The shape of the package: what may import what, and what importing it does."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "dqjax"
+LAYERS = [["algebra"], ["operators"], ["solvers"], ["graphs"], ["io", "plot"], ["cli"]]
+# The public namespaces gather names from below. Only the command uses them.
+LAYERS.insert(-1, ["__init__", "linalg", "random", "rigid"])
+LEVEL = {name: level for level, names in enumerate([*LAYERS, ["__main__"]]) for name in names}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path}: a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down_and_use_only_public_jax():
+    paths = list(PACKAGE.rglob("*.py"))
+    assert paths
+    for path in paths:
+        own = LEVEL[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+        for name in imports(path):
+            top, second, *_ = *name.split("."), "__init__"
+            assert not name.startswith(("jax._", "jaxlib")), f"{path} imports {name}"
+            if top == "dqjax":
+                assert LEVEL.get(second, LEVEL["__init__"]) <= own, f"{path} imports {name}"
+
+
+def test_importing_changes_no_setting_and_starts_no_device():
+    program = """
+import sys, jax
+before = dict(jax.config.values)
+import dqjax
+assert jax.config.values == before
+assert not {"matplotlib", "optax", "jaxlie"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # raises once a device has started
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
