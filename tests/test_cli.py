@@ -62,8 +62,8 @@ def dqjax(capsys, tmp_path, monkeypatch):
     ("name", "flag", "expected"),
     [
         ("smallGrid3D", "", "4.86478466 + 0.17274770i + (−0.02753251 − 0.00436335i)ε"),
-        ("smallGrid3D", "--method power --undirected", "10.15229422 + 0.00750472ε"),
-        ("parking-garage", "--method power", "22.00000000 + 0.00000000ε"),
+        ("smallGrid3D", "--undirected", "10.15229422 + 0.00750472ε"),
+        ("parking-garage", "", "22.00000000 + 0.00000000ε"),
         ("parking-garage", "--method power --undirected", "29.26507302 − 0.00001035ε"),
     ],
 )

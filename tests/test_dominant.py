@@ -84,6 +84,14 @@ def test_the_krylov_method_needs_no_fallback_where_an_eighth_power_misleads(coup
     check(A, dq.dominant_eig(A), [1j, 1])
 
 
+def test_ties_on_a_diagonal_from_any_start(monkeypatch):
+    monkeypatch.setattr(eigen, "may_factorise", lambda A: False)
+    for name in "i, by the real part", "i, by the dual part", "iii, split":
+        A = CASES[name].matrix(LARGE)
+        for seed in range(20):
+            check(A, dq.dominant_eig(A, key=jax.random.key(seed)), CASES[name].dominant)
+
+
 def test_a_gaussian_matrix_and_a_cycle_in_float32(float32):
     A = ref.gaussian(0, LARGE, LARGE)
     check(A, dq.dominant_eig(A), ref.spectrum(A)[0], 2e-3)

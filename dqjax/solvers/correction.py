@@ -20,7 +20,7 @@ from dqjax.operators.memory import fits
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.shifted import shifted_solver
 from dqjax.solvers.devices import either, fori_loop
-from dqjax.solvers.gmres import Map, Result, gmres, matmul, project_out
+from dqjax.solvers.gmres import Map, Result, gmres, length, matmul, project_out
 
 # Products per Krylov step where a polynomial in A stands in for A. The spectrum of a random
 # matrix fills a disc, on which powers are the best polynomials, so little is lost, and the
@@ -152,4 +152,7 @@ def solve_iterative(
             return both(z)
         return either(shortcut[0], lambda y: project_out(rows, shortcut[1](y))[0] / scale, both, z)
 
-    return gmres(product, projected, project_out(rows, b)[0] / scale, rtol, max_steps, quickest)
+    # If b lies along the rows, so may the rounding error that is left, and no x can match that.
+    rest = project_out(rows, project_out(rows, b)[0])[0]
+    rest = jnp.where(length(rest) <= 4 * jnp.finfo(b.dtype).eps * length(b), 0, rest)
+    return gmres(product, projected, rest / scale, rtol, max_steps, quickest)

@@ -22,7 +22,7 @@ from dqjax.solvers.correction import (
     solve_iterative,
 )
 from dqjax.solvers.devices import fori_loop
-from dqjax.solvers.gmres import Map, length, matmul
+from dqjax.solvers.gmres import Map, length, matmul, project_out
 from dqjax.solvers.loop import when
 from dqjax.solvers.ordering import Target
 from dqjax.solvers.problem import Problem
@@ -49,8 +49,8 @@ def _preconditioner(search: Search, space: Subspace, t: Array, b: Array) -> tupl
     return precondition, (formed, lambda z: z - power(z) * (radius / t) ** DEGREE)
 
 
-def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
-    """The basis V + X ε as rows, the small matrix, and the count of products so far."""
+def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array, Array]:
+    """V + X ε as rows, the small matrix, the products so far, and whether every solve worked."""
     standard, rule, rows = search.standard, search.rule, space.flat
     A, ring, capacity = standard.A, standard.A._ring, len(space.values)
     V = ring.from_complex_vector(space.rows[:, 0])
@@ -61,7 +61,7 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
         return ring.from_complex_vector(matmul(rows, z.conj()).conj().reshape(capacity, -1))[:, 0]
 
     def column(j: Array, state: Any) -> Any:
-        X, small, products = state
+        X, small, products, solved = state
         t, triangle = space.values[j], coordinates(standard(space.rows[j, 0]))
         place = ring.spread(jnp.arange(capacity))
         triangle = jnp.where(place < j, triangle, jnp.where(place == j, ring.embed(t), 0))
@@ -71,15 +71,18 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array]:
         rtol = rule.accuracy / 10 / jnp.maximum(1, length(b))
         steps = (search.max_products - products) // cost
         x, _, steps = solve_iterative(standard, rows, t, b, precondition, rtol, steps, shortcut)
-        small = small.at[:, j].set(A.kind._of(triangle, coordinates(change + standard(x))))
-        return X.at[j].set(ring.from_complex_vector(x)), small, products + cost * steps
+        y = standard(x)
+        error = length(project_out(rows, y - t * x - b)[0])
+        solved &= error <= rule.precision.ceiling * jnp.maximum(1, length(b))
+        small = small.at[:, j].set(A.kind._of(triangle, coordinates(change + y)))
+        return X.at[j].set(ring.from_complex_vector(x)), small, products + cost * steps, solved
 
     # The unused part of the small matrix is a diagonal far from every eigenvalue.
     far = 2 + 2 * jnp.where(space.inside, jnp.abs(space.values), 0).max()
     padding = ring.embed(jnp.diag(jnp.where(space.inside, 0, far)))
     start = jnp.zeros_like(V), A.kind._of(padding, jnp.zeros_like(padding)), space.products
-    X, small, products = fori_loop(0, space.size, column, start)
-    return A.kind._of(V, X), small, products
+    X, *results = fori_loop(0, space.size, column, (*start, jnp.ones((), bool)))
+    return A.kind._of(V, X), *results
 
 
 def _solve(k: int, which: str, max_products: int, problem: Problem, _: Solution) -> Solution:
@@ -91,11 +94,15 @@ def _solve(k: int, which: str, max_products: int, problem: Problem, _: Solution)
     if search.dominant:  # a formed power drowns the smaller eigenvalues in rounding error
         search = search._replace(raised=Raised.of(standard))
     space = find_subspace(search, problem.key)
-    basis, small, products = _extend(search, space)
+    basis, small, products, solved = _extend(search, space)
 
     eps = search.eps
     y, claims = leading_vectors(Spectrum.of(small, eps, space.inside), target, k, eps)
     vectors = jax.vmap(unit_length, 1, 1)((basis[:, :, None] * y[:, None, :]).sum(0))
+    # A wrong dual part would not only fail its own pair: it could hand a tie to another.
+    claims = jnp.where(
+        ~solved & (claims == Status.CONVERGED.value), code(Status.INACCURATE), claims
+    )
     claims = jnp.where(space.status == Status.CONVERGED.value, claims, space.status)
     solution = certify_columns(A, rule, rule.unscaled_vector(vectors), claims)
 

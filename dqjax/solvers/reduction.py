@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from dqjax.solvers.clusters import Clusters, find_clusters, independent_vectors, mixing_matrix
 from dqjax.solvers.devices import while_loop
@@ -70,7 +71,9 @@ def cluster_pairs(
         i = jnp.argmax(pending)
         matrix = shifted(reduction.matrix, small.centre[i] + eps * (1 + jnp.abs(small.centre[i])))
         start = jnp.where(reduction.inside[:, None], mixing_matrix(len(y), n, y.dtype), 0)
-        sharp = jnp.linalg.solve(matrix, start)
+        lu, pivots = lu_factor(matrix)
+        lu += jnp.diag(jnp.diagonal(lu) == 0) * eps**2  # it is singular to within rounding
+        sharp = lu_solve((lu, pivots), start)
         sharp /= jnp.abs(sharp).max(0)
         members = small.label[:n] == small.label[i]
         return pending & ~members, jnp.where(members, sharp / jnp.linalg.norm(sharp, axis=0), y)
