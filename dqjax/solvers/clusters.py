@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from dqjax.algebra.rings import COMPLEX
-from dqjax.solvers.devices import while_loop
+from dqjax.solvers.devices import fori_loop, while_loop
 from dqjax.solvers.gmres import matmul
 
 
@@ -65,6 +65,21 @@ def ring_radius(condition: Array, eps: float) -> Array:
     return jnp.where(condition > eps**-0.25, 16 * (eps * condition) ** 0.8, 0)
 
 
+def _widest_ring(distance: Array, paired: Any, eps: float) -> Array:
+    """For each eigenvalue, the most that a ring of the ill-conditioned ones near it could span.
+
+    A ring that came out tight has a κ that would link it to distant ones. But k eigenvalues
+    scatter by only about eps^(1/k), and each narrower bound leaves fewer of them in reach.
+    """
+
+    def narrow(_: Any, width: Array) -> Array:
+        count = (distance < width[:, None]).sum(1).astype(width.dtype)
+        order = jnp.maximum(1, jnp.ceil(count / jnp.where(paired, 2, 1)))
+        return jnp.minimum(width, 3 * (100 * eps) ** (1 / order))
+
+    return fori_loop(0, 6, narrow, jnp.full(len(distance), 3, distance.dtype))
+
+
 def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None = None) -> Clusters:
     """The clusters of a matrix whose entries have errors of ``eps`` times its size, at least 1.
 
@@ -86,7 +101,10 @@ def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None =
     # A Jordan block that LAPACK did not split has an infinite κ, which says nothing of its reach.
     twins = (distance <= 4 * eps * scale).sum(1) > jnp.where(paired, 2, 1)
     unsplit = twins & (eps * condition > 1e-3)
-    radius = jnp.where(ill & ~unsplit, scale * ring_radius(condition, eps), error)
+    widest = _widest_ring(jnp.where(ill, distance, jnp.inf) / scale, paired, eps)
+    radius = jnp.where(
+        ill & ~unsplit, scale * jnp.minimum(ring_radius(condition, eps), widest), error
+    )
     linked = distance <= jnp.minimum(radius[:, None], radius)
     # A tight ring has a huge κ, and a radius far beyond its size. To lie across the real axis,
     # it must come as near that axis as its members are to each other.
