@@ -9,7 +9,7 @@ import numpy as np
 
 import dqjax as dq
 from benchmarks import peers
-from benchmarks.harness import Row, best, interleaved, peer_best
+from benchmarks.harness import Row, best, in_turns, interleaved, peer_best
 from benchmarks.matrices import gaussian, separated
 
 
@@ -53,8 +53,8 @@ def against_power(shape: tuple[int, ...]) -> Iterator[Row]:
 def whole_spectrum(n: int) -> Iterator[Row]:
     A = gaussian((n,))
     assert dq.eig(A).converged.all()
-    theirs = peer_best(partial(np.linalg.eig, peers.complex_adjoint(A.standard)))
-    ours = best(partial(dq.eig, A))
+    lapack = partial(np.linalg.eig, peers.complex_adjoint(A.standard))
+    ours, theirs = in_turns(partial(best, partial(dq.eig, A)), partial(peer_best, lapack))
     detail = f"{ours * 1e3:.0f} against {theirs * 1e3:.0f} ms"
     yield Row(f"eig, n = {n}: time over LAPACK on J(A_s)", ours / theirs, "×", detail, at_most=1.5)
 

@@ -68,7 +68,7 @@ def adjoint(sizes: list[int]) -> Iterator[Row]:
     for n in sizes:
         A = gaussian((n,))
         first, second = interleaved(
-            partial(solve, A), partial(solve, A, dq.adjoint_power_method), repeats=20
+            partial(solve, A), partial(solve, A, dq.adjoint_power_method), repeats=20 + 2000 // n
         )
         ratios.append(second / first)
     detail = ", ".join(f"{ratio:.2f} at n = {n}" for n, ratio in zip(sizes, ratios, strict=True))

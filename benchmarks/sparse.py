@@ -10,7 +10,7 @@ from scipy import sparse
 
 import dqjax as dq
 from benchmarks import peers
-from benchmarks.harness import Row, best, in_new_process, once, peak_memory
+from benchmarks.harness import Row, in_new_process, interleaved, once, peak_memory
 
 
 def regular_graph(n: int) -> dq.Graph:
@@ -34,7 +34,6 @@ def product(n: int) -> Iterator[Row]:
     graph = regular_graph(n)
     A = dq.SparseMatrix(n, graph.source, graph.target, graph.weight)
     v = graph.weight[:n]
-    ours = best(lambda: A @ v)
     standard, dual = (
         _csr_adjoint(graph, part) for part in (graph.weight.standard, graph.weight.dual)
     )
@@ -47,7 +46,7 @@ def product(n: int) -> Iterator[Row]:
         return standard @ x[0], standard @ x[1] + dual @ x[0]
 
     assert np.allclose(csr(), expected)
-    theirs = best(csr, 3)
+    ours, theirs = interleaved(lambda: A @ v, csr)
     floor = peers.read_time(*(part.reshape(-1, 8, 4) for part in jax.tree.leaves(graph.weight)))
     per_arc = 1e9 / (8 * n)
     detail = f"{ours * per_arc:.0f} against {theirs * per_arc:.0f} ns an arc"

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +36,25 @@ def test_the_layout_for_large_matrices_against_scipy():
     assert sum(x.nbytes for x in jax.tree.leaves(A)) < 1.5 * 40 * len(row)
     for B in A, dq.SparseMatrix(n, *A.triples()):
         assert_allclose(ref.parts(B @ v), ref.times(parts, ref.parts(v)), atol=1e-11)
+
+
+def test_derivatives_of_a_product_in_the_layout_for_large_matrices():
+    n, rng = 7001, np.random.default_rng(0)
+    row, column = rng.integers(0, n, (2, 60_000))
+    arguments = ref.gaussian(0, len(row)), ref.gaussian(1, n)
+
+    def gradient(arguments, column):
+        def loss(data, v):
+            return dq.linalg.norm(dq.SparseMatrix(n, row, column, data) @ v, "2R")
+
+        return jax.value_and_grad(loss, (0, 1))(*arguments)
+
+    # Traced indices keep a matrix in the plain list, which JAX differentiates by itself.
+    slots, plain = (
+        jax.jit(lambda x: gradient(x, column))(arguments),
+        jax.jit(gradient)(arguments, column),
+    )
+    chex.assert_trees_all_close(slots, plain, atol=1e-12)
 
 
 def test_a_large_wheel_with_its_gradient_in_float32(float32):

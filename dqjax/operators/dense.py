@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dqjax.algebra.adjoint import adjoint_vector, complex_adjoint, from_adjoint_vector
 from dqjax.algebra.dual import Dual, as_dual, convert
 from dqjax.algebra.matrices import check_square
 from dqjax.algebra.quaternion import HIGHEST, right_matrix
@@ -66,6 +67,12 @@ class Dense(LinearMap):
         blocks = blocks if self._n <= _SHARED_BLOCKS else self._blocks(v.standard)
         y = v._of(first, second + self._times(self.matrix.dual, blocks)[:, : first.shape[1]])
         return y._map(lambda part: part.reshape(v.standard.shape))
+
+    def _apply_columns(self, vectors: Any) -> Any:
+        if 4 * vectors.shape[1] < self._n or not self._ring.tail:
+            return super()._apply_columns(vectors)
+        # The blocks of so many columns would be larger than the complex adjoint of A.
+        return from_adjoint_vector(adjoint_vector(vectors.T) @ complex_adjoint(self.matrix).T).T
 
     def _apply_standard(self, x: Array) -> Array:
         return self._times(self.matrix.standard, self._blocks(x)).reshape(x.shape)

@@ -70,6 +70,10 @@ class LinearMap(abc.ABC):
     def _real(self) -> np.dtype:
         return jnp.finfo(self.dtype).dtype
 
+    def _apply_columns(self, vectors: Any) -> Any:
+        """A V, for V of shape (n, k)."""
+        return jax.vmap(self._apply, 1, 1)(vectors)
+
     def _apply_standard(self, x: Array) -> Array:
         """A_s x. The compiler drops the work on the dual part."""
         return self._apply(self.kind._of(x, jnp.zeros_like(x))).standard
@@ -111,7 +115,7 @@ def matched(A: LinearMap, v: Dual) -> tuple[LinearMap, Dual]:
 @jax.jit
 def _product(A: LinearMap, v: Dual) -> Any:
     def one(A: LinearMap, x: Dual) -> Any:
-        return A._apply(x) if x.ndim == 1 else jax.vmap(A._apply, 1, 1)(x)
+        return A._apply(x) if x.ndim == 1 else A._apply_columns(x)
 
     ndim = min(v.ndim, 2) + len(v._ring.tail)
     return over_batch(one, (A, v), [*A._core_ndims(), ndim, ndim])

@@ -11,19 +11,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dqjax.algebra.arrays import broadcast_to, concatenate, where, zeros
 from dqjax.algebra.dual import Dual, as_dual, convert
 from dqjax.algebra.records import assign, is_concrete, pytree, updated
 from dqjax.operators.indices import checked_indices, in_range
 from dqjax.operators.protocol import LinearMap, require_dense
+from dqjax.operators.slots import Parts, plan, products, slot_product
 
 # Below this many entries a plain list is as fast as slots, and its shape does not depend on
 # the pattern, so that matrices of equal size can be stacked.
 _SLOTS_FROM = 50_000
-# An entry in the list costs about this many times an entry in a slot.
-_LIST_COST = 2.5
 
 
 @pytree("_order")
@@ -40,8 +39,7 @@ class SparseMatrix(LinearMap):
     DualNumber([3 + 2ε, 0 + 0ε])
     """
 
-    # The first entries of each row lie in slots (width, n), which need no scatter. Spare slots
-    # point at column n, which reads as zero. What a long row has left over is in a plain list.
+    # The first entries of each row lie in slots (width, n), and the rest in a plain list.
     _order: int
     _slot_column: Array
     _slot_data: Any
@@ -62,7 +60,7 @@ class SparseMatrix(LinearMap):
         known = is_concrete((row, column))
         if known and row.ndim == column.ndim == 1 and len(row) >= _SLOTS_FROM:
             row, column = np.asarray(row), np.asarray(column)
-            slots, rest = _plan(n, row)
+            slots, rest = plan(n, row)
             slot_column = np.append(column, np.int32(n))[slots]
             slot_data, data = _gather(data, slots), _gather(data, rest)
             row, column = row[rest], column[rest]
@@ -120,48 +118,23 @@ class SparseMatrix(LinearMap):
         return [2, *[2 + tail] * 2 * (self._slot_data is not None), 1, 1, 1 + tail, 1 + tail]
 
     def _apply(self, v: Any) -> Any:
-        packed = jnp.stack([v.standard, v.dual], 1)  # one cache line an entry
-
-        def term(data: Any, column: Array) -> Any:
-            entries = _take(packed, column)
-            return data * v._of(entries[:, 0], entries[:, 1])
-
-        return self._accumulate(term, self._slot_data, self._data)
+        return v._of(*self._product((v.standard, v.dual)))
 
     def _apply_standard(self, x: Array) -> Array:
-        return self._accumulate(
-            lambda data, column: self._ring.multiply(data, _take(x, column)),
-            None if self._slot_data is None else self._slot_data.standard,
-            self._data.standard,
+        return self._product((x,))[0]
+
+    def _product(self, x: Parts) -> Parts:
+        def parts(data: Any) -> Parts:
+            return (data.standard, data.dual)[: len(x)]
+
+        listed = tuple(
+            jax.ops.segment_sum(part, self._row, self._order, mode="clip")
+            for part in products(self._ring, parts(self._data), self._column, x)
         )
-
-    def _accumulate(self, term: Any, slot_data: Any, data: Any) -> Any:
-        total = jax.tree.map(
-            lambda part: jax.ops.segment_sum(part, self._row, self._order, mode="clip"),
-            term(data, self._column),
-        )
-        if slot_data is None:
-            return total
-        slots = slot_data, self._slot_column
-        return lax.scan(lambda y, slot: (y + term(*slot), None), total, slots)[0]
-
-
-def _take(x: Array, index: Array) -> Array:
-    return x.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-
-
-def _plan(n: int, row: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Which entry goes in each slot (len(row) for none), and the entries left for the list."""
-    counts = np.bincount(row, minlength=n)
-    # One more slot pays while enough rows reach it.
-    width = max(1, int(np.quantile(counts, 1 - 1 / _LIST_COST, method="lower")))
-    order = np.argsort(row, kind="stable").astype(np.int32)
-    starts = np.cumsum(counts) - counts
-    slots, placed = np.full((width, n), len(row), np.int32), np.zeros(len(row), bool)
-    for slot in range(width):
-        positions = starts[counts > slot] + slot
-        slots[slot, counts > slot], placed[positions] = order[positions], True
-    return slots, order[~placed]
+        if self._slot_data is None:
+            return listed
+        slotted = slot_product(self._ring, parts(self._slot_data), self._slot_column, x)
+        return tuple(map(operator.add, listed, slotted))
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The last step of every solver: test the true residual of the very pair that is returned."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from dqjax.algebra.arrays import zeros
+from dqjax.algebra.components import Apart, totals
 from dqjax.algebra.dual import convert
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.components import Apart, totals
 from dqjax.solvers.gauge import gauge_factor
 from dqjax.solvers.loop import select
 from dqjax.solvers.solution import Solution, Status
@@ -37,12 +38,23 @@ def certify(
     stands only if the residual then passes; ``otherwise`` replaces it. Any other claim stands.
     ``restrict(value, claimed)`` may narrow the Rayleigh quotient before it is tested.
     """
+    v = _in_gauge(rule, v, claim)
+    return _tested(rule, otherwise, restrict, v, A._apply(v), claim)
+
+
+def _in_gauge(rule: Rule, v: Any, claim: Array) -> Any:
     claimed = claim == Status.CONVERGED.value
     v = v * select(claimed, gauge_factor(v), v[0]._one())
     # Without a dual part in A there is none in the pair, whatever the start held.
-    v = v._of(v.standard, jnp.where(claimed & ~rule.has_dual, 0, v.dual))
-    x, y = rule.scaled_vector(Apart.of(v)), rule.scaled(Apart.of(A._apply(v)))
-    value = inner_and_scale(x, y)[0].joined(A.kind)
+    return v._of(v.standard, jnp.where(claimed & ~rule.has_dual, 0, v.dual))
+
+
+def _tested(
+    rule: Rule, otherwise: Status, restrict: Any, v: Any, product: Any, claim: Array
+) -> Solution:
+    claimed = claim == Status.CONVERGED.value
+    x, y = rule.scaled_vector(Apart.of(v)), rule.scaled(Apart.of(product))
+    value = inner_and_scale(x, y)[0].joined(type(v))
     value = select(claimed, _without_noise(rule, x, value), value)
     value = value if restrict is None else restrict(value, claimed)
     sizes = rule.measure(x, y, Apart.of(value))
@@ -75,13 +87,13 @@ def _without_noise(rule: Rule, v: Apart, value: Any) -> Any:
 
 
 def certify_columns(
-    A: LinearMap, rule: Rule, vectors: Any, claims: Array, **options: Any
+    A: LinearMap, rule: Rule, vectors: Any, claims: Array, restrict: Any = None
 ) -> Solution:
     """`certify` for each column of (n, k) vectors."""
     axes = Solution(0, 1, 0, None, 0)  # type: ignore[arg-type]
-    return jax.vmap(lambda v, claim: certify(A, rule, v, claim, **options), (1, 0), axes)(
-        vectors, claims
-    )
+    vectors = jax.vmap(partial(_in_gauge, rule), (1, 0), 1)(vectors, claims)
+    test = jax.vmap(partial(_tested, rule, Status.INACCURATE, restrict), (1, 1, 0), axes)
+    return test(vectors, A._apply_columns(vectors), claims)
 
 
 def blank_solution(A: LinearMap, *k: int) -> Solution:

@@ -162,7 +162,9 @@ def _tangents(strategy: Strategy, A: Any, dA: Any, v: Any, value: Any, ok: Array
     unit = jnp.where(ok, _Pair.of(*fixed).standard.unit, 1)
 
     def product(x: Any) -> Any:
-        return select(ok, A._apply(select(ok, x, x._map(jnp.zeros_like))), x)
+        # A product is its own tangent, and in that form JAX can transpose any of them.
+        zero = v._map(jnp.zeros_like)
+        return select(ok, jax.jvp(A._apply, (zero,), (select(ok, x, zero),))[1], x)
 
     def along(x: Any) -> Any:
         return (v.conj() * x).sum()

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from dqjax.solvers.devices import is_local, while_loop
+from dqjax.solvers.devices import fori_loop, is_local, while_loop
 
 State = TypeVar("State")
 
@@ -39,7 +39,10 @@ def iterate(
     state: State,
     most_slots: int = _MOST_SLOTS,
 ) -> State:
-    """``while running(state): state = step(fixed, state)``. Neither may close over arrays."""
+    """``while running(state): state = step(fixed, state)``. Neither may close over arrays.
+
+    With more than one slot, ``step`` must be safe to repeat on a state that has finished.
+    """
     leaves, tree = jax.tree.flatten(fixed)
 
     def advance(leaves: list[Array], state: State) -> State:
@@ -123,41 +126,43 @@ def _queue(
     size = len(waiting)  # also the index that marks an empty slot
     if size == 0:
         return state
-    own = [x for x, own in zip(leaves, mapped, strict=True) if own] + jax.tree.leaves(state)
-    member_bytes = sum(x.size * x.dtype.itemsize for x in own) // size
+    own = [x if is_mapped else None for x, is_mapped in zip(leaves, mapped, strict=True)]
+    member_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((own, state))) // size
     slots = max(1, min(size, most_slots, _BLOCK_BYTES // member_bytes))
     places = jnp.where(waiting, jnp.cumsum(waiting) - 1, size)
     line = jnp.full(size, size).at[places].set(jnp.arange(size), mode="drop")
-    count = waiting.sum()
 
-    def run(members: Array, patience: Array, block_leaves: list[Array], block: Any) -> Any:
-        """Step the block until at most ``patience`` of its members are still running."""
+    def take(tree: Any, index: Array) -> Any:
+        return jax.tree.map(lambda x: x[index], tree)
 
-        def live(block: Any) -> Array:
-            return jax.vmap(running)(block) & (members < size)
+    def put(tree: Any, index: Array, values: Any) -> Any:
+        # XLA would split a dynamic_update_slice of so large an array among threads.
+        return jax.tree.map(lambda x, value: x.at[index].set(value), tree, values)
 
-        def body(block: Any) -> Any:
-            stepped = jax.vmap(advance, (_axes(mapped), 0))(block_leaves, block)
-            return select(live(block), stepped, block)
+    def together(own: list[Any]) -> list[Array]:
+        return [x if y is None else y for x, y in zip(leaves, own, strict=True)]
 
-        block = while_loop(lambda block: live(block).sum() > patience, body, block)
-        return block, live(block)
+    def alone(place: Array, state: Any) -> Any:
+        step = partial(advance, together(take(own, line[place])))
+        return put(state, line[place], while_loop(running, step, take(state, line[place])))
 
-    def round_(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        members, taken, state = carry
-        index = members if slots > 1 else members[0]
-        block_leaves = [x[index] if own else x for x, own in zip(leaves, mapped, strict=True)]
-        block = jax.tree.map(lambda x: x[index], state)
-        if slots > 1:  # refilling copies the block, so wait until a quarter of it is idle
-            block, live = run(
-                members, jnp.where(taken < count, 3 * slots // 4, 0), block_leaves, block
-            )
-        else:  # without vmap, the branches inside a step stay real branches
-            block = while_loop(running, partial(advance, block_leaves), block)
-            live = jnp.zeros(1, bool)
-        state = jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), state, block)
-        newcomers = line.at[taken + jnp.cumsum(~live) - 1].get(mode="fill", fill_value=size)
-        return jnp.where(live, members, newcomers), taken + (~live).sum(), state
+    if slots == 1:  # without vmap, the branches inside a step stay real branches
+        return fori_loop(0, waiting.sum(), alone, state)
 
-    start = line[:slots], jnp.asarray(slots, count.dtype), state
-    return while_loop(lambda carry: jnp.any(carry[0] < size), round_, start)[2]
+    def next_finisher(carry: Any) -> Any:
+        """Step every slot until a member has finished, and hand its slot to the next in line."""
+        members, taken, block_leaves, block, state = carry
+
+        def finished(block: Any) -> Array:
+            return ~jax.vmap(running)(block) & (members < size)
+
+        step = partial(jax.vmap(advance, (_axes(mapped), 0)), together(block_leaves))
+        block = while_loop(lambda block: ~finished(block).any(), step, block)
+        slot = jnp.argmax(finished(block))
+        newcomer = line.at[taken].get(mode="fill", fill_value=size)
+        state = put(state, members[slot], take(block, slot))
+        block_leaves, block = put((block_leaves, block), slot, take((own, state), newcomer))
+        return members.at[slot].set(newcomer), taken + 1, block_leaves, block, state
+
+    start = line[:slots], slots, *take((own, state), line[:slots]), state
+    return while_loop(lambda carry: jnp.any(carry[0] < size), next_finisher, start)[-1]

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from dqjax.algebra.arrays import isfinite
+from dqjax.algebra.components import Apart, Components
 from dqjax.algebra.norms import part_norms
 from dqjax.operators.dense import as_operator
 from dqjax.operators.protocol import LinearMap
 from dqjax.solvers.certify import blank_solution, certify, code
-from dqjax.solvers.components import Apart, Components
 from dqjax.solvers.correction import Strategy
 from dqjax.solvers.devices import while_loop
 from dqjax.solvers.driver import solve

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dqjax.algebra.components import Components, totals
 from dqjax.algebra.rings import Ring, safe_norm
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.solvers.certify import certify, code
-from dqjax.solvers.components import Components, totals
 from dqjax.solvers.correction import Standard
 from dqjax.solvers.devices import fori_loop
 from dqjax.solvers.loop import iterate

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dqjax.algebra.components import Apart, totals
 from dqjax.algebra.rings import safe_norm
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.components import Apart, totals
 
 
 class Precision(NamedTuple):

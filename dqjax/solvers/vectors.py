@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dqjax.algebra.components import Apart, Components, totals
 from dqjax.algebra.dual import DualNumber
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.components import Apart, Components, totals
 
 
 def inner_and_scale(v: Apart, y: Apart) -> tuple[Apart, DualNumber]:

@@ -1,4 +1,4 @@
-"""Vectors with their real components held apart, for the work between two products.
+"""Vectors with their real components held apart.
 
 Each pass over a vector is a kernel for XLA to compile and to launch, and on small matrices they
 cost more than the product. In this form a whole formula and its sums make one pass.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,16 +20,19 @@ from dqjax.algebra.quaternion import hamilton
 from dqjax.algebra.rings import Ring
 
 
-def totals(*arrays: Array) -> tuple[Array, ...]:
-    """The sums of real vectors of one length."""
+def joint_sums(arrays: Sequence[Array], axis: int) -> tuple[Array, ...]:
+    """The sums along an axis of real arrays of one shape, in one pass that adds in sequence."""
     zeros = tuple(np.zeros((), x.dtype) for x in arrays)
-    # A joint reduction adds in sequence, so a long sum goes in pieces to stay accurate.
+    return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(operator.add, a, b)), (axis,))
+
+
+def totals(*arrays: Array) -> tuple[Array, ...]:
+    """The sums of real vectors of one length. Long ones go in pieces, to stay accurate."""
     piece, n = 2048 if jnp.finfo(arrays[0].dtype).bits == 64 else 64, len(arrays[0])
-    if n > piece:
-        arrays = tuple(jnp.pad(x, (0, -n % piece)).reshape(-1, piece) for x in arrays)
-    axis = arrays[0].ndim - 1
-    sums = lax.reduce(arrays, zeros, lambda a, b: tuple(map(operator.add, a, b)), (axis,))
-    return jnp.unstack(jnp.stack(sums).sum(1)) if axis else sums
+    if n <= piece:
+        return joint_sums(arrays, 0)
+    pieces = [jnp.pad(x, (0, -n % piece)).reshape(-1, piece) for x in arrays]
+    return jnp.unstack(jnp.stack(joint_sums(pieces, 1)).sum(1))
 
 
 class Components:
