@@ -18,17 +18,22 @@ def check(A, sol, expected, atol=1e-8):
     assert_allclose(ref.standard_form(sol.value), expected, atol=atol)
 
 
-def cycle(n, order):
-    """The Laplacian of a balanced n-cycle, padded with zeros, and its dominant eigenvalue."""
-    rng = np.random.default_rng(n)
-    q, t = rng.normal(size=(2, order, 4))
+def balanced(seed, plain):
+    """A real Laplacian with random poses on its nodes, which keep its eigenvalues."""
+    order = len(plain)
+    q, t = np.random.default_rng(seed).normal(size=(2, order, 4))
     q, t = q / np.linalg.norm(q, axis=1, keepdims=True), t * [0, 1, 1, 1]
     X, T = (ref.adjoint(np.eye(order)[..., None] * x) for x in (q, t))
-    plain = np.zeros((order, order))
-    plain[:n, :n] = np.eye(n) - np.roll(np.eye(n), 1, 1)
     X = [X, T @ X]
     L = ref.times([x.conj().T for x in X], ref.times(ref.parts(ref.embedded(plain)), X))
-    return DualQuaternion(*map(ref.from_adjoint, L)), [1 + np.exp(1j * np.pi * (n % 2) / n), 0]
+    return DualQuaternion(*map(ref.from_adjoint, L))
+
+
+def cycle(n, order):
+    """The Laplacian of a balanced n-cycle, padded with zeros, and its dominant eigenvalue."""
+    plain = np.zeros((order, order))
+    plain[:n, :n] = np.eye(n) - np.roll(np.eye(n), 1, 1)
+    return balanced(n, plain), [1 + np.exp(1j * np.pi * (n % 2) / n), 0]
 
 
 @pytest.mark.parametrize("n", [SMALL, LARGE])
@@ -107,6 +112,17 @@ def test_the_jordan_experiment(order):
         assert sol.converged
         assert ref.residual(A, sol.vector, sol.value) < 1e-9
         assert_allclose(ref.standard_form(sol.value), [1.1 + 1.1j, 1], atol=1e-7)
+
+
+def test_jordan_blocks_at_two_eigenvalues_do_not_swallow_the_dominant_one():
+    plain = np.zeros((SMALL, SMALL))
+    for i, j in zip("0000133344557778999", "1223224525031895244", strict=True):
+        plain[int(i), int(j)] -= 1
+    plain -= np.diag(plain.sum(1))
+    expected = max(np.linalg.eigvals(plain), key=lambda x: (x.real, x.imag))
+    for seed in range(300):
+        L = balanced(seed, plain)
+        check(L, dq.dominant_eig(L), [expected, 0])
 
 
 @pytest.mark.parametrize("kind", [DualComplex, DualNumber])

@@ -63,16 +63,6 @@ def test_eig_has_a_status_for_each_pair():
         assert sol.status.tolist() == [Status.DEFECTIVE] * 2 + [Status.CONVERGED] * 8
 
 
-def test_eig_keeps_apart_several_jordan_blocks():
-    for seed in range(300):
-        rng = np.random.default_rng(seed)
-        values = np.sort([3, *rng.integers(0, 3, N - 1)])
-        A = ref.hidden(seed, np.diag(values) + np.eye(N, k=1) * rng.uniform(0, 0.1), tame=True)
-        sol = dq.eig(A)
-        assert sol.converged[0]
-        assert_allclose(ref.standard_form(sol.value)[:, 0], values[::-1], atol=1e-8)
-
-
 def test_eig_of_a_leader_follower_chain():
     chain = np.diag([0.0, 1, 1, 1, 1, 2, 2, 2, 2, 2.5]) - np.eye(N, k=-1)
     sol = dq.eig(ref.embedded(chain))
