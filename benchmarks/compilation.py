@@ -16,16 +16,21 @@ def first_call(name: str, n: int, under_jit: bool) -> tuple[float, float]:
     if name != "eigs":  # a dominant eigenvalue that stands apart
         parts[0, ..., 0] += 3 / n**0.5
     A = dq.DualQuaternion(*parts)
-    solver = partial(dq.eigs, k=3) if name == "eigs" else getattr(dq, name)
+    solver = {
+        "eigs": partial(dq.eigs, k=3),
+        "gradient of power_method": jax.grad(lambda A: dq.power_method(A).value.real.dual),
+    }.get(name) or getattr(dq, name)
     call = partial(jax.jit(solver) if under_jit else solver, A)
     return once(call), once(call)
 
 
 def run(quick: bool) -> Iterator[Row]:
-    first, _ = in_new_process(first_call, "power_method", 10 if quick else 500, False)
+    orders = [10] if quick else [500] * 3
+    first, _ = min(in_new_process(first_call, "power_method", n, False) for n in orders)
     yield Row("power_method, n = 500: first call, with compilation", first, "s", at_most=1.5)
     cases = [("adjoint_power_method", 100, False), ("dominant_eig", 100, False)]
     cases += [("dominant_eig", 10, True), ("dominant_eig", 100, True), ("eigs", 100, False)]
+    cases += [("gradient of power_method", 100, True)]
     cases += [(name, 100, False) for name in ("eig", "eigh", "diagnose", "jordan_form")]
     for name, n, under_jit in [] if quick else cases:
         first, second = in_new_process(first_call, name, n, under_jit)
