@@ -1,6 +1,6 @@
-"""A fast way through tables of long decimal numbers.
+"""A fast way through tables of decimal numbers.
 
-NumPy reads numbers with Python's parser, which is several times slower past 15 digits. SciPy's
+NumPy reads numbers with Python's parser, which is slow, and more so past 15 digits. SciPy's
 Matrix Market reader rounds correctly at any length without slowing. It also overlooks whatever
 trails a number, so it is given only text that has passed the strict check here.
 """

@@ -91,14 +91,15 @@ def _sort(
             line = line[: line.index("#")]
         if not line.isascii() or "\x1a" in line:
             line = line.translate(_STRAYS)
-        words = line.split(None, 1)
+        words = line.split(None, 3)
         if not words:
             continue
         layout = _LAYOUTS.get(words[0]) or _LAYOUTS.get(words[0].upper())
         if layout is None:
             _skip(number, line, unused)
             continue
-        words = line.split(None, layout.ids + 1)
+        if layout.ids != 2:  # most lines are arcs, and are split only once
+            words = line.split(None, layout.ids + 1)
         if len(words) < layout.ids + 2:
             raise LineError(number, _wrong_count(layout, len(words) - 1))
         numbers, ids, texts = groups[layout.tag]
@@ -153,8 +154,7 @@ def _values(layout: Layout, numbers: list[int], texts: list[str]) -> tuple[np.nd
     identity = np.eye(layout.order)[np.triu_indices(layout.order)]
     try:
         plain = [text if "," not in text or "." in text else _points(text) for text in texts]
-        long_numbers = numbers[0] > _LARGE_FILE and len(plain[0]) > 10 * layout.width
-        values = decimals.read_table(plain, layout.width) if long_numbers else None
+        values = decimals.read_table(plain, layout.width) if numbers[0] > _LARGE_FILE else None
         if values is None:
             values = np.loadtxt(plain, comments=None, ndmin=2)
         if np.isfinite(values).all():

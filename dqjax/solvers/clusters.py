@@ -77,7 +77,8 @@ def _widest_ring(distance: Array, paired: Any, eps: float) -> Array:
         order = jnp.maximum(1, jnp.ceil(count / jnp.where(paired, 2, 1)))
         return jnp.minimum(width, 3 * (100 * eps) ** (1 / order))
 
-    return fori_loop(0, 6, narrow, jnp.full(len(distance), 3, distance.dtype))
+    rounds = 6 * jnp.isfinite(distance).any()
+    return fori_loop(0, rounds, narrow, jnp.full(len(distance), 3, distance.dtype))
 
 
 def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None = None) -> Clusters:
