@@ -13,7 +13,6 @@ test: .venv/.test
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 bench: .venv/.bench

@@ -25,6 +25,8 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     print(report.machine(), end="\n\n")
+    if args.quick:
+        print("Quick mode: the inputs are tiny, so the targets do not apply.\n")
     print(report.HEADER)
     rows = []
     for group in args.groups or GROUPS:

@@ -27,7 +27,8 @@ def first_call(name: str, n: int, under_jit: bool) -> tuple[float, float]:
 def run(quick: bool) -> Iterator[Row]:
     orders = [10] if quick else [500] * 3
     first, _ = min(in_new_process(first_call, "power_method", n, False) for n in orders)
-    yield Row("power_method, n = 500: first call, with compilation", first, "s", at_most=1.5)
+    name = f"power_method, n = {orders[0]}: first call, with compilation"
+    yield Row(name, first, "s", at_most=1.5)
     cases = [("adjoint_power_method", 100, False), ("dominant_eig", 100, False)]
     cases += [("dominant_eig", 10, True), ("dominant_eig", 100, True), ("eigs", 100, False)]
     cases += [("gradient of power_method", 100, True)]

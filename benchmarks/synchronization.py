@@ -30,7 +30,7 @@ def _beside_gtsam(path: Path, graph: dq.Graph, cost: float, repeats: int) -> Ite
     detail = f"{cost:.4g} against {peer_cost:.4g}"
     yield Row(f"{path.stem}: cost against GTSAM", cost / peer_cost, "×", detail, at_most=1)
     ours, peer = best(partial(dq.synchronize, graph), repeats), peer_best(initialize, repeats)
-    detail = f"{1e3 * ours:.0f} ms against {1e3 * peer:.0f} ms; nothing is compiled"
+    detail = f"{1e3 * ours:.0f} ms against {1e3 * peer:.0f} ms"
     yield Row(f"{path.stem}: speed against GTSAM", peer / ours, "×", detail, at_least=1)
 
 
