@@ -25,7 +25,7 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     names = {}
-    jax.config.update("jax_enable_x64", False)  # as a reader's session starts
+    jax.config.update("jax_enable_x64", False)  # JAX's default, which a reader starts from
     try:
         for language, code in blocks(page):
             if language == "python":
