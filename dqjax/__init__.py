@@ -27,10 +27,8 @@ from dqjax.graphs import (
     check_balance,
     formation_rate,
     laplacian,
-    pose_cost,
     simulate_formation,
     stack_graphs,
-    synchronize,
 )
 from dqjax.io import load, read_g2o, save, write_g2o
 from dqjax.operators.matrix_free import Operator
@@ -41,6 +39,7 @@ from dqjax.solvers.eigen import dominant_eig, eig, eigh, eigs
 from dqjax.solvers.jordan import jordan_form
 from dqjax.solvers.power import adjoint_power_method, power_method
 from dqjax.solvers.solution import Solution, Status
+from dqjax.sync import pose_cost, synchronize
 
 __version__ = "0.1.0"
 

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dqjax as dq
 from dqjax import Status
 from dqjax.operators.dense import as_operator
-from dqjax.solvers import cores
-from dqjax.solvers.loop import iterate
-from dqjax.solvers.problem import Problem
+from dqjax.runtime import cores
+from dqjax.runtime.loop import iterate
+from dqjax.solvers.driver import thread_count
+from dqjax.solvers.rules.problem import Problem
 from tests import reference as ref
 
 N = 6
@@ -51,7 +52,7 @@ def test_a_batch_shared_among_threads_in_float32(float32, monkeypatch):
     monkeypatch.setattr(cores, "_LEAST_BYTES", 1)
     members, tols = matrices(7), np.geomspace(1e-2, 1e-3, 7)
     A, v0 = ref.stacked(members), ref.gaussian(0, N)
-    assert cores.share_count(Problem.checked(as_operator(A), tols, v0=v0)) == 3
+    assert thread_count(Problem.checked(as_operator(A), tols, v0=v0)) == 3
     batch = dq.power_method(A, v0, tol=tols)
     alone = ref.stacked([dq.power_method(x, v0, tol=t) for x, t in zip(members, tols, strict=True)])
     assert batch.value.dtype == np.float32

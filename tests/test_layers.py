@@ -6,7 +6,8 @@ import sys
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dqjax"
-LAYERS = [["algebra"], ["operators"], ["solvers"], ["graphs"], ["io", "plot"], ["cli"]]
+LAYERS = [["algebra"], ["runtime"], ["operators"], ["solvers"], ["graphs"], ["sync"]]
+LAYERS += [["io", "plot"], ["cli"]]
 # The public namespaces gather names from below. Only the command uses them.
 LAYERS.insert(-1, ["__init__", "linalg", "random", "rigid"])
 LEVEL = {name: level for level, names in enumerate([*LAYERS, ["__main__"]]) for name in names}

@@ -1,13 +1,11 @@
-"""Graphs, Laplacians, balance, formation control and synchronisation."""
+"""Graphs, Laplacians, balance, signs and formation control."""
 
 from dqjax.graphs.balance import check_balance
-from dqjax.graphs.cost import pose_cost
 from dqjax.graphs.formation import simulate_formation
 from dqjax.graphs.graph import Graph, stack_graphs
 from dqjax.graphs.laplacian import laplacian
 from dqjax.graphs.rate import formation_rate
 from dqjax.graphs.signs import align_signs
-from dqjax.graphs.synchronization import synchronize
 
 __all__ = [
     "Graph",
@@ -15,8 +13,6 @@ __all__ = [
     "check_balance",
     "formation_rate",
     "laplacian",
-    "pose_cost",
     "simulate_formation",
     "stack_graphs",
-    "synchronize",
 ]

@@ -15,9 +15,9 @@ from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.norms import norm, normalize
 from dqjax.algebra.records import is_concrete
-from dqjax.graphs.cost import at_ends, check_poses, present_weights
 from dqjax.graphs.graph import Graph, arc_gains
 from dqjax.graphs.laplacian import laplacian
+from dqjax.graphs.placement import at_ends, check_poses, present_weights
 from dqjax.graphs.signs import arc_signs
 
 # The spectrum of -L lies in the disc with centre -d and radius d, for the largest out-degree d.

@@ -11,10 +11,10 @@ from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION
 from dqjax.graphs import host
-from dqjax.graphs.cost import precisions
 from dqjax.graphs.forest import Forest, forest_poses, spanning_forest
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.host import Arcs
+from dqjax.graphs.information import precisions
 from dqjax.graphs.systems import Systems, difference
 
 _TRUSTED = np.cos(np.radians(30) / 2)  # cycles that all close this well leave no sign in doubt

@@ -1,6 +1,6 @@
 """How much an archive may hold."""
 
-from dqjax.operators.memory import capacity
+from dqjax.runtime.memory import capacity
 
 MAX_EXPANSION = 100
 FREE_EXPANSION = 2**30  # a dense Laplacian is nearly all zeros, and shrinks 1000 times

@@ -21,15 +21,15 @@ from dqjax.operators.dense import Dense
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.shifted import shifted_solver
 from dqjax.operators.sparse import SparseMatrix
-from dqjax.solvers import correction
-from dqjax.solvers.correction import Standard, Strategy, complexified, spanned_rows
-from dqjax.solvers.devices import fori_loop, while_loop
-from dqjax.solvers.gauge import gauge_factor
-from dqjax.solvers.gmres import length, matmul
-from dqjax.solvers.loop import select, when
+from dqjax.runtime.devices import fori_loop, while_loop
+from dqjax.runtime.loop import select, when
+from dqjax.solvers.linear import correction
+from dqjax.solvers.linear.correction import Standard, Strategy, complexified, spanned_rows
+from dqjax.solvers.linear.gmres import length, matmul
+from dqjax.solvers.rules.gauge import gauge_factor
+from dqjax.solvers.rules.stopping import Rule, precision
+from dqjax.solvers.rules.vectors import probe
 from dqjax.solvers.solution import Solution
-from dqjax.solvers.stopping import Rule, precision
-from dqjax.solvers.vectors import probe
 
 _MAX_STEPS = 5000
 

@@ -15,12 +15,12 @@ from jax import Array, lax
 from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import as_operator
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.correction import complexified
-from dqjax.solvers.devices import each_member
-from dqjax.solvers.ordering import Target
-from dqjax.solvers.reduction import dual_clusters, nullity, reduce_cluster, shifted
-from dqjax.solvers.spectrum import merits, require_factorisation, scaled_spectrum
-from dqjax.solvers.stopping import precision
+from dqjax.runtime.devices import each_member
+from dqjax.solvers.dense.reduction import dual_clusters, nullity, reduce_cluster, shifted
+from dqjax.solvers.dense.spectrum import merits, require_factorisation, scaled_spectrum
+from dqjax.solvers.linear.correction import complexified
+from dqjax.solvers.rules.ordering import Target
+from dqjax.solvers.rules.stopping import precision
 
 _ONLY_FIRST = "Assumption 1 holds, so a dominant eigenpair exists, but the matrix is in case"
 # For each verdict: the strongest assumption that holds, the case, and what they mean.

@@ -10,18 +10,20 @@ import numpy as np
 from jax import Array, lax
 
 from dqjax.algebra.records import is_concrete
-from dqjax.operators.dense import as_operator
+from dqjax.operators.dense import Dense, as_operator
 from dqjax.operators.protocol import LinearMap, matched
-from dqjax.solvers.cores import share_count, shared
-from dqjax.solvers.correction import Strategy
+from dqjax.runtime.cores import share_count, shared
+from dqjax.runtime.devices import each_member
+from dqjax.runtime.loop import when
 from dqjax.solvers.derivative import attach, differentiable
-from dqjax.solvers.devices import each_member
-from dqjax.solvers.loop import when
-from dqjax.solvers.problem import Problem
+from dqjax.solvers.linear.correction import Strategy
+from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.solution import Solution, Status
 
 # ``method(*options, problem)`` solves for one matrix; the options are static.
 Stage = tuple[Callable[..., Solution], tuple[Any, ...]]
+
+_LARGEST_SHARED = 256  # above this order, XLA shares out each product by itself
 
 
 def solve(problem: Problem, stages: Sequence[Stage], strategy: Strategy) -> Solution:
@@ -29,9 +31,10 @@ def solve(problem: Problem, stages: Sequence[Stage], strategy: Strategy) -> Solu
     traced = not is_concrete(problem)
     frozen = lax.stop_gradient(problem) if traced else problem  # no loop is differentiated
     # The solvers for a dominant pair begin with products alone. LAPACK has threads of its own.
-    count = share_count(problem) if strategy is Strategy.DOMINANT and not traced else 1
+    count = thread_count(problem) if strategy is Strategy.DOMINANT and not traced else 1
     if count > 1:
-        solution = shared(_run, stages[0], problem, count)
+        own = tuple(map(bool, _batch_shapes(problem)))
+        solution = shared(_run, stages[0], problem, own, problem.A.shape[0], count)
     else:
         solution = _run(stages[0], frozen, None)
     for stage in stages[1:]:
@@ -56,6 +59,21 @@ def has_derivative(A: Any, solution: Solution, *, factorize: bool = False) -> Ar
     strategy = Strategy.ANY if solution.status.ndim > batch else Strategy.DOMINANT
     arguments = lax.stop_gradient((matched(A, vector)[0], solution))
     return _differentiable(Strategy.FACTORISE if factorize else strategy, *arguments)
+
+
+def thread_count(problem: Problem) -> int:
+    """How many threads should share a problem whose arrays are known, along its first axis."""
+    A = problem.A
+    if not isinstance(A, Dense) or len(A.shape) < 3 or A._n > _LARGEST_SHARED:
+        return 1
+    if not set(_batch_shapes(problem)) <= {(), A.shape[:-2]}:
+        return 1
+    return share_count(A.shape[0], 2 * A.matrix.standard.nbytes)
+
+
+def _batch_shapes(problem: Problem) -> list[tuple[int, ...]]:
+    pairs = zip(jax.tree.leaves(problem), problem.core_ndims(), strict=True)
+    return [x.shape[: x.ndim - ndim] for x, ndim in pairs]
 
 
 def _unsolved(status: Any) -> Any:

@@ -5,14 +5,14 @@ from typing import Any
 from jax import Array
 
 from dqjax.operators.dense import as_operator
-from dqjax.solvers.certify import take_pairs
-from dqjax.solvers.correction import SMALL, Strategy, complexified, may_factorise
+from dqjax.solvers.dense.hermitian import hermitian_pairs
+from dqjax.solvers.dense.spectrum import all_pairs, leading_pairs, require_factorisation
 from dqjax.solvers.driver import Stage, solve
-from dqjax.solvers.hermitian import hermitian_pairs
-from dqjax.solvers.problem import Problem, checked_count
-from dqjax.solvers.projection import krylov_pairs
+from dqjax.solvers.krylov.projection import krylov_pairs
+from dqjax.solvers.linear.correction import SMALL, Strategy, complexified, may_factorise
+from dqjax.solvers.rules.certify import take_pairs
+from dqjax.solvers.rules.problem import Problem, checked_count
 from dqjax.solvers.solution import Solution
-from dqjax.solvers.spectrum import all_pairs, leading_pairs, require_factorisation
 from dqjax.solvers.split import split_power
 
 

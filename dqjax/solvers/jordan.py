@@ -22,13 +22,13 @@ from dqjax.algebra.norms import part_norms
 from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import as_operator
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.clusters import connected_labels, mixing_matrix
-from dqjax.solvers.correction import complexified, spanned_rows
-from dqjax.solvers.devices import each_member, fori_loop
-from dqjax.solvers.gmres import matmul
-from dqjax.solvers.reduction import shifted
-from dqjax.solvers.spectrum import require_factorisation, scaled_spectrum
-from dqjax.solvers.stopping import precision
+from dqjax.runtime.devices import each_member, fori_loop
+from dqjax.solvers.dense.clusters import connected_labels, mixing_matrix
+from dqjax.solvers.dense.reduction import shifted
+from dqjax.solvers.dense.spectrum import require_factorisation, scaled_spectrum
+from dqjax.solvers.linear.correction import complexified, spanned_rows
+from dqjax.solvers.linear.gmres import matmul
+from dqjax.solvers.rules.stopping import precision
 
 
 @jax.tree_util.register_dataclass

@@ -16,15 +16,15 @@ from dqjax.algebra.components import Apart, Components
 from dqjax.algebra.norms import part_norms
 from dqjax.operators.dense import as_operator
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.certify import blank_solution, certify, code
-from dqjax.solvers.correction import Strategy
-from dqjax.solvers.devices import while_loop
+from dqjax.runtime.devices import while_loop
+from dqjax.runtime.loop import iterate, select
 from dqjax.solvers.driver import solve
-from dqjax.solvers.loop import iterate, select
-from dqjax.solvers.problem import Problem, checked_count
+from dqjax.solvers.linear.correction import Strategy
+from dqjax.solvers.rules.certify import blank_solution, certify, code
+from dqjax.solvers.rules.problem import Problem, checked_count
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.rules.vectors import inner_and_scale, probe, unit_length
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.stopping import Rule
-from dqjax.solvers.vectors import inner_and_scale, probe, unit_length
 
 _RUNNING = -1
 

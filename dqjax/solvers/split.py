@@ -14,14 +14,14 @@ from dqjax.algebra.components import Components, totals
 from dqjax.algebra.rings import Ring, safe_norm
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
-from dqjax.solvers.certify import certify, code
-from dqjax.solvers.correction import Standard
-from dqjax.solvers.devices import fori_loop
-from dqjax.solvers.loop import iterate
-from dqjax.solvers.problem import Problem
+from dqjax.runtime.devices import fori_loop
+from dqjax.runtime.loop import iterate
+from dqjax.solvers.linear.correction import Standard
+from dqjax.solvers.rules.certify import certify, code
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.stopping import Rule, precision
+from dqjax.solvers.rules.vectors import probe
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.stopping import Rule, precision
-from dqjax.solvers.vectors import probe
 
 _BLOCK = 8
 _HEAD_START = 30.0

@@ -12,8 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.solvers.certify import blank_solution, certify_columns, code
-from dqjax.solvers.correction import (
+from dqjax.runtime.devices import fori_loop
+from dqjax.runtime.loop import when
+from dqjax.solvers.dense.spectrum import Spectrum, leading_vectors
+from dqjax.solvers.krylov.raised import Raised
+from dqjax.solvers.krylov.subspace import Search, Subspace, find_subspace
+from dqjax.solvers.linear.correction import (
     DAMPING,
     DEGREE,
     Standard,
@@ -21,17 +25,13 @@ from dqjax.solvers.correction import (
     neumann,
     solve_iterative,
 )
-from dqjax.solvers.devices import fori_loop
-from dqjax.solvers.gmres import Map, length, matmul, project_out
-from dqjax.solvers.loop import when
-from dqjax.solvers.ordering import Target
-from dqjax.solvers.problem import Problem
+from dqjax.solvers.linear.gmres import Map, length, matmul, project_out
+from dqjax.solvers.rules.certify import blank_solution, certify_columns, code
+from dqjax.solvers.rules.ordering import Target
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.rules.vectors import probe, unit_length
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.spectrum import Spectrum, leading_vectors
-from dqjax.solvers.squaring import Raised
-from dqjax.solvers.stopping import Rule
-from dqjax.solvers.subspace import Search, Subspace, find_subspace
-from dqjax.solvers.vectors import probe, unit_length
 
 
 def _preconditioner(search: Search, space: Subspace, t: Array, b: Array) -> tuple[Map, Any]:
@@ -81,8 +81,8 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array, Array]:
     far = 2 + 2 * jnp.where(space.inside, jnp.abs(space.values), 0).max()
     padding = ring.embed(jnp.diag(jnp.where(space.inside, 0, far)))
     start = jnp.zeros_like(V), A.kind._of(padding, jnp.zeros_like(padding)), space.products
-    X, *results = fori_loop(0, space.size, column, (*start, jnp.ones((), bool)))
-    return A.kind._of(V, X), *results
+    X, small, products, solved = fori_loop(0, space.size, column, (*start, jnp.ones((), bool)))
+    return A.kind._of(V, X), small, products, solved
 
 
 def _solve(k: int, which: str, max_products: int, problem: Problem, _: Solution) -> Solution:

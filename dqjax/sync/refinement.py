@@ -7,10 +7,10 @@ a vector in the world frame, and the model of the curvature is a factorised Gaus
 import numpy as np
 
 from dqjax.graphs import host
-from dqjax.graphs.descent import Fit
 from dqjax.graphs.forest import Forest
 from dqjax.graphs.host import Arcs
 from dqjax.graphs.systems import Solve, Systems, difference
+from dqjax.sync.descent import Fit
 
 _TOLERANCE = 1e-6  # on the decrease that the model still expects, relative to the cost
 

@@ -8,11 +8,11 @@ the semidefinite relaxation in SE-Sync (Rosen, Carlone, Bandeira and Leonard).
 import numpy as np
 
 from dqjax.graphs import host
-from dqjax.graphs.descent import Fit, descend
 from dqjax.graphs.forest import Forest, from_roots
-from dqjax.graphs.refinement import PoseProblem
 from dqjax.graphs.signs import nearest_rotations
 from dqjax.graphs.systems import Solve, difference
+from dqjax.sync.descent import Fit, descend
+from dqjax.sync.refinement import PoseProblem
 
 _EXTRA_DIMENSIONS = 3
 

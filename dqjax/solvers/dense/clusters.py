@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from dqjax.algebra.rings import COMPLEX
-from dqjax.solvers.devices import fori_loop, while_loop
-from dqjax.solvers.gmres import matmul
+from dqjax.runtime.devices import fori_loop, while_loop
+from dqjax.solvers.linear.gmres import matmul
 
 
 class Clusters(NamedTuple):

@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.solvers.certify import code
-from dqjax.solvers.clusters import ring_radius
-from dqjax.solvers.correction import DEGREE, Standard, spanned_rows
-from dqjax.solvers.devices import while_loop
-from dqjax.solvers.gmres import Map, arnoldi_step, basis_size, length, matmul, project_out
-from dqjax.solvers.krylov import Arnoldi, Ritz, arnoldi
-from dqjax.solvers.ordering import Target
+from dqjax.runtime.devices import while_loop
+from dqjax.solvers.dense.clusters import ring_radius
+from dqjax.solvers.krylov.arnoldi import Arnoldi, Ritz, arnoldi
+from dqjax.solvers.krylov.raised import Raised
+from dqjax.solvers.krylov.transforms import Power, ShiftInvert, Transform
+from dqjax.solvers.linear.correction import DEGREE, Standard, spanned_rows
+from dqjax.solvers.linear.gmres import Map, arnoldi_step, basis_size, length, matmul, project_out
+from dqjax.solvers.rules.certify import code
+from dqjax.solvers.rules.ordering import Target
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.rules.vectors import probe
 from dqjax.solvers.solution import Status
-from dqjax.solvers.squaring import Raised
-from dqjax.solvers.stopping import Rule
-from dqjax.solvers.transforms import Power, ShiftInvert, Transform
-from dqjax.solvers.vectors import probe
 
 _SEARCHING = -1
 

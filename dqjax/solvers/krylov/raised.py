@@ -13,9 +13,9 @@ from jax import Array
 
 from dqjax.algebra.rings import Ring
 from dqjax.operators.dense import Dense
-from dqjax.solvers.correction import DEGREE, Standard
-from dqjax.solvers.devices import fori_loop, is_local
-from dqjax.solvers.gmres import matmul
+from dqjax.runtime.devices import fori_loop, is_local
+from dqjax.solvers.linear.correction import DEGREE, Standard
+from dqjax.solvers.linear.gmres import matmul
 
 _LARGEST_ORDER = 1024
 _MOST_CANCELLATION = 20  # in one squaring, against a unitary matrix

@@ -10,14 +10,14 @@ from jax import Array
 from dqjax.algebra.dual import convert
 from dqjax.algebra.matrices import is_hermitian
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.certify import certify_columns, code
-from dqjax.solvers.clusters import mixing_matrix
-from dqjax.solvers.correction import spanned_rows
-from dqjax.solvers.gmres import matmul
-from dqjax.solvers.problem import Problem
+from dqjax.solvers.dense.clusters import mixing_matrix
+from dqjax.solvers.linear.correction import spanned_rows
+from dqjax.solvers.linear.gmres import matmul
+from dqjax.solvers.rules.certify import certify_columns, code
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.rules.vectors import probe
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.stopping import Rule
-from dqjax.solvers.vectors import probe
 
 
 def _labels(apart: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.quaternion import HIGHEST
-from dqjax.solvers.devices import while_loop
+from dqjax.runtime.devices import while_loop
 
 Map = Callable[[Array], Array]
 

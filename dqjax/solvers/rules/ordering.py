@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.dual import DualComplex
-from dqjax.solvers.devices import varying
-from dqjax.solvers.problem import Problem
-from dqjax.solvers.stopping import Rule
+from dqjax.runtime.devices import varying
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.stopping import Rule
 
 
 class Target(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.solvers.clusters import conditions
-from dqjax.solvers.devices import while_loop
-from dqjax.solvers.gmres import Map, arnoldi_step, matmul, project_out
+from dqjax.runtime.devices import while_loop
+from dqjax.solvers.dense.clusters import conditions
+from dqjax.solvers.linear.gmres import Map, arnoldi_step, matmul, project_out
 
 
 class Ritz(NamedTuple):

@@ -13,20 +13,20 @@ from jax import Array
 from dqjax.algebra.dual import DualComplex
 from dqjax.algebra.similarity import standardize
 from dqjax.operators.dense import Dense
-from dqjax.operators.memory import require_memory
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.certify import blank_solution, certify_columns, code, take_pairs
-from dqjax.solvers.clusters import Clusters, find_clusters, independent_vectors
-from dqjax.solvers.correction import solve_direct, spanned_rows
-from dqjax.solvers.devices import while_loop
-from dqjax.solvers.gmres import matmul
-from dqjax.solvers.loop import iterate
-from dqjax.solvers.ordering import Target, order_values
-from dqjax.solvers.problem import Problem
-from dqjax.solvers.reduction import cluster_pairs
+from dqjax.runtime.devices import while_loop
+from dqjax.runtime.loop import iterate
+from dqjax.runtime.memory import require_memory
+from dqjax.solvers.dense.clusters import Clusters, find_clusters, independent_vectors
+from dqjax.solvers.dense.reduction import cluster_pairs
+from dqjax.solvers.linear.correction import solve_direct, spanned_rows
+from dqjax.solvers.linear.gmres import matmul
+from dqjax.solvers.rules.certify import blank_solution, certify_columns, code, take_pairs
+from dqjax.solvers.rules.ordering import Target, order_values
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.rules.vectors import probe, unit_length
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.stopping import Rule
-from dqjax.solvers.vectors import probe, unit_length
 
 
 def require_factorisation(A: LinearMap) -> None:

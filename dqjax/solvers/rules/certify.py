@@ -12,11 +12,11 @@ from dqjax.algebra.arrays import zeros
 from dqjax.algebra.components import Apart, totals
 from dqjax.algebra.dual import convert
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.gauge import gauge_factor
-from dqjax.solvers.loop import select
+from dqjax.runtime.loop import select
+from dqjax.solvers.rules.gauge import gauge_factor
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.rules.vectors import inner_and_scale
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.stopping import Rule
-from dqjax.solvers.vectors import inner_and_scale
 
 
 def code(status: Status) -> Array:

@@ -8,7 +8,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from dqjax.operators.protocol import over_batch
+from dqjax.runtime.batches import over_batch
 
 State = TypeVar("State")
 

@@ -16,11 +16,11 @@ from jax import Array
 from dqjax.algebra.dual import DualComplex, DualNumber
 from dqjax.operators.dense import Dense
 from dqjax.operators.matrix_free import Operator
-from dqjax.operators.memory import fits
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.shifted import shifted_solver
-from dqjax.solvers.devices import either, fori_loop
-from dqjax.solvers.gmres import Map, Result, gmres, length, matmul, project_out
+from dqjax.runtime.devices import either, fori_loop
+from dqjax.runtime.memory import fits
+from dqjax.solvers.linear.gmres import Map, Result, gmres, length, matmul, project_out
 
 # Products per Krylov step where a polynomial in A stands in for A. The spectrum of a random
 # matrix fills a disc, on which powers are the best polynomials, so little is lost, and the

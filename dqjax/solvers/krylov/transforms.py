@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.solvers.correction import DEGREE, Standard, nudge
-from dqjax.solvers.devices import either, fori_loop
-from dqjax.solvers.gmres import Map, length, project_out
-from dqjax.solvers.ordering import Target
-from dqjax.solvers.squaring import Raised
+from dqjax.runtime.devices import either, fori_loop
+from dqjax.solvers.krylov.raised import Raised
+from dqjax.solvers.linear.correction import DEGREE, Standard, nudge
+from dqjax.solvers.linear.gmres import Map, length, project_out
+from dqjax.solvers.rules.ordering import Target
 
 
 class Transform:

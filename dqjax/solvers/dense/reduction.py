@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from dqjax.solvers.clusters import Clusters, find_clusters, independent_vectors, mixing_matrix
-from dqjax.solvers.devices import while_loop
-from dqjax.solvers.gmres import matmul
+from dqjax.runtime.devices import while_loop
+from dqjax.solvers.dense.clusters import Clusters, find_clusters, independent_vectors, mixing_matrix
+from dqjax.solvers.linear.gmres import matmul
 
 
 class Reduction(NamedTuple):

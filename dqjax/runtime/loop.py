@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from dqjax.solvers.devices import fori_loop, is_local, while_loop
+from dqjax.runtime.devices import fori_loop, is_local, while_loop
 
 State = TypeVar("State")
 

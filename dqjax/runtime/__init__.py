@@ -1,0 +1,1 @@
+"""Loops under vmap, batch axes, threads, meshes and memory. No mathematics."""

@@ -1,0 +1,1 @@
+"""Pairs from a stored matrix."""

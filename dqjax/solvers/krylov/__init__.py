@@ -1,0 +1,1 @@
+"""Leading pairs from products alone."""

@@ -1,0 +1,1 @@
+"""The linear solve behind dual parts and derivatives."""

@@ -1,0 +1,1 @@
+"""What every method obeys: arguments, stopping, gauge, order and the certificate."""

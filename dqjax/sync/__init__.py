@@ -1,0 +1,6 @@
+"""Poses from noisy arcs."""
+
+from dqjax.sync.cost import pose_cost
+from dqjax.sync.synchronization import synchronize
+
+__all__ = ["pose_cost", "synchronize"]
