@@ -17,7 +17,7 @@ import pytest
 import dqjax as dq
 from dqjax.cli import main, terminal
 from dqjax.cli.report import eigenvalue_text
-from dqjax.operators import memory
+from dqjax.runtime import memory
 
 DATA = Path(__file__).parent / "data"
 SQUARE = (DATA / "square.g2o").read_text()

@@ -15,7 +15,7 @@ Shape = int | Sequence[int]
 
 
 def _filled(values: Array, kind: type[Dual]) -> Any:
-    return kind(kind._ring.embed(values))
+    return kind(kind.ring.embed(values))
 
 
 def zeros(
@@ -50,7 +50,7 @@ def reshape(x: D, shape: Shape) -> D:
 def broadcast_to(x: D, shape: Shape) -> D:
     """``x`` repeated to fill ``shape``."""
     sizes = (shape,) if isinstance(shape, int) else shape
-    return x._map(lambda part: jnp.broadcast_to(part, (*sizes, *x._ring.tail)))
+    return x.map_parts(lambda part: jnp.broadcast_to(part, (*sizes, *x.ring.tail)))
 
 
 def _joined(name: str, values: Sequence[Any]) -> tuple[Dual, ...]:
@@ -76,7 +76,7 @@ def concatenate(values: Sequence[Any], axis: int = 0) -> Any:
 def where(condition: ArrayLike, x: Any, y: Any) -> Any:
     """Entries of ``x`` where the condition holds, and of ``y`` elsewhere."""
     x, y = promote(x, y)
-    mask = x._ring.spread(jnp.asarray(condition))
+    mask = x.ring.spread(jnp.asarray(condition))
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), x, y)
 
 
@@ -90,7 +90,9 @@ def diagonal(x: D, offset: int = 0) -> D:
     if x.ndim < 2:
         raise ValueError(f"diagonal needs shape (..., m, n), got {x.shape}")
     rows = x.ndim - 2
-    return x._map(lambda part: jnp.moveaxis(jnp.diagonal(part, offset, rows, rows + 1), -1, rows))
+    return x.map_parts(
+        lambda part: jnp.moveaxis(jnp.diagonal(part, offset, rows, rows + 1), -1, rows)
+    )
 
 
 def diag(x: D, k: int = 0) -> D:
@@ -111,5 +113,5 @@ def trace(x: D, offset: int = 0) -> D:
 
 def isfinite(x: Dual) -> Array:
     """Whether each entry is finite in both parts."""
-    components = x._ring.components
+    components = x.ring.components
     return jnp.all(jnp.isfinite(components(x.standard)) & jnp.isfinite(components(x.dual)), -1)

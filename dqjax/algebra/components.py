@@ -79,13 +79,13 @@ class Apart:
 
     @classmethod
     def of(cls, x: Any) -> Apart:
-        return cls(Components.of(x._ring, x.standard), Components.of(x._ring, x.dual))
+        return cls(Components.of(x.ring, x.standard), Components.of(x.ring, x.dual))
 
-    def _of(self, standard: Components, dual: Components) -> Apart:
+    def from_parts(self, standard: Components, dual: Components) -> Apart:
         return Apart(standard, dual)
 
     def joined(self, kind: Any) -> Any:
-        return kind._of(self.standard.joined(kind._ring), self.dual.joined(kind._ring))
+        return kind.from_parts(self.standard.joined(kind.ring), self.dual.joined(kind.ring))
 
     def __sub__(self, other: Apart) -> Apart:
         return Apart(self.standard - other.standard, self.dual - other.dual)

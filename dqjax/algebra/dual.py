@@ -41,26 +41,26 @@ def _subtract(a: Dual, b: Dual) -> Dual:
 
 def _product(kind: type[D], times: Callable[[Array, Array], Array], a: Dual, b: Dual) -> D:
     dual = times(a.standard, b.dual) + times(a.dual, b.standard)
-    return kind._of(times(a.standard, b.standard), dual)
+    return kind.from_parts(times(a.standard, b.standard), dual)
 
 
 def _multiply(a: Dual, b: Dual) -> Dual:
     if isinstance(a, DualNumber):  # dual numbers commute with everything
         a, b = b, a
     if isinstance(b, DualNumber):
-        return _product(type(a), lambda x, y: x * a._ring.spread(y), a, b)
+        return _product(type(a), lambda x, y: x * a.ring.spread(y), a, b)
     a, b = promote(a, b)
-    return _product(type(a), a._ring.multiply, a, b)
+    return _product(type(a), a.ring.multiply, a, b)
 
 
 def _divide(a: Dual, b: Dual) -> Dual:
     # Where both standard parts vanish ε cancels. The paper leaves the dual part of that
     # quotient free; it is 0 here.
-    cancels = a._ring.is_zero(a.standard) & b._ring.is_zero(b.standard)
+    cancels = a.ring.is_zero(a.standard) & b.ring.is_zero(b.standard)
 
     def cancelled(x: Dual) -> Dual:
-        mask = x._ring.spread(cancels)
-        return x._of(jnp.where(mask, x.dual, x.standard), jnp.where(mask, 0, x.dual))
+        mask = x.ring.spread(cancels)
+        return x.from_parts(jnp.where(mask, x.dual, x.standard), jnp.where(mask, 0, x.dual))
 
     return _multiply(cancelled(a), cancelled(b).inverse())
 
@@ -70,14 +70,14 @@ def _matmul(a: Dual, b: Dual) -> Dual:
     if 0 in (a.ndim, b.ndim) or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
         raise ValueError(f"matmul needs shapes (..., m, n) and (..., n, k): {a.shape} @ {b.shape}")
     rows, columns = a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b
-    product = _product(type(a), a._ring.matmul, rows, columns)
+    product = _product(type(a), a.ring.matmul, rows, columns)
     return product[..., 0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None)]
 
 
 def _equal(a: Dual, b: Dual) -> Array:
     a, b = promote(a, b)
     same = (a.standard == b.standard) & (a.dual == b.dual)
-    return jnp.all(same, axis=-1) if a._ring.tail else same
+    return jnp.all(same, axis=-1) if a.ring.tail else same
 
 
 def _ordered(compare: Callable[[Array, Array], Array]) -> Callable[..., Any]:
@@ -97,7 +97,7 @@ class Dual:
     __slots__ = ("dual", "standard")
     __array_priority__ = 1000
     __array_ufunc__ = None  # makes NumPy defer to the reflected operators
-    _ring: ClassVar[Ring]
+    ring: ClassVar[Ring]
     standard: Array
     dual: Array
 
@@ -106,7 +106,7 @@ class Dual:
         jax.tree_util.register_pytree_with_keys(
             cls,
             lambda x: (((keys[0], x.standard), (keys[1], x.dual)), None),
-            lambda _, parts: cls._of(*parts),
+            lambda _, parts: cls.from_parts(*parts),
             lambda x: ((x.standard, x.dual), None),
         )
 
@@ -119,7 +119,7 @@ class Dual:
             raise ValueError(
                 f"standard has shape {standard.shape} and dual {dual.shape}: they must broadcast"
             ) from None
-        dtype = jnp.result_type(standard, dual, complex if self._ring is COMPLEX else float)
+        dtype = jnp.result_type(standard, dual, complex if self.ring is COMPLEX else float)
         for name, part in ("standard", standard), ("dual", dual):
             part = part if part.dtype == dtype else part.astype(dtype)
             part = part if part.shape == shape else jnp.broadcast_to(part, shape)
@@ -130,22 +130,22 @@ class Dual:
         if isinstance(part, Dual):
             raise TypeError(f"{kind}: {name} must be a plain array, got a {type(part).__name__}")
         array = jnp.asarray(part)
-        if jnp.iscomplexobj(array) and self._ring is not COMPLEX:
+        if jnp.iscomplexobj(array) and self.ring is not COMPLEX:
             raise TypeError(f"{kind}: {name} must be real, got {array.dtype}")
-        if self._ring.tail and array.shape[-1:] != (4,):
+        if self.ring.tail and array.shape[-1:] != (4,):
             raise ValueError(f"{kind}: {name} must have shape (..., 4), got {array.shape}")
         return array
 
     @classmethod
-    def _of(cls, standard: Any, dual: Any) -> Self:
+    def from_parts(cls, standard: Any, dual: Any) -> Self:
         """Build without checks: JAX also puts placeholders and axis numbers in the leaves."""
         self = object.__new__(cls)
         object.__setattr__(self, "standard", standard)
         object.__setattr__(self, "dual", dual)
         return self
 
-    def _map(self, function: Callable[[Array], Array]) -> Self:
-        return self._of(function(self.standard), function(self.dual))
+    def map_parts(self, function: Callable[[Array], Array]) -> Self:
+        return self.from_parts(function(self.standard), function(self.dual))
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"{type(self).__name__} is immutable")
@@ -163,10 +163,10 @@ class Dual:
         return bool(self != 0)
 
     def __repr__(self) -> str:
-        return printing.represent(type(self).__name__, self._ring, self.standard, self.dual)
+        return printing.represent(type(self).__name__, self.ring, self.standard, self.dual)
 
     def __format__(self, spec: str) -> str:
-        return printing.describe(self._ring, self.standard, self.dual, spec) if spec else repr(self)
+        return printing.describe(self.ring, self.standard, self.dual, spec) if spec else repr(self)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -175,7 +175,7 @@ class Dual:
 
     @property
     def ndim(self) -> int:
-        return self.standard.ndim - len(self._ring.tail)
+        return self.standard.ndim - len(self.ring.tail)
 
     @property
     def size(self) -> int:
@@ -194,8 +194,8 @@ class Dual:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, index: Any) -> Self:
-        index = entry_index(index, self._ring)
-        return self._map(lambda part: jnp.asarray(part)[index])
+        index = entry_index(index, self.ring)
+        return self.map_parts(lambda part: jnp.asarray(part)[index])
 
     @property
     def at(self) -> Updater:
@@ -205,12 +205,12 @@ class Dual:
     def astype(self, dtype: DTypeLike) -> Self:
         """The same values at the precision of ``dtype``."""
         real = jnp.finfo(dtype).dtype
-        target = jnp.result_type(real, 1j) if self._ring is COMPLEX else real
-        return self._map(lambda part: part.astype(target))
+        target = jnp.result_type(real, 1j) if self.ring is COMPLEX else real
+        return self.map_parts(lambda part: part.astype(target))
 
     def reshape(self, *shape: Any) -> Self:
         sizes = shape[0] if len(shape) == 1 and np.ndim(shape[0]) else shape
-        return self._map(lambda part: part.reshape((*sizes, *self._ring.tail)))
+        return self.map_parts(lambda part: part.reshape((*sizes, *self.ring.tail)))
 
     def ravel(self) -> Self:
         return self.reshape(self.size)
@@ -219,11 +219,11 @@ class Dual:
         order = axes[0] if len(axes) == 1 and np.ndim(axes[0]) else axes
         order = normalize_axes(order or range(self.ndim)[::-1], self.ndim)
         order += tuple(range(self.ndim, self.standard.ndim))
-        return self._map(lambda part: part.transpose(order))
+        return self.map_parts(lambda part: part.transpose(order))
 
     def swapaxes(self, first: int, second: int) -> Self:
         (i,), (j,) = normalize_axes(first, self.ndim), normalize_axes(second, self.ndim)
-        return self._map(lambda part: part.swapaxes(i, j))
+        return self.map_parts(lambda part: part.swapaxes(i, j))
 
     @property
     def T(self) -> Self:
@@ -242,23 +242,27 @@ class Dual:
 
     def sum(self, axis: Axis = None, keepdims: bool = False) -> Self:
         axes = normalize_axes(axis, self.ndim)
-        return self._map(lambda part: part.sum(axes, keepdims=keepdims))
+        return self.map_parts(lambda part: part.sum(axes, keepdims=keepdims))
 
     def conj(self) -> Self:
         """The conjugate of both parts."""
-        return self._map(self._ring.conjugate)
+        return self.map_parts(self.ring.conjugate)
 
     @property
     def real(self) -> DualNumber:
         """The scalar component of both parts."""
-        components = self._ring.components
-        return DualNumber._of(components(self.standard)[..., 0], components(self.dual)[..., 0])
+        components = self.ring.components
+        return DualNumber.from_parts(
+            components(self.standard)[..., 0], components(self.dual)[..., 0]
+        )
 
     def inverse(self) -> Self:
         """The entrywise inverse; not finite where the standard part is zero."""
-        ring = self._ring
+        ring = self.ring
         standard = ring.inverse(self.standard)
-        return self._of(standard, -ring.multiply(ring.multiply(standard, self.dual), standard))
+        return self.from_parts(
+            standard, -ring.multiply(ring.multiply(standard, self.dual), standard)
+        )
 
     def __abs__(self) -> DualNumber:
         from dqjax.algebra.norms import magnitude  # norms builds on this module
@@ -266,7 +270,7 @@ class Dual:
         return magnitude(self)
 
     def __neg__(self) -> Self:
-        return self._map(operator.neg)
+        return self.map_parts(operator.neg)
 
     def __pos__(self) -> Self:
         return self
@@ -274,17 +278,17 @@ class Dual:
     def __pow__(self, exponent: Any) -> Self:
         if isinstance(exponent, (int, np.integer)):
             base = self.inverse() if exponent < 0 else self
-            return repeated(_multiply, base, abs(int(exponent)), self._one())
-        if self._ring is QUATERNION or isinstance(exponent, Dual):
+            return repeated(_multiply, base, abs(int(exponent)), self.identity())
+        if self.ring is QUATERNION or isinstance(exponent, Dual):
             raise TypeError(
                 f"the exponent of a {type(self).__name__} must be "
-                f"{'a Python integer' if self._ring is QUATERNION else 'a plain number'}, "
+                f"{'a Python integer' if self.ring is QUATERNION else 'a plain number'}, "
                 f"got {type(exponent).__name__}"
             )
-        return self._of(*jax.jvp(lambda x: x**exponent, (self.standard,), (self.dual,)))
+        return self.from_parts(*jax.jvp(lambda x: x**exponent, (self.standard,), (self.dual,)))
 
-    def _one(self) -> Self:
-        return type(self)(self._ring.embed(jnp.ones(self.shape, self.dtype)))
+    def identity(self) -> Self:
+        return type(self)(self.ring.embed(jnp.ones(self.shape, self.dtype)))
 
     __add__, __radd__ = _binary(_add), _binary(_add, True)
     __sub__, __rsub__ = _binary(_subtract), _binary(_subtract, True)
@@ -309,7 +313,7 @@ class DualNumber(Dual):
     """
 
     __slots__ = ()
-    _ring = REAL
+    ring = REAL
 
 
 class DualComplex(Dual):
@@ -320,7 +324,7 @@ class DualComplex(Dual):
     """
 
     __slots__ = ()
-    _ring = COMPLEX
+    ring = COMPLEX
 
 
 class DualQuaternion(Dual):
@@ -333,7 +337,7 @@ class DualQuaternion(Dual):
     """
 
     __slots__ = ()
-    _ring = QUATERNION
+    ring = QUATERNION
 
 
 def as_dual(x: Any) -> Dual:
@@ -347,7 +351,7 @@ def _operand(x: Any) -> Dual:
     array = jnp.asarray(x)
     # Integers stay integers and Python scalars stay weakly typed, so that neither widens
     # a float32 operand.
-    return (DualComplex if jnp.iscomplexobj(array) else DualNumber)._of(
+    return (DualComplex if jnp.iscomplexobj(array) else DualNumber).from_parts(
         array, jnp.zeros_like(array)
     )
 
@@ -357,15 +361,15 @@ def convert(x: Any, kind: type[D]) -> D:
     x = as_dual(x)
     if isinstance(x, kind):
         return x
-    if x._ring.rank > kind._ring.rank:
+    if x.ring.rank > kind.ring.rank:
         raise TypeError(f"a {type(x).__name__} does not fit in a {kind.__name__}")
-    return kind._of(kind._ring.embed(x.standard), kind._ring.embed(x.dual))
+    return kind.from_parts(kind.ring.embed(x.standard), kind.ring.embed(x.dual))
 
 
 def promote(*values: Any) -> tuple[Dual, ...]:
     """The values, all in the widest of their types."""
     duals = _floating(*map(_operand, values))
-    kind = type(max(duals, key=lambda x: x._ring.rank))
+    kind = type(max(duals, key=lambda x: x.ring.rank))
     return tuple(convert(x, kind) for x in duals)
 
 

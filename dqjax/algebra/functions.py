@@ -25,7 +25,7 @@ def _lift(x: Any, function: Function, slope: Function, singular: Function | None
     point = x.standard
     if singular is not None:  # any regular point will do where the slope multiplies 0
         point = jnp.where(singular(point) & (x.dual == 0), 0.5, point)
-    return x._of(function(x.standard), slope(point) * x.dual)
+    return x.from_parts(function(x.standard), slope(point) * x.dual)
 
 
 def sqrt(x: Any) -> Any:

@@ -19,7 +19,7 @@ def normal(
     key: Array, shape: Shape = (), dtype: DTypeLike = float, *, kind: type[Dual] = DualQuaternion
 ) -> Any:
     """Values whose real components, in both parts, are independent standard Gaussians."""
-    ring = kind._ring
+    ring = kind.ring
     sizes = (shape,) if isinstance(shape, int) else shape
     real = jnp.finfo(jnp.result_type(dtype)).dtype
     draws = (jax.random.normal(k, (*sizes, 2**ring.rank), real) for k in jax.random.split(key))

@@ -39,7 +39,7 @@ class Updater:
     _index: Any = ()
 
     def __getitem__(self, index: Any) -> Updater:
-        return replace(self, _index=entry_index(index, self._array._ring))
+        return replace(self, _index=entry_index(index, self._array.ring))
 
     def _update(self, method: str, value: Any, options: dict[str, Any]) -> Any:
         array, value = self._promote(self._array, value)
@@ -54,7 +54,7 @@ class Updater:
         )
 
     def get(self, **options: Any) -> Any:
-        return self._array._map(lambda part: jnp.asarray(part).at[self._index].get(**options))
+        return self._array.map_parts(lambda part: jnp.asarray(part).at[self._index].get(**options))
 
     def set(self, value: Any, **options: Any) -> Any:
         return self._update("set", value, options)

@@ -34,7 +34,7 @@ def solve(A: Any, b: Any) -> Any:
         raise ValueError(f"b must have shape ({n},) or (..., {n}, k), got {b.shape}")
     if b.ndim == 1:
         return solve(A, b[:, None])[..., 0]
-    ring = A._ring
+    ring = A.ring
 
     def divide(right: Array) -> Array:  # under jit both calls share one factorisation
         if not ring.tail:
@@ -44,7 +44,7 @@ def solve(A: Any, b: Any) -> Any:
         return ring.from_complex_vector(solution.mT).swapaxes(-2, -3)
 
     standard = divide(b.standard)
-    return A._of(standard, divide(b.dual - ring.matmul(A.dual, standard)))
+    return A.from_parts(standard, divide(b.dual - ring.matmul(A.dual, standard)))
 
 
 def inv(A: D) -> D:

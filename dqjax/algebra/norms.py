@@ -16,12 +16,12 @@ def euclidean(standard: Array, dual: Array, axes: tuple[int, ...]) -> DualNumber
     vanishes = size == 0
     direction = standard / jnp.expand_dims(jnp.where(vanishes, 1, size), axes)
     slope = jnp.sum(direction * dual, axes)
-    return DualNumber._of(size, jnp.where(vanishes, safe_norm(dual, axes), slope))
+    return DualNumber.from_parts(size, jnp.where(vanishes, safe_norm(dual, axes), slope))
 
 
 def _components(x: Dual, axis: Axis) -> tuple[Array, Array, tuple[int, ...]]:
     axes = (*normalize_axes(axis, x.ndim), x.ndim)
-    return x._ring.components(x.standard), x._ring.components(x.dual), axes
+    return x.ring.components(x.standard), x.ring.components(x.dual), axes
 
 
 def magnitude(x: Any) -> DualNumber:
@@ -86,4 +86,4 @@ def normalize(x: D, axis: Axis = ()) -> D:
     """
     size = norm(x, axis=axis, keepdims=True)
     zero = (size.standard == 0) & (size.dual == 0)
-    return x / DualNumber._of(jnp.where(zero, 1, size.standard), size.dual)
+    return x / DualNumber.from_parts(jnp.where(zero, 1, size.standard), size.dual)

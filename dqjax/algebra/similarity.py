@@ -25,7 +25,7 @@ def standardize(q: Any, *, rtol: float | None = None) -> DualComplex:
     scalar, vector = q.standard[..., 0], q.standard[..., 1:]
     real = safe_norm(vector, -1) <= rtol * jnp.abs(scalar)
     imaginary = euclidean(jnp.where(real[..., None], 0, vector), q.dual[..., 1:], (q.ndim,))
-    return DualComplex._of(
+    return DualComplex.from_parts(
         lax.complex(scalar, imaginary.standard), lax.complex(q.dual[..., 0], imaginary.dual)
     )
 

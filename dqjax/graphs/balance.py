@@ -97,7 +97,7 @@ def check_balance(graph: Graph, *, tol: ArrayLike | None = None) -> Balance:
         graph,
         *([] if tol is None else [(jnp.asarray(tol), 0)]),
     )
-    return Balance(balanced, defect, DualQuaternion._of(standard, dual), cycle)
+    return Balance(balanced, defect, DualQuaternion.from_parts(standard, dual), cycle)
 
 
 def _check(m: int, eps: float, given: Arcs, tol: Any = None) -> tuple[Any, ...]:

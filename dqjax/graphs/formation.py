@@ -117,7 +117,7 @@ def _simulate(
     times, standard, dual, error = jnp.vectorize(one, signature=signature)(
         graph.source, graph.target, arc_gains(graph), dt.astype(dtype), *parts
     )
-    return Trajectory(times, DualQuaternion._of(standard, dual), error)
+    return Trajectory(times, DualQuaternion.from_parts(standard, dual), error)
 
 
 def _integrate(

@@ -26,8 +26,8 @@ def at_ends(graph: Graph, poses: DualQuaternion) -> tuple[DualQuaternion, DualQu
     """The poses (..., m) at each arc's source and target; NaN if there is no such node."""
     take = jnp.vectorize(lambda part, nodes: part[nodes], signature="(n,c),(m)->(m,c)")
     known = in_range(graph.source, graph.target, graph.num_nodes)
-    first = poses._map(lambda part: take(part, graph.source))
-    return where(known, first, jnp.nan), poses._map(lambda part: take(part, graph.target))
+    first = poses.map_parts(lambda part: take(part, graph.source))
+    return where(known, first, jnp.nan), poses.map_parts(lambda part: take(part, graph.target))
 
 
 def present_weights(graph: Graph) -> DualQuaternion:

@@ -41,11 +41,11 @@ class Dense(LinearMap):
     def dtype(self) -> np.dtype:
         return self.matrix.dtype
 
-    def _as(self, kind: type[Dual], dtype: Any) -> Dense:
+    def converted(self, kind: type[Dual], dtype: Any) -> Dense:
         return Dense(convert(self.matrix, kind).astype(dtype))
 
-    def _core_ndims(self) -> list[int]:
-        return [2 + len(self._ring.tail)] * 2
+    def core_ndims(self) -> list[int]:
+        return [2 + len(self.ring.tail)] * 2
 
     def todense(self) -> Any:
         return self.matrix
@@ -54,35 +54,35 @@ class Dense(LinearMap):
     # (4n, 4) of a vector, is their product. So each part of A is read once, by a real GEMM.
 
     def _blocks(self, *vectors: Array) -> Array:
-        if self._ring.tail:
-            return right_matrix(*vectors).reshape(4 * self._n, -1)
+        if self.ring.tail:
+            return right_matrix(*vectors).reshape(4 * self.n, -1)
         return jnp.stack(vectors, axis=1)
 
     def _times(self, part: Array, blocks: Array) -> Array:
-        return jnp.matmul(part.reshape(self._n, -1), blocks, precision=HIGHEST)
+        return jnp.matmul(part.reshape(self.n, -1), blocks, precision=HIGHEST)
 
-    def _apply(self, v: Any) -> Any:
+    def apply(self, v: Any) -> Any:
         blocks = self._blocks(v.standard, v.dual)
         first, second = jnp.split(self._times(self.matrix.standard, blocks), 2, axis=1)
-        blocks = blocks if self._n <= _SHARED_BLOCKS else self._blocks(v.standard)
-        y = v._of(first, second + self._times(self.matrix.dual, blocks)[:, : first.shape[1]])
-        return y._map(lambda part: part.reshape(v.standard.shape))
+        blocks = blocks if self.n <= _SHARED_BLOCKS else self._blocks(v.standard)
+        y = v.from_parts(first, second + self._times(self.matrix.dual, blocks)[:, : first.shape[1]])
+        return y.map_parts(lambda part: part.reshape(v.standard.shape))
 
-    def _apply_columns(self, vectors: Any) -> Any:
-        if 4 * vectors.shape[1] < self._n or not self._ring.tail:
-            return super()._apply_columns(vectors)
+    def apply_columns(self, vectors: Any) -> Any:
+        if 4 * vectors.shape[1] < self.n or not self.ring.tail:
+            return super().apply_columns(vectors)
         # The blocks of so many columns would be larger than the complex adjoint of A.
         return from_adjoint_vector(adjoint_vector(vectors.T) @ complex_adjoint(self.matrix).T).T
 
-    def _apply_standard(self, x: Array) -> Array:
+    def apply_standard(self, x: Array) -> Array:
         return self._times(self.matrix.standard, self._blocks(x)).reshape(x.shape)
 
-    def _apply_dual(self, x: Array) -> Array:
+    def apply_dual(self, x: Array) -> Array:
         return self._times(self.matrix.dual, self._blocks(x)).reshape(x.shape)
 
-    def _standard_adjoint(self, like: Array) -> Callable[[Array], Array]:
+    def standard_adjoint(self, like: Array) -> Callable[[Array], Array]:
         # A product with the transpose in place is nearly three times slower than with a copy.
-        return Dense(self.matrix.H)._apply_standard
+        return Dense(self.matrix.H).apply_standard
 
 
 def as_operator(A: Any) -> LinearMap:
@@ -97,4 +97,4 @@ def as_operator(A: Any) -> LinearMap:
     if check_square(A) == 0:
         raise ValueError(f"A must have at least one row, got shape {A.shape}")
     # Half precision has too few digits to iterate in.
-    return A._as(A.kind, jnp.float32) if A._real.itemsize < 4 else A
+    return A.converted(A.kind, jnp.float32) if A.real_dtype.itemsize < 4 else A

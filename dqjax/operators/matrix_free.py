@@ -86,22 +86,24 @@ class Operator(LinearMap):
     def __repr__(self) -> str:
         return f"Operator(shape={self.shape}, kind={self.kind.__name__}, dtype={self.dtype})"
 
-    def _as(self, kind: type[Dual], dtype: Any) -> Operator:
-        if (self.kind, kind) != (DualNumber, DualComplex) or jnp.finfo(dtype).dtype != self._real:
+    def converted(self, kind: type[Dual], dtype: Any) -> Operator:
+        if (self.kind, kind) != (DualNumber, DualComplex) or jnp.finfo(
+            dtype
+        ).dtype != self.real_dtype:
             raise TypeError(
-                f"this Operator acts on {self.kind.__name__} vectors of {self._real}, "
+                f"this Operator acts on {self.kind.__name__} vectors of {self.real_dtype}, "
                 f"got {kind.__name__} of {np.dtype(dtype)}"
             )
         return updated(self, _program=replace(self._program, complexified=True))
 
-    def _core_ndims(self) -> list[int]:
+    def core_ndims(self) -> list[int]:
         return [jnp.ndim(x) for x in self._arrays]
 
-    def _apply(self, v: Any) -> Any:
+    def apply(self, v: Any) -> Any:
         def product(x: Any) -> Any:
             parts = jax.core.eval_jaxpr(self._program.jaxpr, self._arrays, x.standard, x.dual)
-            return self._program.kind._of(*parts)
+            return self._program.kind.from_parts(*parts)
 
         if self._program.complexified:
-            return product(v._map(jnp.real)) + 1j * product(v._map(jnp.imag))
+            return product(v.map_parts(jnp.real)) + 1j * product(v.map_parts(jnp.imag))
         return product(v)

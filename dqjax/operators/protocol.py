@@ -20,7 +20,7 @@ from dqjax.runtime.memory import require_memory
 
 def require_dense(n: int, kind: type[Dual], dtype: Any, count: int = 1) -> None:
     """Raise MemoryError if ``count`` dense matrices of order n cannot be stored."""
-    entry = 2 * 2**kind._ring.rank * jnp.finfo(dtype).dtype.itemsize
+    entry = 2 * 2**kind.ring.rank * jnp.finfo(dtype).dtype.itemsize
     require_memory(count * entry * n**2, f"a dense matrix of order {n}")
 
 
@@ -48,57 +48,57 @@ class LinearMap(abc.ABC):
         """The dtype of each part."""
 
     @abc.abstractmethod
-    def _apply(self, v: Any) -> Any:
+    def apply(self, v: Any) -> Any:
         """A v, for a vector (n,) of this kind and dtype."""
 
     @abc.abstractmethod
-    def _as(self, kind: type[Dual], dtype: Any) -> LinearMap:
+    def converted(self, kind: type[Dual], dtype: Any) -> LinearMap:
         """The same matrix with entries of a type at least as wide."""
 
     @abc.abstractmethod
-    def _core_ndims(self) -> list[int]:
+    def core_ndims(self) -> list[int]:
         """For each leaf, the number of trailing axes that are not batch axes."""
 
     @property
-    def _n(self) -> int:
+    def n(self) -> int:
         return self.shape[-1]
 
     @property
-    def _ring(self) -> Ring:
-        return self.kind._ring
+    def ring(self) -> Ring:
+        return self.kind.ring
 
     @property
-    def _real(self) -> np.dtype:
+    def real_dtype(self) -> np.dtype:
         return jnp.finfo(self.dtype).dtype
 
-    def _apply_columns(self, vectors: Any) -> Any:
+    def apply_columns(self, vectors: Any) -> Any:
         """A V, for V of shape (n, k)."""
-        return jax.vmap(self._apply, 1, 1)(vectors)
+        return jax.vmap(self.apply, 1, 1)(vectors)
 
-    def _apply_standard(self, x: Array) -> Array:
+    def apply_standard(self, x: Array) -> Array:
         """A_s x. The compiler drops the work on the dual part."""
-        return self._apply(self.kind._of(x, jnp.zeros_like(x))).standard
+        return self.apply(self.kind.from_parts(x, jnp.zeros_like(x))).standard
 
-    def _apply_dual(self, x: Array) -> Array:
+    def apply_dual(self, x: Array) -> Array:
         """A_d x."""
-        return self._apply(self.kind._of(x, jnp.zeros_like(x))).dual
+        return self.apply(self.kind.from_parts(x, jnp.zeros_like(x))).dual
 
-    def _standard_adjoint(self, like: Array) -> Callable[[Array], Array]:
+    def standard_adjoint(self, like: Array) -> Callable[[Array], Array]:
         """x -> A_s* x, which is the transpose of the product as a map of real components."""
-        ring = self._ring
+        ring = self.ring
         _, transposed = jax.vjp(
-            lambda c: ring.components(self._apply_standard(ring.from_components(c))),
+            lambda c: ring.components(self.apply_standard(ring.from_components(c))),
             ring.components(like),
         )
         return lambda x: ring.from_components(transposed(ring.components(x))[0])
 
     def todense(self) -> Any:
         """The matrix as a dense dual array; MemoryError if it cannot fit."""
-        require_dense(self._n, self.kind, self.dtype, 3)
-        return self @ eye(self._n, dtype=self.dtype, kind=self.kind)
+        require_dense(self.n, self.kind, self.dtype, 3)
+        return self @ eye(self.n, dtype=self.dtype, kind=self.kind)
 
     def __matmul__(self, v: Any) -> Any:
-        v, n = as_dual(v), self._n
+        v, n = as_dual(v), self.n
         if v.ndim == 0 or v.shape[-min(v.ndim, 2)] != n:
             raise ValueError(f"A @ v needs v of shape ({n},) or (..., {n}, k), got {v.shape}")
         A, v = matched(self, v)
@@ -107,16 +107,16 @@ class LinearMap(abc.ABC):
 
 def matched(A: LinearMap, v: Dual) -> tuple[LinearMap, Dual]:
     """A matrix and vectors in their common type and precision."""
-    kind = A.kind if A._ring.rank >= v._ring.rank else type(v)
+    kind = A.kind if A.ring.rank >= v.ring.rank else type(v)
     real = jnp.finfo(jnp.result_type(A.dtype, v.standard)).dtype
-    same = kind is A.kind and real == A._real
-    return A if same else A._as(kind, real), convert(v, kind).astype(real)
+    same = kind is A.kind and real == A.real_dtype
+    return A if same else A.converted(kind, real), convert(v, kind).astype(real)
 
 
 @jax.jit
 def _product(A: LinearMap, v: Dual) -> Any:
     def one(A: LinearMap, x: Dual) -> Any:
-        return A._apply(x) if x.ndim == 1 else A._apply_columns(x)
+        return A.apply(x) if x.ndim == 1 else A.apply_columns(x)
 
-    ndim = min(v.ndim, 2) + len(v._ring.tail)
-    return over_batch(one, (A, v), [*A._core_ndims(), ndim, ndim])
+    ndim = min(v.ndim, 2) + len(v.ring.tail)
+    return over_batch(one, (A, v), [*A.core_ndims(), ndim, ndim])

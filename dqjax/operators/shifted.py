@@ -30,15 +30,15 @@ def shifted_solver(
 ) -> Callable[..., Array]:
     """z -> (A_s / unit - shift)⁻¹ z, or the same with that matrix's conjugate transpose."""
     if not isinstance(A, SparseMatrix):
-        matrix = A._ring.to_complex_matrix(A.todense().standard / unit)
+        matrix = A.ring.to_complex_matrix(A.todense().standard / unit)
         factors = jax.scipy.linalg.lu_factor(matrix - shift * np.eye(len(matrix), dtype=np.int8))
         return partial(jax.scipy.linalg.lu_solve, factors, trans=2 * adjoint)
     row, column, data = A.triples()
-    blocks = A._ring.to_complex_matrix(data.standard[:, None, None] / unit)
+    blocks = A.ring.to_complex_matrix(data.standard[:, None, None] / unit)
     system = row, column, blocks, shift
     on_host = partial(jax.pure_callback, vmap_method="sequential")
     digest = on_host(_digest, jax.ShapeDtypeStruct((20,), jnp.uint8), system)
-    solve = partial(_solve, A._n, adjoint)
+    solve = partial(_solve, A.n, adjoint)
     return lambda z: on_host(solve, jax.ShapeDtypeStruct(z.shape, z.dtype), digest, system, z)
 
 

@@ -106,21 +106,21 @@ class SparseMatrix(LinearMap):
     def todense(self) -> Any:
         return scatter_dense(self._order, *self.triples())
 
-    def _as(self, kind: type[Dual], dtype: Any) -> SparseMatrix:
+    def converted(self, kind: type[Dual], dtype: Any) -> SparseMatrix:
         slot_data, data = (
             None if x is None else convert(x, kind).astype(dtype)
             for x in (self._slot_data, self._data)
         )
         return updated(self, _slot_data=slot_data, _data=data)
 
-    def _core_ndims(self) -> list[int]:
-        tail = len(self._ring.tail)
+    def core_ndims(self) -> list[int]:
+        tail = len(self.ring.tail)
         return [2, *[2 + tail] * 2 * (self._slot_data is not None), 1, 1, 1 + tail, 1 + tail]
 
-    def _apply(self, v: Any) -> Any:
-        return v._of(*self._product((v.standard, v.dual)))
+    def apply(self, v: Any) -> Any:
+        return v.from_parts(*self._product((v.standard, v.dual)))
 
-    def _apply_standard(self, x: Array) -> Array:
+    def apply_standard(self, x: Array) -> Array:
         return self._product((x,))[0]
 
     def _product(self, x: Parts) -> Parts:
@@ -129,11 +129,11 @@ class SparseMatrix(LinearMap):
 
         listed = tuple(
             jax.ops.segment_sum(part, self._row, self._order, mode="clip")
-            for part in products(self._ring, parts(self._data), self._column, x)
+            for part in products(self.ring, parts(self._data), self._column, x)
         )
         if self._slot_data is None:
             return listed
-        slotted = slot_product(self._ring, parts(self._slot_data), self._slot_column, x)
+        slotted = slot_product(self.ring, parts(self._slot_data), self._slot_column, x)
         return tuple(map(operator.add, listed, slotted))
 
 

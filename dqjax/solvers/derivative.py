@@ -44,9 +44,9 @@ class _Pair(NamedTuple):
 
     @classmethod
     def of(cls, A: LinearMap, v: Array, value: Array) -> "_Pair":
-        ring = A._ring
+        ring = A.ring
         unit = Rule.of(A, None, probe(A)).covering(ring.magnitude(value)).unit_s
-        t, turn = value / unit + 0j, ring.embed(jnp.ones((), A._real))
+        t, turn = value / unit + 0j, ring.embed(jnp.ones((), A.real_dtype))
         if ring.tail:
             w, x, y, z = value / unit
             size, sign = safe_norm(jnp.stack([x, y, z]), 0), jnp.where(x < 0, -1, 1)
@@ -67,7 +67,7 @@ class _Pair(NamedTuple):
 
         standard, rows, t, _ = self
         dominant = strategy is Strategy.DOMINANT
-        if standard.A._n <= correction.SMALL or (isinstance(standard.A, Dense) and not dominant):
+        if standard.A.n <= correction.SMALL or (isinstance(standard.A, Dense) and not dominant):
             return direct((self, b), None)
         if adjoint:
             standard, t = standard.conjugate_transpose(b), t.conj()
@@ -90,9 +90,9 @@ def _isolated(strategy: Strategy, fixed: tuple[LinearMap, Array, Array], _: Any)
     Inverse iteration on the deflated matrix finds the distance to the next eigenvalue.
     """
     A, v, value = fixed
-    pair, ring = _Pair.of(A, v, value), A._ring
+    pair, ring = _Pair.of(A, v, value), A.ring
     z = ring.to_complex_vector(ring.multiply(v, pair.turn))
-    eps, root = precision(A._real).eps, len(z) ** 0.5
+    eps, root = precision(A.real_dtype).eps, len(z) ** 0.5
     error = jnp.maximum(length(pair.standard(z) - pair.t * z), eps)
     least_gap = jnp.maximum(100 * error, eps**0.6)
 
@@ -117,18 +117,20 @@ def _isolated(strategy: Strategy, fixed: tuple[LinearMap, Array, Array], _: Any)
 
 def _simple_in_spectrum(A: LinearMap, solution: Solution) -> Array:
     """`_isolated` for every pair of a whole spectrum at once, from the gaps themselves."""
-    ring, value = A._ring, solution.value.standard
+    ring, value = A.ring, solution.value.standard
     points = value + 0j if not ring.tail else lax.complex(value[:, 0], safe_norm(value[:, 1:], 1))
-    gaps = jnp.abs(points[:, None] - points) + jnp.diag(jnp.full(len(points), jnp.inf, A._real))
+    gaps = jnp.abs(points[:, None] - points) + jnp.diag(
+        jnp.full(len(points), jnp.inf, A.real_dtype)
+    )
     unit = Rule.of(A, None, probe(A)).covering(jnp.abs(points).max()).unit_s
-    return gaps.min(1) > precision(A._real).eps ** 0.6 * unit
+    return gaps.min(1) > precision(A.real_dtype).eps ** 0.6 * unit
 
 
 def differentiable(strategy: Strategy, A: LinearMap, solution: Solution) -> Array:
     """Which pairs of one matrix have a derivative: those that converged and are simple."""
-    if solution.status.shape == (A._n,):
+    if solution.status.shape == (A.n,):
         return solution.converged & _simple_in_spectrum(A, solution)
-    if A._n == 1:
+    if A.n == 1:
         return solution.converged
 
     def one(v: Any, value: Any, converged: Array) -> Array:
@@ -142,10 +144,10 @@ def differentiable(strategy: Strategy, A: LinearMap, solution: Solution) -> Arra
 def _solve_part(strategy: Strategy, adjoint: bool, fixed: Any, b: Array) -> Array:
     """Invert x -> P (A_s x - x λ_s) + unit v (v* x), or its adjoint, for a nonzero b."""
     A, v, value = fixed
-    pair, ring = _Pair.of(A, v, value), A._ring
+    pair, ring = _Pair.of(A, v, value), A.ring
     size = safe_norm(ring.components(b), None)
     z = ring.to_complex_vector(ring.multiply(b / size, pair.turn))
-    x = pair.solve(strategy, adjoint, z, precision(A._real).tolerance)
+    x = pair.solve(strategy, adjoint, z, precision(A.real_dtype).tolerance)
     x = x + matmul(matmul(pair.rows.conj(), z), pair.rows)
     x = ring.multiply(ring.from_complex_vector(x), ring.conjugate(pair.turn))
     return x * (size / pair.standard.unit)
@@ -153,24 +155,24 @@ def _solve_part(strategy: Strategy, adjoint: bool, fixed: Any, b: Array) -> Arra
 
 def _tangents(strategy: Strategy, A: Any, dA: Any, v: Any, value: Any, ok: Array) -> Any:
     """The changes of one pair."""
-    kind, ring = type(v), v._ring
+    kind, ring = type(v), v.ring
     # Pairs without a derivative are replaced by finite ones, since 0 * NaN would defeat a mask.
     spare = probe(A, seed=1)
-    v = select(ok, v, kind._of(spare, jnp.zeros_like(spare)))
-    value = select(ok, value, value._one())
+    v = select(ok, v, kind.from_parts(spare, jnp.zeros_like(spare)))
+    value = select(ok, value, value.identity())
     fixed = lax.stop_gradient((A, v.standard, value.standard))
     unit = jnp.where(ok, _Pair.of(*fixed).standard.unit, 1)
 
     def product(x: Any) -> Any:
         # A product is its own tangent, and in that form JAX can transpose any of them.
-        zero = v._map(jnp.zeros_like)
-        return select(ok, jax.jvp(A._apply, (zero,), (select(ok, x, zero),))[1], x)
+        zero = v.map_parts(jnp.zeros_like)
+        return select(ok, jax.jvp(A.apply, (zero,), (select(ok, x, zero),))[1], x)
 
     def along(x: Any) -> Any:
         return (v.conj() * x).sum()
 
     def system(components: tuple[Array, Array]) -> tuple[Array, ...]:
-        x = kind._of(*map(ring.from_components, components))
+        x = kind.from_parts(*map(ring.from_components, components))
         share = v * along(x)
         y = product(x - share) - (x - share) * value
         y = y - v * along(y) + share * unit
@@ -189,10 +191,10 @@ def _tangents(strategy: Strategy, A: Any, dA: Any, v: Any, value: Any, ok: Array
 
         return fori_loop(0, 2, substitute, jax.tree.map(jnp.zeros_like, b))
 
-    change = jax.jvp(lambda A: A._apply(v), (A,), (dA,))[1]
+    change = jax.jvp(lambda A: A.apply(v), (A,), (dA,))[1]
     b = ring.components(-change.standard), ring.components(-change.dual)
     solved = lax.custom_linear_solve(system, b, partial(inverse, False), partial(inverse, True))
-    x = kind._of(*map(ring.from_components, solved))
+    x = kind.from_parts(*map(ring.from_components, solved))
     x = x - v * along(x)
     shift = along(product(x) + select(ok, change, x))
 

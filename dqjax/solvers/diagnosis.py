@@ -176,18 +176,18 @@ def diagnose(A: Any, *, tol: float | None = None) -> Diagnosis:
     require_factorisation(A)
     if tol is not None and not tol >= 0:
         raise ValueError(f"tol must be zero or positive, got {tol}")
-    return _diagnose_batch(A, precision(A._real).eps ** 0.5 if tol is None else float(tol))
+    return _diagnose_batch(A, precision(A.real_dtype).eps ** 0.5 if tol is None else float(tol))
 
 
 @jax.jit
 def _diagnose_batch(A: LinearMap, tol: Array) -> Diagnosis:
-    one = partial(_diagnose, jnp.asarray(tol, A._real))
-    return each_member(one, (lax.stop_gradient(A),), A._core_ndims())
+    one = partial(_diagnose, jnp.asarray(tol, A.real_dtype))
+    return each_member(one, (lax.stop_gradient(A),), A.core_ndims())
 
 
 def _diagnose(tol: Array, A: LinearMap) -> Diagnosis:
     rule, spectrum = scaled_spectrum(A, None)
-    classes, eps, paired = spectrum.classes, rule.precision.eps, bool(A._ring.tail)
+    classes, eps, paired = spectrum.classes, rule.precision.eps, bool(A.ring.tail)
     merit = merits(spectrum, Target(), eps)
     top = classes.entry(jnp.argmax(merit))
     others, size = classes.label != top.label, jnp.abs(top.centre)

@@ -54,7 +54,7 @@ def has_derivative(A: Any, solution: Solution, *, factorize: bool = False) -> Ar
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
     A, vector, batch = as_operator(A), solution.vector, solution.iterations.ndim
-    if vector.shape[batch] != A._n:
+    if vector.shape[batch] != A.n:
         raise ValueError(f"A has shape {A.shape}, but the solution's vector has {vector.shape}")
     strategy = Strategy.ANY if solution.status.ndim > batch else Strategy.DOMINANT
     arguments = lax.stop_gradient((matched(A, vector)[0], solution))
@@ -64,7 +64,7 @@ def has_derivative(A: Any, solution: Solution, *, factorize: bool = False) -> Ar
 def thread_count(problem: Problem) -> int:
     """How many threads should share a problem whose arrays are known, along its first axis."""
     A = problem.A
-    if not isinstance(A, Dense) or len(A.shape) < 3 or A._n > _LARGEST_SHARED:
+    if not isinstance(A, Dense) or len(A.shape) < 3 or A.n > _LARGEST_SHARED:
         return 1
     if not set(_batch_shapes(problem)) <= {(), A.shape[:-2]}:
         return 1
@@ -103,7 +103,7 @@ def _run(stage: Stage, problem: Problem, previous: Solution | None) -> Solution:
 
 
 def _each(function: Callable[..., Any], strategy: Strategy, A: LinearMap, solution: Any) -> Any:
-    ndims = A._core_ndims() + _solution_ndims(solution)
+    ndims = A.core_ndims() + _solution_ndims(solution)
     return each_member(partial(function, strategy), (A, solution), ndims)
 
 

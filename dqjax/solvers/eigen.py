@@ -65,8 +65,8 @@ def eigs(
         max_iter: the products with A that it may use; by default 5000 (k + 3).
     """
     A, k = complexified(as_operator(A)), checked_count("k", k)
-    if k > A._n:
-        raise ValueError(f"k must be at most the order of A, {A._n}; got {k}")
+    if k > A.n:
+        raise ValueError(f"k must be at most the order of A, {A.n}; got {k}")
     if which not in ("LM", "LR", "SR"):
         raise ValueError(
             f"which must be 'LM', 'LR' or 'SR', got {which!r}; for the smallest, pass sigma=0"
@@ -103,7 +103,7 @@ def _stages(problem: Problem, k: int, which: str, max_iter: int | None) -> list[
     """The Krylov method unless the matrix is small, then a factorisation if it is not large."""
     A, dense = problem.A, (leading_pairs, (k, which))
     products = 5000 * (k + 3) if max_iter is None else checked_count("max_iter", max_iter)
-    if A._n <= max(SMALL, 6 * k + 30):
+    if A.n <= max(SMALL, 6 * k + 30):
         require_factorisation(A)
         return [dense]
     return [(krylov_pairs, (k, which, products))] + [dense] * may_factorise(A)

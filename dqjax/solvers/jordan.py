@@ -78,7 +78,7 @@ def jordan_form(A: Any, P_s: Any = None) -> JordanForm:
         P_s = convert(P_s, A.kind) if isinstance(P_s, Dual) else _from_part(A, jnp.asarray(P_s))
         if P_s.shape[-2:] != A.shape[-2:]:
             raise ValueError(f"P_s must have the shape of A, {A.shape}; got {P_s.shape}")
-        P_s = P_s.astype(A._real).standard
+        P_s = P_s.astype(A.real_dtype).standard
     result = _decompose_batch(A, P_s)
     if P_s is not None and is_concrete(result) and not np.all(result.converged):
         raise ValueError(
@@ -89,14 +89,14 @@ def jordan_form(A: Any, P_s: Any = None) -> JordanForm:
 
 
 def _from_part(A: LinearMap, part: Array) -> Any:
-    quaternions = A._ring.tail and part.shape[-3:] == (A._n, A._n, 4) and not jnp.iscomplexobj(part)
+    quaternions = A.ring.tail and part.shape[-3:] == (A.n, A.n, 4) and not jnp.iscomplexobj(part)
     return A.kind(part) if quaternions else convert(part, A.kind)
 
 
 @jax.custom_jvp
 @jax.jit
 def _decompose_batch(A: LinearMap, P_s: Array | None) -> JordanForm:
-    ndims = A._core_ndims() + [2 + len(A._ring.tail)] * (P_s is not None)
+    ndims = A.core_ndims() + [2 + len(A.ring.tail)] * (P_s is not None)
     return each_member(_decompose, (A, P_s), ndims)
 
 
@@ -146,11 +146,11 @@ def _sylvester(S: Array, G: Array, same: Array) -> Array:
 def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
     """(P_s, its labels, a triangularising complex basis, its matrix, its labels)."""
     rule, spectrum = scaled_spectrum(A, None)
-    clusters, n = spectrum.clusters, A._n
+    clusters, n = spectrum.clusters, A.n
     T, Z = jax.scipy.linalg.schur(spectrum.standard, output="complex")
     nearest = jnp.argmin(jnp.abs(jnp.diag(T)[:, None] - clusters.value), 1)
     inner = clusters.label[nearest]
-    upper = (not A._ring.tail) | clusters.real[nearest] | (jnp.diag(T).imag > 0)
+    upper = (not A.ring.tail) | clusters.real[nearest] | (jnp.diag(T).imag > 0)
     X, S = _decouple(T, (inner[:, None] == inner) & (upper[:, None] == upper))
     Y = matmul(Z, X)
 
@@ -166,7 +166,7 @@ def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
         jnp.where((inner[:, None] == labels) & upper[:, None], weights, 0),
     )
 
-    rank, wide = A._ring.rank, jnp.repeat(labels, A._ring.rank)
+    rank, wide = A.ring.rank, jnp.repeat(labels, A.ring.rank)
     # Only a real cluster is orthogonalised against F(v j) too, which would mix the halves.
     half = jnp.where(jnp.repeat(classes.real[order], rank), 0, jnp.arange(len(T)) % rank)
     joined = (wide[:, None] == wide) & (half[:, None] == half)
@@ -174,35 +174,35 @@ def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
         rows = jax.vmap(partial(spanned_rows, A), 1)(V).reshape(len(T), -1)
         lower = jnp.linalg.cholesky(jnp.where(joined, matmul(rows, rows.conj().T), 0))
         V = _upper_solve(lower, rows, lower=True)[::rank].T
-    P_s = A._ring.from_complex_vector(V.T).swapaxes(0, 1)
+    P_s = A.ring.from_complex_vector(V.T).swapaxes(0, 1)
     return P_s, labels, Y, S * rule.unit_s, inner
 
 
 def _given_basis(A: LinearMap, matrix: Any, P_s: Array) -> tuple[Array, Array, Array, Array, Array]:
     """The same as `_own_basis`, for a basis that puts A_s in Jordan form."""
-    Y = A._ring.to_complex_matrix(P_s)
-    T = jnp.linalg.solve(Y, matmul(A._ring.to_complex_matrix(matrix.standard), Y))
-    values = jnp.diag(T)[: A._n]
-    values = lax.complex(values.real, jnp.abs(values.imag)) if A._ring.tail else values
-    close = precision(A._real).eps ** 0.5 * jnp.abs(T).max()
+    Y = A.ring.to_complex_matrix(P_s)
+    T = jnp.linalg.solve(Y, matmul(A.ring.to_complex_matrix(matrix.standard), Y))
+    values = jnp.diag(T)[: A.n]
+    values = lax.complex(values.real, jnp.abs(values.imag)) if A.ring.tail else values
+    close = precision(A.real_dtype).eps ** 0.5 * jnp.abs(T).max()
     labels = connected_labels(jnp.abs(values[:, None] - values) <= close)
-    inner = jnp.tile(labels, A._ring.rank)
+    inner = jnp.tile(labels, A.ring.rank)
     return P_s, labels, Y, jnp.where(inner[:, None] == inner, jnp.triu(T), 0), inner
 
 
 def _decompose(A: LinearMap, P_s: Array | None) -> JordanForm:
-    matrix, ring = A.todense(), A._ring
+    matrix, ring = A.todense(), A.ring
     P_s, labels, Y, S, inner = _own_basis(A) if P_s is None else _given_basis(A, matrix, P_s)
     G = jnp.linalg.solve(Y, matmul(ring.to_complex_matrix(matrix.dual), Y))
     D = _sylvester(S, G, inner[:, None] == inner)
     # Y D Y⁻¹ does not depend on the basis within each cluster.
     P_d = matmul(Y, matmul(D, jnp.linalg.solve(Y, ring.to_complex_matrix(P_s))))
-    P = A.kind._of(P_s, ring.from_complex_matrix(P_d))
+    P = A.kind.from_parts(P_s, ring.from_complex_matrix(P_d))
 
     full, same = solve(P, matrix @ P), labels[:, None] == labels
     form = where(same, full, 0)
     gaps, sizes = part_norms(full - form), part_norms(matrix)
     residual = jnp.max(jnp.stack(gaps) / jnp.where(jnp.stack(sizes) > 0, jnp.stack(sizes), 1))
     first = jnp.argmax(same, 1)
-    numbers = jnp.cumsum(first == jnp.arange(A._n))[first] - 1
-    return JordanForm(P, form, numbers, residual, residual <= precision(A._real).eps ** 0.5)
+    numbers = jnp.cumsum(first == jnp.arange(A.n))[first] - 1
+    return JordanForm(P, form, numbers, residual, residual <= precision(A.real_dtype).eps ** 0.5)

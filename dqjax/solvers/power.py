@@ -81,7 +81,7 @@ def adjoint_power_method(
 
 def _run(A: Any, v0: Any, tol: Any, max_iter: int, key: Any, history: bool, adjoint: bool) -> Any:
     problem = Problem.checked(as_operator(A), tol, key, v0=v0)
-    adjoint = adjoint and bool(problem.A._ring.tail)
+    adjoint = adjoint and bool(problem.A.ring.tail)
     options = checked_count("max_iter", max_iter), bool(history), adjoint
     return solve(problem, [(_power, options)], Strategy.DOMINANT)
 
@@ -108,7 +108,7 @@ def _step(
     max_iter: int, adjoint: bool, fixed: tuple[LinearMap, Rule, Array], state: _State
 ) -> _State:
     A, rule, earliest = fixed
-    product = A._apply(state.v)
+    product = A.apply(state.v)
     v, y = rule.scaled_vector(Apart.of(state.v)), rule.scaled(Apart.of(product))
     value, scale = inner_and_scale(v, y)
     sizes = rule.measure(v, y, _complex_part(value) if adjoint else value)
@@ -130,16 +130,16 @@ def _power(max_iter: int, history: bool, adjoint: bool, problem: Problem) -> Sol
     A, tol, key, _, v0 = problem
     z = probe(A, key)
     rule = Rule.of(A, tol, z)
-    v, status = A.kind._of(z, jnp.zeros_like(z)), jnp.asarray(_RUNNING, jnp.int32)
+    v, status = A.kind.from_parts(z, jnp.zeros_like(z)), jnp.asarray(_RUNNING, jnp.int32)
     if v0 is not None:
         length = part_norms(v0)[0]
         status = jnp.where(length == 0, code(Status.ZERO_START), status)
         status = jnp.where(isfinite(v0).all(), status, code(Status.NOT_FINITE))
-        v = select(status == _RUNNING, unit_length(v0._map(lambda part: part / length)), v)
+        v = select(status == _RUNNING, unit_length(v0.map_parts(lambda part: part / length)), v)
         if tol is None:  # the start's dual part then sets the only scale that r_d has
-            v = v._of(v.standard, jnp.where(rule.has_dual, v.dual, 0))
+            v = v.from_parts(v.standard, jnp.where(rule.has_dual, v.dual, 0))
     status = jnp.where(rule.finite, status, code(Status.NOT_FINITE))
-    record = jnp.full(max_iter, jnp.nan, A._real) if history else None
+    record = jnp.full(max_iter, jnp.nan, A.real_dtype) if history else None
     state = _State(v, jnp.zeros((), jnp.int32), status, record)
 
     def attempt(carry: tuple[_State, Solution, Array]) -> tuple[_State, Solution, Array]:

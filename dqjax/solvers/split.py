@@ -34,8 +34,8 @@ def _fall(A: LinearMap) -> float:
     Float64 leaves room for patience, which pays where products cost far less than compiling the
     Krylov method does.
     """
-    cheap = isinstance(A, SparseMatrix) and A._n <= 20_000
-    return 1.15 if cheap and A._real.itemsize == 8 else 3.0
+    cheap = isinstance(A, SparseMatrix) and A.n <= 20_000
+    return 1.15 if cheap and A.real_dtype.itemsize == 8 else 3.0
 
 
 class _State(NamedTuple):
@@ -65,7 +65,7 @@ def _advance(fall: float, state: _State, x: Array, residual: Array, target: Arra
 
 
 def _standard_block(fixed: tuple[Standard, Array], state: _State) -> _State:
-    (standard, target), ring = fixed, fixed[0].A._ring
+    (standard, target), ring = fixed, fixed[0].A.ring
     v = fori_loop(1, _BLOCK, lambda _, x: standard.on_ring(x), state.x)
     v = v / safe_norm(ring.components(v), None)
     y = standard.on_ring(v)
@@ -77,7 +77,7 @@ def _standard_block(fixed: tuple[Standard, Array], state: _State) -> _State:
 
 def _dual_block(fixed: tuple[Standard, Array, Array, Array, Array], state: _State) -> _State:
     standard, target, v, value, change = fixed
-    ring = standard.A._ring
+    ring = standard.A.ring
     inverse = ring.inverse(value)
 
     def step(_: Any, last: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -90,13 +90,13 @@ def _dual_block(fixed: tuple[Standard, Array, Array, Array, Array], state: _Stat
 
 def split_power(problem: Problem) -> Solution:
     """The dominant pair of one matrix, or the status MAX_ITER."""
-    A, ring = problem.A, problem.A._ring
+    A, ring = problem.A, problem.A.ring
     z = probe(A, problem.key)
     rule = Rule.of(A, problem.tol, z)
     standard = Standard(A, rule.unit_s)
 
     def run(block: Any, fixed: Any, x: Array, allowed: Any, wanted: Array) -> _State:
-        residual, allowed = jnp.asarray(jnp.inf, A._real), jnp.asarray(allowed, A._real)
+        residual, allowed = jnp.asarray(jnp.inf, A.real_dtype), jnp.asarray(allowed, A.real_dtype)
         start = _State(x, residual, allowed, wanted, jnp.zeros((), jnp.int32))
         return iterate(lambda state: state.running, block, fixed, start)
 
@@ -105,7 +105,7 @@ def split_power(problem: Problem) -> Solution:
     found = first.residual <= rule.precision.tolerance
     v = first.x / _length(ring, first.x)
     value = _remainder(ring, v, standard.on_ring(v))[1]
-    change = A._apply_dual(v) / rule.unit_d
+    change = A.apply_dual(v) / rule.unit_d
     fixed = standard, rule.accuracy / 2, v, value, change
     allowed = _HEAD_START**2 * (1 + _length(ring, change))
     second = run(_dual_block, fixed, jnp.zeros_like(v), allowed, found)
@@ -113,7 +113,7 @@ def split_power(problem: Problem) -> Solution:
     # A loose tol is no reason to stop early: only full convergence shows that λ is dominant.
     found &= second.residual <= rule.precision.ceiling
     claim = jnp.where(found, code(Status.CONVERGED), code(Status.MAX_ITER))
-    solution = certify(A, rule, rule.unscaled_vector(A.kind._of(v, second.x)), claim)
+    solution = certify(A, rule, rule.unscaled_vector(A.kind.from_parts(v, second.x)), claim)
     # Nor can this method tell that tol is out of reach unless it got that far.
     premature = ~found & (solution.status == Status.TOL_UNREACHABLE.value)
     return replace(

@@ -56,7 +56,7 @@ def synchronize(graph: Graph, *, max_iter: int = 1000) -> Synchronization:
         [((n, 4), real), ((n, 4), real), ((), real), ((), bool), ((), bool), ((), np.int32)],
         graph,
     )
-    return Synchronization(DualQuaternion._of(standard, dual), *rest)
+    return Synchronization(DualQuaternion.from_parts(standard, dual), *rest)
 
 
 def _synchronize(max_iter: int, named: Graph | None, given: Arcs) -> tuple[Any, ...]:

@@ -27,7 +27,7 @@ def _labels(apart: Array) -> Array:
 
 def _quaternion_basis(A: LinearMap, U: Array, group: Array) -> Array:
     """[F(v_i), F(v_i j)] for orthonormal v_i, from a basis whose groups are eigenspaces."""
-    n = A._n
+    n = A.n
     weights = jnp.where(group[:, None] == group[::2], mixing_matrix(2 * n, n, U.dtype), 0)
     paired = jax.vmap(partial(spanned_rows, A), 1)
     basis = jnp.linalg.qr(paired(matmul(U, weights)).reshape(2 * n, 2 * n).T)[0]
@@ -40,9 +40,11 @@ def _real(value: Any, _: Array) -> Any:
 
 def hermitian_pairs(problem: Problem) -> Solution:
     """The pairs of one matrix, ascending by the standard part and then by the dual part."""
-    A, ring, matrix = problem.A, problem.A._ring, problem.A.todense()
+    A, ring, matrix = problem.A, problem.A.ring, problem.A.todense()
     rule = Rule.of(A, problem.tol, probe(A))
-    parts = rule.scaled((matrix + matrix.H) * 0.5)._map(lambda x: jnp.where(jnp.isfinite(x), x, 0))
+    parts = rule.scaled((matrix + matrix.H) * 0.5).map_parts(
+        lambda x: jnp.where(jnp.isfinite(x), x, 0)
+    )
     adjoint = ring.to_complex_matrix if ring.tail else lambda part: part
     standard, dual = adjoint(parts.standard), adjoint(parts.dual)
 
@@ -65,10 +67,10 @@ def hermitian_pairs(problem: Problem) -> Solution:
     own = slice(None, None, 2 if ring.tail else 1)
     G = matmul(U.conj().T, matmul(dual, U[:, own]))
     steps = matmul(U, jnp.where(same[:, own], 0, G / (w[own] - w[:, None])))
-    vectors = A.kind._of(*(ring.from_complex_vector(x.T) for x in (U[:, own], steps))).T
+    vectors = A.kind.from_parts(*(ring.from_complex_vector(x.T) for x in (U[:, own], steps))).T
 
     claim = jnp.where(is_hermitian(matrix), code(Status.CONVERGED), code(Status.NOT_HERMITIAN))
     wide = rule.covering(radius * rule.unit_s)
     return certify_columns(
-        A, wide, rule.unscaled_vector(vectors), jnp.full(A._n, claim), restrict=_real
+        A, wide, rule.unscaled_vector(vectors), jnp.full(A.n, claim), restrict=_real
     )

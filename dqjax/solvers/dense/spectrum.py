@@ -31,8 +31,8 @@ from dqjax.solvers.solution import Solution, Status
 
 def require_factorisation(A: LinearMap) -> None:
     """Raise MemoryError if the work arrays of a dense eigensolver cannot fit."""
-    order = A._n * max(1, A._ring.rank)
-    require_memory(32 * A._real.itemsize * order**2, f"a dense eigensolve of order {A._n}")
+    order = A.n * max(1, A.ring.rank)
+    require_memory(32 * A.real_dtype.itemsize * order**2, f"a dense eigensolve of order {A.n}")
 
 
 class Spectrum(NamedTuple):
@@ -47,15 +47,15 @@ class Spectrum(NamedTuple):
     def of(cls, matrix: Any, eps: float, inside: Array | None = None) -> Spectrum:
         """``inside`` marks the rows of a matrix that is padded with a diagonal."""
         # LAPACK must not see NaN; the rule reports it.
-        A = Dense(matrix._map(lambda part: jnp.where(jnp.isfinite(part), part, 0)))
-        standard, dual = map(A._ring.to_complex_matrix, (A.matrix.standard, A.matrix.dual))
-        inside = None if inside is None else jnp.tile(inside, A._ring.rank)
-        return cls(A, standard, dual, find_clusters(standard, bool(A._ring.tail), eps, inside))
+        A = Dense(matrix.map_parts(lambda part: jnp.where(jnp.isfinite(part), part, 0)))
+        standard, dual = map(A.ring.to_complex_matrix, (A.matrix.standard, A.matrix.dual))
+        inside = None if inside is None else jnp.tile(inside, A.ring.rank)
+        return cls(A, standard, dual, find_clusters(standard, bool(A.ring.tail), eps, inside))
 
     @property
     def classes(self) -> Clusters:
         """One entry for each eigenvalue of A."""
-        return self.clusters.first(self.A._n)
+        return self.clusters.first(self.A.n)
 
 
 class Pairs(NamedTuple):
@@ -72,17 +72,17 @@ def _all_at_once(spectrum: Spectrum) -> Pairs:
 
     This is right unless that basis is ill-conditioned, or a cluster's dual parts differ.
     """
-    A, classes, n = spectrum.A, spectrum.classes, spectrum.A._n
+    A, classes, n = spectrum.A, spectrum.classes, spectrum.A.n
     vectors = independent_vectors(spectrum.clusters, n)
     basis, values, coupled = vectors, classes.centre, classes.same
-    if A._ring.tail:
+    if A.ring.tail:
         basis = jnp.hstack([vectors, jax.vmap(partial(spanned_rows, A), 1, 2)(vectors)[1]])
         values = jnp.concatenate([values, values.conj()])
         coupled = jnp.vstack([coupled, (coupled & classes.real) | np.eye(n, dtype=bool)])
     G = jnp.linalg.solve(basis, matmul(spectrum.dual, vectors))
     steps = jnp.where(coupled, 0, G / (classes.centre - values[:, None]))
     diagonal = jnp.diagonal(G.reshape(-1, n, n), axis1=1, axis2=2).T
-    value_d = A._ring.from_complex_vector(diagonal)[:, 0]
+    value_d = A.ring.from_complex_vector(diagonal)[:, 0]
     return Pairs(value_d, vectors, matmul(basis, steps), jnp.zeros(n, bool))
 
 
@@ -91,16 +91,16 @@ def _simple(spectrum: Spectrum, cluster: Clusters, members: Array) -> Pairs:
     (A, standard, dual, _), v = spectrum, cluster.vectors
     rows, change = spanned_rows(A, v), matmul(dual, v)
     x = solve_direct(standard, rows, cluster.centre, -change)
-    value_d = A._ring.from_complex_vector(matmul(rows.conj(), change + matmul(standard, x)))
+    value_d = A.ring.from_complex_vector(matmul(rows.conj(), change + matmul(standard, x)))
     return Pairs(value_d, v[:, None], x[:, None], jnp.zeros((), bool))
 
 
 def _repeated(eps: float, spectrum: Spectrum, cluster: Clusters, members: Array) -> Pairs:
     """The pairs of a repeated eigenvalue, in the columns of its members."""
     A, standard, dual, _ = spectrum
-    value_d, v, x, defective = cluster_pairs(standard, dual, cluster, eps, A._n)
+    value_d, v, x, defective = cluster_pairs(standard, dual, cluster, eps, A.n)
     place = jnp.cumsum(members) - 1
-    return Pairs(A._ring.embed(value_d[place]), v[:, place], x[:, place], defective)
+    return Pairs(A.ring.embed(value_d[place]), v[:, place], x[:, place], defective)
 
 
 def _solve_clusters(spectrum: Spectrum, eps: float, pending: Array, pairs: Pairs) -> Pairs:
@@ -110,7 +110,7 @@ def _solve_clusters(spectrum: Spectrum, eps: float, pending: Array, pairs: Pairs
         (pending, pairs), classes = state, spectrum.classes
         cluster = classes.entry(jnp.argmax(pending))
         members = classes.label == cluster.label
-        masks = spectrum.A._ring.spread(members), members, members, members
+        masks = spectrum.A.ring.spread(members), members, members, members
         new = method(spectrum, cluster, members)
         return pending & ~members, Pairs(*map(jnp.where, masks, new, pairs))
 
@@ -131,29 +131,29 @@ def merits(spectrum: Spectrum, target: Target, eps: float) -> Array:
 
 def _order(spectrum: Spectrum, pairs: Pairs, target: Target, eps: float) -> Array:
     classes, kind = spectrum.classes, spectrum.A.kind
-    value = DualComplex._of(classes.centre, pairs.value_d)
-    if kind._ring.tail:
+    value = DualComplex.from_parts(classes.centre, pairs.value_d)
+    if kind.ring.tail:
         standard = jnp.where(classes.real, classes.centre.real, classes.centre)
-        value = standardize(kind._of(kind._ring.embed(standard), pairs.value_d))
+        value = standardize(kind.from_parts(kind.ring.embed(standard), pairs.value_d))
     merit = merits(spectrum, target, eps)
     return order_values(target, merit, value, ~pairs.defective, classes.error, eps)
 
 
 def _columns(A: LinearMap, pairs: Pairs, index: Any) -> tuple[Any, Array]:
     """The vectors over A's ring, (n, k), and what they claim."""
-    parts = (A._ring.from_complex_vector(x[:, index].T) for x in (pairs.vector_s, pairs.vector_d))
+    parts = (A.ring.from_complex_vector(x[:, index].T) for x in (pairs.vector_s, pairs.vector_d))
     claims = jnp.where(pairs.defective[index], code(Status.DEFECTIVE), code(Status.CONVERGED))
-    return jax.vmap(unit_length, 0, 1)(A.kind._of(*parts)), claims
+    return jax.vmap(unit_length, 0, 1)(A.kind.from_parts(*parts)), claims
 
 
 def leading_vectors(spectrum: Spectrum, target: Target, k: int, eps: float) -> tuple[Any, Array]:
     """The first k eigenvectors, (n, k), and their claimed statuses. Only their clusters, and
     those that tie with them, are solved."""
-    classes, n = spectrum.classes, spectrum.A._n
+    classes, n = spectrum.classes, spectrum.A.n
     merit = merits(spectrum, target, eps)
     last = jnp.argsort(-merit)[k - 1]
     wanted = classes.chosen & (merit >= merit[last] - classes.error - classes.error[last])
-    value_d = spectrum.A._ring.embed(jnp.full_like(classes.value, jnp.nan))
+    value_d = spectrum.A.ring.embed(jnp.full_like(classes.value, jnp.nan))
     blank = Pairs(value_d, classes.vectors, jnp.zeros_like(classes.vectors), jnp.zeros(n, bool))
     pairs = _solve_clusters(spectrum, eps, wanted, blank)
     return _columns(spectrum.A, pairs, _order(spectrum, pairs, target, eps)[:k])
@@ -192,7 +192,7 @@ def all_pairs(problem: Problem) -> Solution:
         return count + 1, failed & ~pending, pairs, solution
 
     pairs = _all_at_once(spectrum)
-    start = 0, spectrum.classes.suspect, pairs, blank_solution(A, A._n)
+    start = 0, spectrum.classes.suspect, pairs, blank_solution(A, A.n)
     _, _, pairs, solution = while_loop(
         lambda state: (state[0] == 0) | ((state[0] == 1) & state[1].any()), attempt, start
     )

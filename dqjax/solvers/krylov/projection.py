@@ -52,7 +52,7 @@ def _preconditioner(search: Search, space: Subspace, t: Array, b: Array) -> tupl
 def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array, Array]:
     """V + X ε as rows, the small matrix, the products so far, and whether every solve worked."""
     standard, rule, rows = search.standard, search.rule, space.flat
-    A, ring, capacity = standard.A, standard.A._ring, len(space.values)
+    A, ring, capacity = standard.A, standard.A.ring, len(space.values)
     V = ring.from_complex_vector(space.rows[:, 0])
     cost = DEGREE if search.dominant else 1
 
@@ -65,7 +65,7 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array, Array]:
         t, triangle = space.values[j], coordinates(standard(space.rows[j, 0]))
         place = ring.spread(jnp.arange(capacity))
         triangle = jnp.where(place < j, triangle, jnp.where(place == j, ring.embed(t), 0))
-        change = ring.to_complex_vector(A._apply_dual(V[j]) / rule.unit_d)
+        change = ring.to_complex_vector(A.apply_dual(V[j]) / rule.unit_d)
         b = ring.to_complex_vector(ring.multiply(X, triangle[:, None]).sum(0)) - change
         precondition, shortcut = _preconditioner(search, space, t, b)
         rtol = rule.accuracy / 10 / jnp.maximum(1, length(b))
@@ -74,15 +74,15 @@ def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array, Array]:
         y = standard(x)
         error = length(project_out(rows, y - t * x - b)[0])
         solved &= error <= rule.precision.ceiling * jnp.maximum(1, length(b))
-        small = small.at[:, j].set(A.kind._of(triangle, coordinates(change + y)))
+        small = small.at[:, j].set(A.kind.from_parts(triangle, coordinates(change + y)))
         return X.at[j].set(ring.from_complex_vector(x)), small, products + cost * steps, solved
 
     # The unused part of the small matrix is a diagonal far from every eigenvalue.
     far = 2 + 2 * jnp.where(space.inside, jnp.abs(space.values), 0).max()
     padding = ring.embed(jnp.diag(jnp.where(space.inside, 0, far)))
-    start = jnp.zeros_like(V), A.kind._of(padding, jnp.zeros_like(padding)), space.products
+    start = jnp.zeros_like(V), A.kind.from_parts(padding, jnp.zeros_like(padding)), space.products
     X, small, products, solved = fori_loop(0, space.size, column, (*start, jnp.ones((), bool)))
-    return A.kind._of(V, X), small, products, solved
+    return A.kind.from_parts(V, X), small, products, solved
 
 
 def _solve(k: int, which: str, max_products: int, problem: Problem, _: Solution) -> Solution:

@@ -48,12 +48,12 @@ class Raised(NamedTuple):
     @classmethod
     def of(cls, standard: Standard) -> Raised | None:
         """None for a matrix that is not dense, is too large, or may be spread over devices."""
-        A, ring = standard.A, standard.A._ring
-        if not isinstance(A, Dense) or A._n > _LARGEST_ORDER or not is_local():
+        A, ring = standard.A, standard.A.ring
+        if not isinstance(A, Dense) or A.n > _LARGEST_ORDER or not is_local():
             return None
 
         def size(x: Array) -> Array:
-            return jnp.sqrt(jnp.sum(jnp.square(ring.components(x))) / A._n)
+            return jnp.sqrt(jnp.sum(jnp.square(ring.components(x))) / A.n)
 
         def square(i: Array, state: Any) -> Any:
             x, before, radius, trusted = state
@@ -62,7 +62,7 @@ class Raised(NamedTuple):
             return x, size(x), radius, trusted & (size(x) * _MOST_CANCELLATION > 1)
 
         x = A.matrix.standard * (1 / standard.unit)
-        start = x, size(x), jnp.ones((), A._real), jnp.ones((), bool)
+        start = x, size(x), jnp.ones((), A.real_dtype), jnp.ones((), bool)
         x, last, radius, trusted = fori_loop(0, DEGREE.bit_length() - 1, square, start)
-        power = Standard(Dense(A.kind._of(x, x)), last)  # its dual part is never read
+        power = Standard(Dense(A.kind.from_parts(x, x)), last)  # its dual part is never read
         return cls(power, radius * last ** (1 / DEGREE), trusted)

@@ -62,7 +62,7 @@ class Search(NamedTuple):
 
     @property
     def paired(self) -> bool:
-        return bool(self.standard.A._ring.tail)
+        return bool(self.standard.A.ring.tail)
 
     @property
     def dominant(self) -> bool:
@@ -142,15 +142,15 @@ def _only_copies_left(search: Search, space: Subspace, best: Array, bar: Array) 
 def find_subspace(search: Search, key: Array | None) -> Subspace:
     """The subspace for one matrix, with the status that its pairs may claim."""
     A, k, rule = search.standard.A, search.k, search.rule
-    dimension = A._n * A._ring.rank
+    dimension = A.n * A.ring.rank
     capacity = k + basis_size(dimension, 8)
-    m = min(basis_size(dimension, 32) + 4 * (k - 1), dimension - A._ring.rank * capacity)
+    m = min(basis_size(dimension, 32) + 4 * (k - 1), dimension - A.ring.rank * capacity)
     accuracy = jnp.maximum(rule.accuracy / 1000, 2 * rule.precision.eps)
     key = jax.random.key(0) if key is None else key
 
     def round_(state: Any) -> Any:
         space, bar, degree = state
-        z = A._ring.to_complex_vector(probe(A, jax.random.fold_in(key, space.products)))
+        z = A.ring.to_complex_vector(probe(A, jax.random.fold_in(key, space.products)))
         transform = search.transform(space, arnoldi_step(space.flat, z)[0], degree)
 
         def settled(ritz: Ritz) -> Array:
@@ -201,10 +201,10 @@ def find_subspace(search: Search, key: Array | None) -> Subspace:
         # A power confuses eigenvalues that differ by a root of unity, and A_s itself does not.
         return space, jnp.where(idle, -jnp.inf, bar), jnp.where(stuck, 1, degree)
 
-    rows = jnp.zeros((capacity, A._ring.rank, dimension), jnp.result_type(A._real, 1j))
+    rows = jnp.zeros((capacity, A.ring.rank, dimension), jnp.result_type(A.real_dtype, 1j))
     status = jnp.where(rule.finite, _SEARCHING, code(Status.NOT_FINITE))
     zero = jnp.zeros((), jnp.int32)
-    slack = jnp.asarray(rule.precision.eps**0.5, A._real)
+    slack = jnp.asarray(rule.precision.eps**0.5, A.real_dtype)
     space = Subspace(rows, rows[:, 0, 0], zero, zero, status, jnp.zeros((), bool), slack)
-    start = space, jnp.asarray(-jnp.inf, A._real), jnp.int32(DEGREE)
+    start = space, jnp.asarray(-jnp.inf, A.real_dtype), jnp.int32(DEGREE)
     return while_loop(lambda state: state[0].status == _SEARCHING, round_, start)[0]

@@ -42,18 +42,18 @@ class Strategy(enum.Enum):
 
 def complexified(A: LinearMap) -> LinearMap:
     """A, with real entries made complex so that it can have complex eigenvectors."""
-    return A._as(DualComplex, A._real) if A.kind is DualNumber else A
+    return A.converted(DualComplex, A.real_dtype) if A.kind is DualNumber else A
 
 
 def may_factorise(A: LinearMap) -> bool:
     """Whether A can be handed to a dense factorisation when iterating has failed."""
-    size = 16 * A._real.itemsize * (A._n * A._ring.rank) ** 2
-    return A._n <= (4096 if isinstance(A, Dense) else 512) and fits(size)
+    size = 16 * A.real_dtype.itemsize * (A.n * A.ring.rank) ** 2
+    return A.n <= (4096 if isinstance(A, Dense) else 512) and fits(size)
 
 
 def spanned_rows(A: LinearMap, z: Array) -> Array:
     """The orthonormal rows that the unit vector z spans over A's ring."""
-    if not A._ring.tail:
+    if not A.ring.tail:
         return z[None]
     top, bottom = jnp.split(z, 2)
     return jnp.stack([z, jnp.concatenate([-bottom.conj(), top.conj()])])
@@ -67,20 +67,18 @@ class Standard(NamedTuple):
     adjoint: Map | None = None
 
     def on_ring(self, x: Array) -> Array:
-        return (self.adjoint or self.A._apply_standard)(x) * (1 / self.unit)
+        return (self.adjoint or self.A.apply_standard)(x) * (1 / self.unit)
 
     def __call__(self, z: Array) -> Array:
-        ring = self.A._ring
+        ring = self.A.ring
         return ring.to_complex_vector(self.on_ring(ring.from_complex_vector(z)))
 
     def conjugate_transpose(self, like: Array) -> Standard:
         """The map for A_s*, given any vector that it will act on."""
-        return self._replace(
-            adjoint=self.A._standard_adjoint(self.A._ring.from_complex_vector(like))
-        )
+        return self._replace(adjoint=self.A.standard_adjoint(self.A.ring.from_complex_vector(like)))
 
     def matrix(self) -> Array:
-        return self.A._ring.to_complex_matrix(self.A.todense().standard * (1 / self.unit))
+        return self.A.ring.to_complex_matrix(self.A.todense().standard * (1 / self.unit))
 
 
 def solve_direct(matrix: Array, rows: Array, t: Array, b: Array) -> Array:
@@ -93,7 +91,7 @@ def solve_direct(matrix: Array, rows: Array, t: Array, b: Array) -> Array:
 
 def neumann(standard: Standard, t: Array, damping: Any = DAMPING) -> Map:
     """The first terms of the series for (A_s - t)⁻¹, a preconditioner when t is dominant."""
-    ring = standard.A._ring
+    ring = standard.A.ring
     inverse = 1 / jnp.where(t == 0, 1, t)
     ratio = ring.embed(damping * inverse)
 

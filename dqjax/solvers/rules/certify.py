@@ -39,14 +39,14 @@ def certify(
     ``restrict(value, claimed)`` may narrow the Rayleigh quotient before it is tested.
     """
     v = _in_gauge(rule, v, claim)
-    return _tested(rule, otherwise, restrict, v, A._apply(v), claim)
+    return _tested(rule, otherwise, restrict, v, A.apply(v), claim)
 
 
 def _in_gauge(rule: Rule, v: Any, claim: Array) -> Any:
     claimed = claim == Status.CONVERGED.value
-    v = v * select(claimed, gauge_factor(v), v[0]._one())
+    v = v * select(claimed, gauge_factor(v), v[0].identity())
     # Without a dual part in A there is none in the pair, whatever the start held.
-    return v._of(v.standard, jnp.where(claimed & ~rule.has_dual, 0, v.dual))
+    return v.from_parts(v.standard, jnp.where(claimed & ~rule.has_dual, 0, v.dual))
 
 
 def _tested(
@@ -63,7 +63,7 @@ def _tested(
     stalled = (status == Status.MAX_ITER.value) | (status == Status.INACCURATE.value)
     status = jnp.where(stalled & rule.unreachable(sizes), code(Status.TOL_UNREACHABLE), status)
     status = jnp.where(rule.finite, status, code(Status.NOT_FINITE))
-    value = value._of(value.standard * rule.unit_s, value.dual * rule.unit_d)
+    value = value.from_parts(value.standard * rule.unit_s, value.dual * rule.unit_d)
     return Solution(value, v, rule.residual(sizes), jnp.zeros((), jnp.int32), status)
 
 
@@ -72,7 +72,7 @@ def _without_noise(rule: Rule, v: Apart, value: Any) -> Any:
 
     The standard form of λ jumps where λ_s becomes real, so noise there would spoil it.
     """
-    if value._ring.rank == 0:
+    if value.ring.rank == 0:
         return value
     real = convert(value.real, type(value))
     noise = Apart.of(value - real)
@@ -80,7 +80,7 @@ def _without_noise(rule: Rule, v: Apart, value: Any) -> Any:
     (vector_dual,) = totals(v.dual.squares())
     limit = rule.accuracy**2
     drop = standard * (1 + vector_dual) <= limit / 4
-    return value._of(
+    return value.from_parts(
         jnp.where(drop, real.standard, value.standard),
         jnp.where(drop & (dual <= limit / 400), real.dual, value.dual),
     )
@@ -93,14 +93,14 @@ def certify_columns(
     axes = Solution(0, 1, 0, None, 0)  # type: ignore[arg-type]
     vectors = jax.vmap(partial(_in_gauge, rule), (1, 0), 1)(vectors, claims)
     test = jax.vmap(partial(_tested, rule, Status.INACCURATE, restrict), (1, 1, 0), axes)
-    return test(vectors, A._apply_columns(vectors), claims)
+    return test(vectors, A.apply_columns(vectors), claims)
 
 
 def blank_solution(A: LinearMap, *k: int) -> Solution:
     """A placeholder with the shapes of a solution, for one pair or for k."""
-    value, vector = (zeros(shape, A._real, kind=A.kind) for shape in (k, (A._n, *k)))
+    value, vector = (zeros(shape, A.real_dtype, kind=A.kind) for shape in (k, (A.n, *k)))
     status = jnp.full(k, Status.MAX_ITER.value, jnp.int32)
-    return Solution(value, vector, jnp.zeros(k, A._real), jnp.zeros((), jnp.int32), status)
+    return Solution(value, vector, jnp.zeros(k, A.real_dtype), jnp.zeros((), jnp.int32), status)
 
 
 def take_pairs(solution: Solution, index: Any) -> Solution:

@@ -14,11 +14,11 @@ def gauge_factor(v: Any) -> Any:
     That entry is the first with at least half the largest magnitude, a choice that survives
     balanced graphs, where all the magnitudes tie.
     """
-    components = v._ring.components
+    components = v.ring.components
     squares = jnp.sum(jnp.square(components(lax.stop_gradient(v.standard))), -1)
     # The slack keeps rounding from deciding about an entry of exactly half.
     slack = float(jnp.finfo(squares.dtype).eps) ** 0.5
     entry = v[jnp.argmax(squares >= (0.25 - slack / 4) * squares.max())].conj()
     standard, dual = components(entry.standard), components(entry.dual)
     scale = lax.rsqrt(jnp.sum(standard * standard))
-    return entry * DualNumber._of(scale, -jnp.sum(standard * dual) * scale**3)
+    return entry * DualNumber.from_parts(scale, -jnp.sum(standard * dual) * scale**3)

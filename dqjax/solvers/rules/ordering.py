@@ -24,7 +24,7 @@ class Target(NamedTuple):
             return cls(which)
         shift = problem.shift / rule.unit_s
         return cls(
-            which, lax.complex(shift.real, jnp.abs(shift.imag)) if problem.A._ring.tail else shift
+            which, lax.complex(shift.real, jnp.abs(shift.imag)) if problem.A.ring.tail else shift
         )
 
     def merit(self, standard: Array) -> Array:
@@ -71,7 +71,7 @@ def order_values(
     Within a tie, values whose dual part is not ``known`` come last.
     """
     known &= jnp.isfinite(value.dual)
-    value = DualComplex._of(value.standard, jnp.where(known, value.dual, 0))
+    value = DualComplex.from_parts(value.standard, jnp.where(known, value.dual, 0))
     dual_error = eps**0.55 * (1 + jnp.abs(value.dual))
     dual_merit = jnp.where(known, target.dual_merit(value, error), -jnp.inf)
     standard, dual = value.standard, value.dual

@@ -31,26 +31,26 @@ class Problem(NamedTuple):
         if v0 is not None:
             if not isinstance(v0, (Dual, Array, np.ndarray)):
                 raise TypeError(f"v0 must be a dual vector, got {type(v0).__name__}")
-            if v0.shape[-1:] != (A._n,):
-                raise ValueError(f"v0 must have shape (..., {A._n}) to match A, got {v0.shape}")
-            A, v0 = matched(A, as_dual(v0).astype(A._real))
+            if v0.shape[-1:] != (A.n,):
+                raise ValueError(f"v0 must have shape (..., {A.n}) to match A, got {v0.shape}")
+            A, v0 = matched(A, as_dual(v0).astype(A.real_dtype))
         if tol is not None:
             if is_concrete(tol) and not np.all(np.asarray(tol) >= 0):
                 raise ValueError(f"tol must be zero or positive, got {tol}")
-            tol = _array(tol, A._real)
+            tol = _array(tol, A.real_dtype)
         if shift is not None:
             if isinstance(shift, Dual):
                 raise TypeError(f"sigma must be a real or complex number, got {shift!r}")
             if is_concrete(shift) and not np.all(np.isfinite(shift)):
                 raise ValueError(f"sigma must be finite, got {shift}")
-            shift = _array(shift, jnp.result_type(A._real, 1j))
+            shift = _array(shift, jnp.result_type(A.real_dtype, 1j))
         return cls(A, tol, _checked_key(key), shift, v0)
 
     def core_ndims(self) -> list[int]:
         """For each leaf, the number of axes after its batch axes."""
         scalars = len(jax.tree.leaves((self.tol, self.key, self.shift)))
-        vector = [1 + len(self.A._ring.tail)] * len(jax.tree.leaves(self.v0))
-        return self.A._core_ndims() + [0] * scalars + vector
+        vector = [1 + len(self.A.ring.tail)] * len(jax.tree.leaves(self.v0))
+        return self.A.core_ndims() + [0] * scalars + vector
 
 
 def _array(x: Any, dtype: Any) -> Any:

@@ -54,7 +54,7 @@ class Rule(NamedTuple):
     @classmethod
     def of(cls, A: LinearMap, tol: Array | None, z: Array) -> Rule:
         """The rule for A, measured with a random unit vector z."""
-        y = A._ring.components(jnp.stack([A._apply_standard(z), A._apply_dual(z)]))
+        y = A.ring.components(jnp.stack([A.apply_standard(z), A.apply_dual(z)]))
         standard, dual = safe_norm(y, (1, 2))
         finite = jnp.isfinite(standard + dual) & (True if tol is None else ~jnp.isnan(tol))
         standard = jnp.where(standard > 0, standard, jnp.where(dual > 0, dual, 1))
@@ -78,14 +78,14 @@ class Rule(NamedTuple):
 
     def scaled(self, x: Any) -> Any:
         """A v, or an eigenvalue, in the rule's units."""
-        return x._of(x.standard * (1 / self.unit_s), x.dual * (1 / self.unit_d))
+        return x.from_parts(x.standard * (1 / self.unit_s), x.dual * (1 / self.unit_d))
 
     def scaled_vector(self, v: Any) -> Any:
         """v with ε rescaled to match `scaled`."""
-        return v._of(v.standard, v.dual * (self.unit_s / self.unit_d))
+        return v.from_parts(v.standard, v.dual * (self.unit_s / self.unit_d))
 
     def unscaled_vector(self, v: Any) -> Any:
-        return v._of(v.standard, v.dual * (self.unit_d / self.unit_s))
+        return v.from_parts(v.standard, v.dual * (self.unit_d / self.unit_s))
 
     def measure(self, v: Apart, y: Apart, value: Apart) -> Sizes:
         """The sizes for a pair and y = A v, all three already in the rule's units."""

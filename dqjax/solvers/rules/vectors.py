@@ -21,7 +21,7 @@ def inner_and_scale(v: Apart, y: Apart) -> tuple[Apart, DualNumber]:
     )
     half, scale = len(inner) // 2, lax.rsqrt(square)
     value = Apart(Components(inner[:half]), Components(inner[half:]))
-    return value, DualNumber._of(scale, -slope * scale**3)
+    return value, DualNumber.from_parts(scale, -slope * scale**3)
 
 
 def unit_length(v: Any) -> Any:
@@ -46,6 +46,8 @@ def _gaussian(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 def probe(A: LinearMap, key: Array | None = None, seed: int = 0) -> Array:
     """A Gaussian unit vector for one part of A, from a key or else fixed by the seed."""
-    shape = A._n, 2**A._ring.rank
-    draws = generic(shape, A._real, seed) if key is None else _gaussian(key, shape, A._real)
-    return A._ring.from_components(draws)
+    shape = A.n, 2**A.ring.rank
+    draws = (
+        generic(shape, A.real_dtype, seed) if key is None else _gaussian(key, shape, A.real_dtype)
+    )
+    return A.ring.from_components(draws)
