@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra import printing
 from dqjax.algebra.indexing import Updater, entry_index, normalize_axes
+from dqjax.algebra.records import Waitable, exportable
 from dqjax.algebra.rings import COMPLEX, QUATERNION, REAL, Ring
 
 Axis = int | Sequence[int] | None
@@ -91,7 +92,7 @@ def _ordered(compare: Callable[[Array, Array], Array]) -> Callable[..., Any]:
     return _binary(function)
 
 
-class Dual:
+class Dual(Waitable):
     """An immutable array of values ``standard + dual ε``, where ε² = 0."""
 
     __slots__ = ("dual", "standard")
@@ -303,6 +304,7 @@ class Dual:
 D = TypeVar("D", bound=Dual)
 
 
+@exportable
 class DualNumber(Dual):
     """Dual numbers, from two real arrays; ``dual=None`` means zero.
 
@@ -316,6 +318,7 @@ class DualNumber(Dual):
     ring = REAL
 
 
+@exportable
 class DualComplex(Dual):
     """Dual complex numbers, from two complex arrays; ``dual=None`` means zero.
 
@@ -327,6 +330,7 @@ class DualComplex(Dual):
     ring = COMPLEX
 
 
+@exportable
 class DualQuaternion(Dual):
     """Dual quaternions, from two real arrays (..., 4) in the order w x y z.
 
