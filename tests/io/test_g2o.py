@@ -17,7 +17,7 @@ from dqjax.io import decimals, g2o_records, g2o_writer, text
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 SQUARE, TRIANGLE = ((DATA / name).read_text() for name in ("square.g2o", "triangle.g2o"))
 ARC = "EDGE_SE3:QUAT 0 1 1 2 3 0 0 0 1"
 

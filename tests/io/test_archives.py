@@ -18,7 +18,7 @@ from dqjax.io import limits, matlab
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 KINDS = [dq.DualNumber, dq.DualComplex, dq.DualQuaternion]
 containers = pytest.mark.parametrize("suffix", [".npz", ".mat"])
 

@@ -19,7 +19,7 @@ from dqjax.cli import main, terminal
 from dqjax.cli.report import eigenvalue_text
 from dqjax.runtime import memory
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 SQUARE = (DATA / "square.g2o").read_text()
 CORNERS = [[0, 0, 0], [2, 0, 0.5], [2, 2, 0], [0, 2, 0.5]]
 
