@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.arrays import concatenate, ones
-from dqjax.algebra.dual import DualQuaternion, as_dual
+from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.records import assign, pytree, updated
+from dqjax.graphs.known import dual_array, real_array
 from dqjax.operators.indices import checked_indices
 
 
@@ -63,10 +64,11 @@ class Graph:
         if not 0 < n < 2**31:
             raise ValueError(f"num_nodes must be between 1 and 2³¹ - 1, got {n}")
         source, target = checked_indices("source", source, n), checked_indices("target", target, n)
-        weight, m = as_dual(weight), source.shape[-1]
+        weight, m = dual_array(weight), source.shape[-1]
         real = jnp.finfo(weight.dtype).dtype
-        gain = None if gain is None else jnp.asarray(gain, real)
-        information = None if information is None else jnp.asarray(information, real)
+        gain = None if gain is None else real_array("gain", gain, real)
+        if information is not None:
+            information = real_array("information", information, real)
         for name, array, endings in (
             ("target", target, [(m,)]),
             ("weight", weight, [(m,)]),
@@ -105,7 +107,7 @@ class Graph:
 
     def with_weight(self, weight: Any) -> Graph:
         """The same graph with other arc weights."""
-        weight = as_dual(weight)
+        weight = dual_array(weight)
         if weight.shape[-1:] != (self.num_arcs,):
             raise ValueError(f"weight must have shape ({self.num_arcs},), got {weight.shape}")
         return updated(self, weight=weight)

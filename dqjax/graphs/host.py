@@ -18,6 +18,7 @@ from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION
 from dqjax.graphs.graph import Graph
+from dqjax.graphs.known import on_device
 
 _BLOCK = 1024  # rows of a product that stay in cache together
 
@@ -172,8 +173,7 @@ def on_host(
         return outputs
 
     if is_concrete(arrays):
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(each(*arrays))
+        return on_device(each(*arrays))
 
     @jax.custom_jvp
     def call(*values: Any) -> list[Array]:

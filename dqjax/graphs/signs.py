@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array, lax
 
@@ -15,6 +16,7 @@ from dqjax.graphs.forest import Forest, forest_poses, spanning_forest
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.host import Arcs
 from dqjax.graphs.information import precisions
+from dqjax.graphs.known import on_device
 from dqjax.graphs.systems import Systems, difference
 
 _TRUSTED = np.cos(np.radians(30) / 2)  # cycles that all close this well leave no sign in doubt
@@ -95,4 +97,8 @@ def align_signs(graph: Graph) -> Graph:
     The signs are found on the host. This runs under jit, vmap and grad.
     """
     host.check_graph(graph)
-    return graph.with_weight(graph.weight * arc_signs(graph))
+    weight, signs = graph.weight, arc_signs(graph)
+    if not is_concrete((weight, signs)):
+        return graph.with_weight(weight * signs)
+    factors = np.asarray(signs).reshape(signs.shape + (1,) * len(weight.ring.tail))
+    return graph.with_weight(on_device(jax.tree.map(lambda x: np.asarray(x) * factors, weight)))

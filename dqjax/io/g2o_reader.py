@@ -10,6 +10,7 @@ import numpy as np
 
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.graphs.graph import Graph
+from dqjax.graphs.known import on_device
 from dqjax.io.g2o_records import (
     EDGE_2D,
     EDGE_3D,
@@ -82,7 +83,7 @@ def _assemble(tables: dict[Layout, Table], notes: list[str]) -> Graph:
 
     def poses(table: Table) -> DualQuaternion:
         parts = from_rows(table.values[:, : edge.pose])
-        return DualQuaternion(*(jax.device_put(part.astype(dtype, copy=False)) for part in parts))
+        return DualQuaternion.from_parts(*on_device([part.astype(dtype) for part in parts]))
 
     if vertices and len(vertices.ids) < len(node_ids):
         missing = np.setdiff1d(node_ids, vertices.ids)
@@ -99,7 +100,7 @@ def _assemble(tables: dict[Layout, Table], notes: list[str]) -> Graph:
         source,
         target,
         poses(arcs),
-        information=jax.device_put(information.astype(dtype, copy=False)),
+        information=information,
         poses=poses(vertices) if vertices else None,
         node_ids=node_ids,
     )

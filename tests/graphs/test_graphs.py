@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dqjax as dq
+from dqjax.graphs.connectivity import components
 from tests import reference as ref
 
 KEY = jax.random.key(0)
@@ -84,3 +85,19 @@ def test_bad_arguments(arguments, words):
         dq.Graph(
             **{"num_nodes": 3, "source": [0], "target": [1], "weight": dq.ones(1), **arguments}
         )
+
+
+def test_known_graphs_are_read_built_and_aligned_without_compiling(tmp_path, caplog):
+    path = tmp_path / "ring.g2o"  # of a size that no other test has compiled for
+    path.write_text("".join(f"EDGE_SE2 {i} {(i + 1) % 37} 1 0 0.17\n" for i in range(37)))
+    with jax.log_compiles():
+        read = dq.read_g2o(path)
+        graph = dq.Graph(37, read.source, read.target, read.weight, gain=np.ones(37, int))
+        aligned, labels = dq.align_signs(graph), components(graph)
+        plain = dq.Graph(37, read.source, read.target, [2] * 37)
+    assert "Compiling" not in caplog.text
+    assert (np.asarray(aligned.weight.standard)[:, 0] < 0).sum() == 1 and not labels.any()
+    assert plain.weight.dtype == np.float64
+    with jax.log_compiles():
+        dq.laplacian(plain)
+    assert "Compiling" in caplog.text
