@@ -2,24 +2,28 @@
 
 from dqjax import linalg, plot, random, rigid
 from dqjax.algebra.arrays import (
+    allclose,
     broadcast_to,
     concatenate,
     diag,
     diagonal,
     eye,
+    isclose,
     isfinite,
     ones,
+    ones_like,
     reshape,
     stack,
-    sum,
     trace,
     where,
     zeros,
+    zeros_like,
 )
 from dqjax.algebra.dual import DualComplex, DualNumber, DualQuaternion
 from dqjax.algebra.functions import acos, cos, exp, log, sin, sqrt
 from dqjax.algebra.norms import magnitude as abs
 from dqjax.algebra.norms import normalize
+from dqjax.algebra.reductions import cumprod, cumsum, mean, sum
 from dqjax.algebra.similarity import standardize
 from dqjax.graphs import (
     Graph,
@@ -56,10 +60,13 @@ __all__ = [
     "acos",
     "adjoint_power_method",
     "align_signs",
+    "allclose",
     "broadcast_to",
     "check_balance",
     "concatenate",
     "cos",
+    "cumprod",
+    "cumsum",
     "diag",
     "diagnose",
     "diagonal",
@@ -71,14 +78,17 @@ __all__ = [
     "eye",
     "formation_rate",
     "has_derivative",
+    "isclose",
     "isfinite",
     "jordan_form",
     "laplacian",
     "linalg",
     "load",
     "log",
+    "mean",
     "normalize",
     "ones",
+    "ones_like",
     "plot",
     "pose_cost",
     "power_method",
@@ -99,4 +109,5 @@ __all__ = [
     "where",
     "write_g2o",
     "zeros",
+    "zeros_like",
 ]

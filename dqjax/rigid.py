@@ -9,12 +9,13 @@ from dqjax.algebra.rigid import (
     from_matrix,
     from_rotation_translation,
     from_scipy,
+    mean,
     to_matrix,
     to_rotation_translation,
     to_scipy,
     translation,
 )
-from dqjax.algebra.screws import exp, log, sclerp
+from dqjax.algebra.screws import exp, from_twist, log, sclerp, to_twist
 
 __all__ = [
     "apply",
@@ -22,10 +23,13 @@ __all__ = [
     "from_matrix",
     "from_rotation_translation",
     "from_scipy",
+    "from_twist",
     "log",
+    "mean",
     "sclerp",
     "to_matrix",
     "to_rotation_translation",
     "to_scipy",
+    "to_twist",
     "translation",
 ]

@@ -1,33 +1,57 @@
 """Making and rearranging arrays of dual values, as `jax.numpy` does for plain ones."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from dqjax.algebra.dual import Axis, D, Dual, DualQuaternion, promote
+from dqjax.algebra.dual import (
+    D,
+    Dual,
+    DualQuaternion,
+    Operand,
+    Real,
+    as_dual,
+    promote,
+)
 from dqjax.algebra.indexing import normalize_axes
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.rings import safe_norm
+from dqjax.algebra.storage import Shape, as_sizes
 
-Shape = int | Sequence[int]
+# The type that ``kind=`` selects. A default for a type variable needs Python 3.13 at run time.
+if TYPE_CHECKING:
+    import typing_extensions
+
+    K = typing_extensions.TypeVar("K", bound=Dual, default=DualQuaternion)
+else:
+    K = TypeVar("K", bound=Dual)
+DEFAULT_KIND: Any = DualQuaternion
 
 
-def _filled(values: Array, kind: type[Dual]) -> Any:
-    return kind(kind.ring.embed(values))
+def check_kind(kind: object, dtype: object) -> None:
+    """Raise unless ``kind`` is a dual type and ``dtype`` is not."""
+    if isinstance(dtype, type) and issubclass(dtype, Dual):
+        raise TypeError(f"dtype is a precision, such as float32: pass kind={dtype.__name__}")
+    if not (isinstance(kind, type) and issubclass(kind, Dual)):
+        raise TypeError(
+            f"kind must be the class DualNumber, DualComplex or DualQuaternion, got {kind!r}"
+        )
 
 
-def zeros(
-    shape: Shape, dtype: DTypeLike | None = None, *, kind: type[Dual] = DualQuaternion
-) -> Any:
+def zeros(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[K] = DEFAULT_KIND) -> K:
     """Zeros of the given dual type."""
-    return _filled(jnp.zeros(shape, dtype), kind)
+    check_kind(kind, dtype)
+    return kind(kind.ring.embed(jnp.zeros(shape, dtype)))
 
 
-def ones(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[Dual] = DualQuaternion) -> Any:
+def ones(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[K] = DEFAULT_KIND) -> K:
     """Ones of the given dual type."""
-    return _filled(jnp.ones(shape, dtype), kind)
+    check_kind(kind, dtype)
+    return kind(kind.ring.embed(jnp.ones(shape, dtype)))
 
 
 def eye(
@@ -36,57 +60,84 @@ def eye(
     k: int = 0,
     dtype: DTypeLike | None = None,
     *,
-    kind: type[Dual] = DualQuaternion,
-) -> Any:
+    kind: type[K] = DEFAULT_KIND,
+) -> K:
     """An n × m matrix with ones on diagonal k."""
-    return _filled(jnp.eye(n, m, k, dtype), kind)
+    check_kind(kind, dtype)
+    return kind(kind.ring.embed(jnp.eye(n, m, k, dtype)))
+
+
+def zeros_like(x: D, dtype: DTypeLike | None = None, shape: Shape | None = None) -> D:
+    """Zeros of the type of ``x``, by default with its precision and shape."""
+    x = as_dual(x)
+    return zeros(
+        x.shape if shape is None else shape, x.dtype if dtype is None else dtype, kind=type(x)
+    )
+
+
+def ones_like(x: D, dtype: DTypeLike | None = None, shape: Shape | None = None) -> D:
+    """Ones of the type of ``x``, by default with its precision and shape."""
+    return zeros_like(x, dtype, shape).identity()
 
 
 def reshape(x: D, shape: Shape) -> D:
     """The same entries in a new shape."""
-    return x.reshape(shape)
+    return as_dual(x).reshape(shape)
 
 
 def broadcast_to(x: D, shape: Shape) -> D:
     """``x`` repeated to fill ``shape``."""
-    sizes = (shape,) if isinstance(shape, int) else shape
+    x, sizes = as_dual(x), as_sizes(shape)
     return x.map_parts(lambda part: jnp.broadcast_to(part, (*sizes, *x.ring.tail)))
 
 
-def _joined(name: str, values: Sequence[Any]) -> tuple[Dual, ...]:
+def _joined(name: str, values: Sequence[Operand] | Dual) -> tuple[Dual, ...]:
     if len(values) == 0:
         raise ValueError(f"{name} needs at least one array")
     return promote(*values)
 
 
-def stack(values: Sequence[Any], axis: int = 0) -> Any:
+@overload
+def stack(values: Sequence[D] | D, axis: int = 0) -> D: ...
+@overload
+def stack(values: Sequence[Operand], axis: int = 0) -> Dual: ...
+@lenient
+def stack(values: Sequence[Operand] | Dual, axis: int = 0) -> Dual:
     """Join along a new axis, in the widest of the types."""
     duals = _joined("stack", values)
     (position,) = normalize_axes(axis, duals[0].ndim + 1)
     return jax.tree.map(lambda *parts: jnp.stack(parts, position), *duals)
 
 
-def concatenate(values: Sequence[Any], axis: int = 0) -> Any:
+@overload
+def concatenate(values: Sequence[D] | D, axis: int = 0) -> D: ...
+@overload
+def concatenate(values: Sequence[Operand], axis: int = 0) -> Dual: ...
+@lenient
+def concatenate(values: Sequence[Operand] | Dual, axis: int = 0) -> Dual:
     """Join along an existing axis, in the widest of the types."""
     duals = _joined("concatenate", values)
     (position,) = normalize_axes(axis, duals[0].ndim)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, position), *duals)
 
 
-def where(condition: ArrayLike, x: Any, y: Any) -> Any:
+@overload
+def where(condition: ArrayLike, x: D, y: D | Real) -> D: ...
+@overload
+def where(condition: ArrayLike, x: Real, y: D) -> D: ...
+@overload
+def where(condition: ArrayLike, x: Operand, y: Operand) -> Dual: ...
+@lenient
+def where(condition: ArrayLike, x: Operand, y: Operand) -> Dual:
     """Entries of ``x`` where the condition holds, and of ``y`` elsewhere."""
     x, y = promote(x, y)
     mask = x.ring.spread(jnp.asarray(condition))
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), x, y)
 
 
-def sum(x: D, axis: Axis = None, keepdims: bool = False) -> D:
-    """The sum over the given axes, or over all."""
-    return x.sum(axis, keepdims)
-
-
 def diagonal(x: D, offset: int = 0) -> D:
     """A diagonal of each matrix in the last two axes."""
+    x = as_dual(x)
     if x.ndim < 2:
         raise ValueError(f"diagonal needs shape (..., m, n), got {x.shape}")
     rows = x.ndim - 2
@@ -97,6 +148,7 @@ def diagonal(x: D, offset: int = 0) -> D:
 
 def diag(x: D, k: int = 0) -> D:
     """Diagonal k of a matrix, or the matrix with a vector on diagonal k."""
+    x = as_dual(x)
     if x.ndim == 2:
         return diagonal(x, k)
     if x.ndim != 1:
@@ -111,7 +163,36 @@ def trace(x: D, offset: int = 0) -> D:
     return diagonal(x, offset).sum(-1)
 
 
-def isfinite(x: Dual) -> Array:
+def isfinite(x: Operand) -> Array:
     """Whether each entry is finite in both parts."""
+    x = as_dual(x)
     components = x.ring.components
     return jnp.all(jnp.isfinite(components(x.standard)) & jnp.isfinite(components(x.dual)), -1)
+
+
+@lenient
+def isclose(
+    a: Operand, b: Operand, rtol: float = 1e-5, atol: float = 1e-8, equal_nan: bool = False
+) -> Array:
+    """Whether |a - b| <= atol + rtol |b| in each part, entry by entry.
+
+    A quaternion is measured as a whole, as a complex number is. The poses x and -x are not close.
+    """
+    a, b = promote(a, b)
+    ring = a.ring
+
+    def close(x: Array, y: Array) -> Array:
+        x, y = ring.components(x), ring.components(y)
+        gap = safe_norm(jnp.where(x == y, 0, x - y), -1)
+        size = safe_norm(jnp.where(jnp.isfinite(y), y, 0), -1)
+        both_nan = jnp.isnan(x).any(-1) & jnp.isnan(y).any(-1)
+        return (gap <= atol + rtol * size) | (both_nan & equal_nan)
+
+    return close(a.standard, b.standard) & close(a.dual, b.dual)
+
+
+def allclose(
+    a: Operand, b: Operand, rtol: float = 1e-5, atol: float = 1e-8, equal_nan: bool = False
+) -> Array:
+    """Whether `isclose` holds for every entry."""
+    return jnp.all(isclose(a, b, rtol, atol, equal_nan))

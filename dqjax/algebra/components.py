@@ -10,14 +10,18 @@ import functools
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dqjax.algebra.dual import D, Dual
 from dqjax.algebra.quaternion import hamilton
 from dqjax.algebra.rings import Ring
+
+# How many terms may be added in sequence, in float64 and in float32: the error grows with their
+# number, and must stay well below the solvers' default tolerance.
+_PIECE_64, _PIECE_32 = 2048, 64
 
 
 def joint_sums(arrays: Sequence[Array], axis: int) -> tuple[Array, ...]:
@@ -28,7 +32,7 @@ def joint_sums(arrays: Sequence[Array], axis: int) -> tuple[Array, ...]:
 
 def totals(*arrays: Array) -> tuple[Array, ...]:
     """The sums of real vectors of one length. Long ones go in pieces, to stay accurate."""
-    piece, n = 2048 if jnp.finfo(arrays[0].dtype).bits == 64 else 64, len(arrays[0])
+    piece, n = _PIECE_64 if jnp.finfo(arrays[0].dtype).bits == 64 else _PIECE_32, len(arrays[0])
     if n <= piece:
         return joint_sums(arrays, 0)
     pieces = [jnp.pad(x, (0, -n % piece)).reshape(-1, piece) for x in arrays]
@@ -78,13 +82,13 @@ class Apart:
     dual: Components
 
     @classmethod
-    def of(cls, x: Any) -> Apart:
+    def of(cls, x: Dual) -> Apart:
         return cls(Components.of(x.ring, x.standard), Components.of(x.ring, x.dual))
 
     def from_parts(self, standard: Components, dual: Components) -> Apart:
         return Apart(standard, dual)
 
-    def joined(self, kind: Any) -> Any:
+    def joined(self, kind: type[D]) -> D:
         return kind.from_parts(self.standard.joined(kind.ring), self.dual.joined(kind.ring))
 
     def __sub__(self, other: Apart) -> Apart:

@@ -5,17 +5,20 @@ a zero dual part stays zero and any other becomes infinite.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.dual import DualQuaternion, as_dual
+from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion, as_dual
+from dqjax.algebra.promotion import lenient
 
 Function = Callable[[Array], Array]
+C = TypeVar("C", DualNumber, DualComplex, Dual)  # the commutative types
 
 
-def _lift(x: Any, function: Function, slope: Function, singular: Function | None = None) -> Any:
+@lenient
+def _lift(x: C, function: Function, slope: Function, singular: Function | None = None) -> C:
     x = as_dual(x)
     if isinstance(x, DualQuaternion):
         raise TypeError(
@@ -28,31 +31,31 @@ def _lift(x: Any, function: Function, slope: Function, singular: Function | None
     return x.from_parts(function(x.standard), slope(point) * x.dual)
 
 
-def sqrt(x: Any) -> Any:
+def sqrt(x: C) -> C:
     """The square root."""
     return _lift(x, jnp.sqrt, lambda s: 0.5 / jnp.sqrt(s), lambda s: s == 0)
 
 
-def exp(x: Any) -> Any:
+def exp(x: C) -> C:
     """The exponential."""
     return _lift(x, jnp.exp, jnp.exp)
 
 
-def log(x: Any) -> Any:
+def log(x: C) -> C:
     """The natural logarithm."""
     return _lift(x, jnp.log, lambda s: 1 / s, lambda s: s == 0)
 
 
-def sin(x: Any) -> Any:
+def sin(x: C) -> C:
     """The sine."""
     return _lift(x, jnp.sin, jnp.cos)
 
 
-def cos(x: Any) -> Any:
+def cos(x: C) -> C:
     """The cosine."""
     return _lift(x, jnp.cos, lambda s: -jnp.sin(s))
 
 
-def acos(x: Any) -> Any:
+def acos(x: C) -> C:
     """The inverse cosine."""
     return _lift(x, jnp.acos, lambda s: -1 / jnp.sqrt((1 - s) * (1 + s)), lambda s: s * s == 1)

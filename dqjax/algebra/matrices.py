@@ -1,64 +1,94 @@
 """Inverses, linear solves and powers of square dual matrices."""
 
 import operator
-from typing import Any
+from typing import Protocol, overload
 
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.arrays import broadcast_to, eye
-from dqjax.algebra.dual import D, Dual, as_dual, promote, repeated
+from dqjax.algebra.dual import D, Dual, DualNumber, Operand, Real, as_dual, promote, repeated
+from dqjax.algebra.factorizations.lu import identity_like, inverse, solution
+from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.norms import part_norms
+from dqjax.algebra.promotion import lenient
 from dqjax.algebra.similarity import default_rtol
 
+# A dual part that should vanish holds up to this many rounding errors of the standard part.
+_STRAY_DUAL = 64
 
-def check_square(A: Any, name: str = "A") -> int:
+
+class _Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+def check_square(A: _Shaped, name: str = "A") -> int:
     """The order of a matrix or batch of matrices, or an error if they are not square."""
     if len(A.shape) < 2 or A.shape[-1] != A.shape[-2]:
         raise ValueError(f"{name} must be square, with shape (..., n, n); got {A.shape}")
     return A.shape[-1]
 
 
-def _identity_like(A: D) -> D:
-    return broadcast_to(eye(check_square(A), dtype=A.dtype, kind=type(A)), A.shape)
+@lenient
+def widened(*values: D) -> tuple[D, ...]:
+    """The values at one precision, which is at least float32: LAPACK has no lower one."""
+    dtype = jnp.result_type(*(x.standard for x in values))
+    return tuple(x.astype(jnp.promote_types(dtype, jnp.float32)) for x in values)
 
 
-def solve(A: Any, b: Any) -> Any:
+def as_matrix(A: D, *, square: bool = False) -> D:
+    """The argument of a factorisation, checked and `widened`."""
+    A = as_dual(A)
+    if square:
+        check_square(A)
+    elif A.ndim < 2:
+        raise ValueError(f"A must have shape (..., m, n), got {A.shape}; a column is A[:, None]")
+    return widened(A)[0]
+
+
+def as_system(A: Dual, b: Operand) -> tuple[Dual, Dual, bool]:
+    """A and b (..., m, k) in one type and precision, and whether b was a vector."""
+    A, b = widened(*promote(A, b))
+    m = A.shape[-2]
+    if b.ndim == 0 or b.shape[-min(b.ndim, 2)] != m:
+        mend = "; for a batch of vectors pass b[..., None]" * (b.ndim > 1 and b.shape[-1] == m)
+        raise ValueError(f"b must have shape ({m},) or (..., {m}, k), got {b.shape}{mend}")
+    check_broadcast(A=A.shape[:-2], b=b.shape[:-2])
+    return A, b[:, None] if b.ndim == 1 else b, b.ndim == 1
+
+
+@overload
+def solve(A: D, b: D | Real) -> D: ...
+@overload
+def solve(A: DualNumber | Real, b: D) -> D: ...
+@overload
+def solve(A: Operand, b: Operand) -> Dual: ...
+def solve(A: Operand, b: Operand) -> Dual:
     """The x with A x = b, for b of shape (n,) or (..., n, k).
 
     As in `jax.numpy`, a singular standard part gives entries that are not finite.
     """
-    A, b = promote(A, b)
-    n = check_square(A)
-    if b.ndim == 0 or b.shape[-min(b.ndim, 2)] != n:
-        raise ValueError(f"b must have shape ({n},) or (..., {n}, k), got {b.shape}")
-    if b.ndim == 1:
-        return solve(A, b[:, None])[..., 0]
-    ring = A.ring
-
-    def divide(right: Array) -> Array:  # under jit both calls share one factorisation
-        if not ring.tail:
-            return jnp.linalg.solve(A.standard, right)
-        columns = ring.to_complex_vector(right.swapaxes(-2, -3)).mT
-        solution = jnp.linalg.solve(ring.to_complex_matrix(A.standard), columns)
-        return ring.from_complex_vector(solution.mT).swapaxes(-2, -3)
-
-    standard = divide(b.standard)
-    return A.from_parts(standard, divide(b.dual - ring.matmul(A.dual, standard)))
+    A = as_dual(A)
+    check_square(A)
+    A, b, vector = as_system(A, b)
+    x = solution(A, b)
+    return x[..., 0] if vector else x
 
 
 def inv(A: D) -> D:
     """The inverse, A_s⁻¹ - A_s⁻¹ A_d A_s⁻¹ ε; not finite if A_s is singular."""
-    return solve(A, _identity_like(as_dual(A)))
+    return inverse(as_matrix(A, square=True))
 
 
 def matrix_power(A: D, n: int) -> D:
     """A to an integer power, which may be zero or negative."""
-    n = operator.index(n)
-    return repeated(operator.matmul, inv(A) if n < 0 else A, abs(n), _identity_like(A))
+    A, n = as_dual(A), operator.index(n)
+    check_square(A)
+    return repeated(operator.matmul, inv(A) if n < 0 else A, abs(n), identity_like(A))
 
 
-def is_hermitian(A: Dual, *, rtol: float | None = None) -> Array:
+@lenient
+def is_hermitian(A: Operand, *, rtol: float | None = None) -> Array:
     """Whether A equals its conjugate transpose within ``rtol`` of each part's F-norm.
 
     A dual part that is mere rounding error beside the standard part also passes.
@@ -67,5 +97,5 @@ def is_hermitian(A: Dual, *, rtol: float | None = None) -> Array:
     check_square(A)
     rtol = default_rtol(A.dtype) if rtol is None else rtol
     (gap_s, gap_d), (size_s, size_d) = part_norms(A - A.H, (-2, -1)), part_norms(A, (-2, -1))
-    rounding = jnp.minimum(rtol, 64 * jnp.finfo(A.dtype).eps) * size_s
+    rounding = jnp.minimum(rtol, _STRAY_DUAL * jnp.finfo(A.dtype).eps) * size_s
     return (gap_s <= rtol * size_s) & (gap_d <= rtol * size_d + rounding)

@@ -1,22 +1,15 @@
 """Magnitudes, norms and normalisation."""
 
-from typing import Any
+from typing import Literal, overload
 
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.dual import Axis, D, Dual, DualNumber, as_dual
-from dqjax.algebra.indexing import normalize_axes
-from dqjax.algebra.rings import QUATERNION, safe_norm
-
-
-def euclidean(standard: Array, dual: Array, axes: tuple[int, ...]) -> DualNumber:
-    """The dual 2-norm of real components: ‖s‖ + (s·d / ‖s‖)ε, or ‖d‖ε where s = 0."""
-    size = safe_norm(standard, axes)
-    vanishes = size == 0
-    direction = standard / jnp.expand_dims(jnp.where(vanishes, 1, size), axes)
-    slope = jnp.sum(direction * dual, axes)
-    return DualNumber.from_parts(size, jnp.where(vanishes, safe_norm(dual, axes), slope))
+from dqjax.algebra.dual import D, Dual, DualNumber, Operand, as_dual
+from dqjax.algebra.indexing import Axis, normalize_axes
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.rings import QUATERNION, dual_norm, safe_norm
+from dqjax.algebra.storage import Plain
 
 
 def _components(x: Dual, axis: Axis) -> tuple[Array, Array, tuple[int, ...]]:
@@ -24,9 +17,9 @@ def _components(x: Dual, axis: Axis) -> tuple[Array, Array, tuple[int, ...]]:
     return x.ring.components(x.standard), x.ring.components(x.dual), axes
 
 
-def magnitude(x: Any) -> DualNumber:
+def magnitude(x: Operand) -> DualNumber:
     """The magnitude of each entry, a dual number; the same as ``abs(x)``."""
-    return euclidean(*_components(as_dual(x), ()))
+    return abs(as_dual(x))
 
 
 def part_norms(x: Dual, axis: Axis = None) -> tuple[Array, Array]:
@@ -35,7 +28,17 @@ def part_norms(x: Dual, axis: Axis = None) -> tuple[Array, Array]:
     return safe_norm(standard, axes), safe_norm(dual, axes)
 
 
-def norm(x: Dual, ord: int | str | None = None, axis: Axis = None, keepdims: bool = False) -> Any:
+@overload
+def norm(
+    x: Operand, ord: Literal[2, "fro"] | None = None, axis: Axis = None, keepdims: bool = False
+) -> DualNumber: ...
+@overload
+def norm(
+    x: Operand, ord: Literal["2R", "FR"], axis: Axis = None, keepdims: bool = False
+) -> Array: ...
+def norm(
+    x: Operand, ord: int | str | None = None, axis: Axis = None, keepdims: bool = False
+) -> DualNumber | Array:
     """A norm over ``axis``, by default over every entry.
 
     ``ord`` is 2 for vectors and "fro" for matrices, which give a `DualNumber`, or "2R" and
@@ -51,18 +54,19 @@ def norm(x: Dual, ord: int | str | None = None, axis: Axis = None, keepdims: boo
     if ord == 2 and len(axes) > 1:
         raise ValueError(
             f"ord=2 is a vector norm, got shape {x.shape}: pass axis, or use 'fro' or "
-            "quaternion_norm for a matrix"
+            "svd(x, compute_uv=False)[..., 0] for a matrix"
         )
-    result: Any
+    result: DualNumber | Array
     if ord in ("2R", "FR"):
         result = safe_norm(jnp.stack(part_norms(x, axes)), 0)
     else:
-        result = euclidean(*_components(x, axes))
+        result = DualNumber.from_parts(*dual_norm(*_components(x, axes)))
     kept = tuple(1 if i in axes else size for i, size in enumerate(x.shape))
     return result.reshape(kept) if keepdims else result
 
 
-def quaternion_norm(A: Any, ord: int | float | str = "fro") -> Array:
+@lenient
+def quaternion_norm(A: Plain, ord: int | float | str = "fro") -> Array:
     """The 1, 2, ∞ or "fro" norm of quaternion matrices (..., m, n, 4), such as ``A.standard``."""
     if isinstance(A, Dual):
         raise TypeError("A must be a plain quaternion array: pass A.standard or A.dual")

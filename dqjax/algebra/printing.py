@@ -1,11 +1,12 @@
 """Dual values as text."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from dqjax.algebra.rings import COMPLEX, Ring
+
+_MOST_ENTRIES = 36  # an entry takes a line, and more than these would not fit on a screen
 
 
 def _terms(ring: Ring, entry: np.ndarray, spec: str) -> str:
@@ -15,12 +16,12 @@ def _terms(ring: Ring, entry: np.ndarray, spec: str) -> str:
     return " + ".join(terms)
 
 
-def describe(ring: Ring, standard: Any, dual: Any, spec: str, prefix: str = "") -> str:
+def describe(ring: Ring, standard: ArrayLike, dual: ArrayLike, spec: str, prefix: str = "") -> str:
     """Entries written as ``a + (b)ε``, laid out and abridged as NumPy does."""
     standard, dual = np.asarray(standard), np.asarray(dual)
     shape = standard.shape[: standard.ndim - len(ring.tail)]
 
-    def entry(position: Any) -> str:
+    def entry(position: np.integer) -> str:
         index = np.unravel_index(position, shape)
         first, second = _terms(ring, standard[index], spec), _terms(ring, dual[index], spec)
         text = f"{first} + ({second})ε" if ring.rank else f"{first} + {second}ε"
@@ -28,11 +29,11 @@ def describe(ring: Ring, standard: Any, dual: Any, spec: str, prefix: str = "") 
 
     positions = np.arange(np.prod(shape, dtype=int)).reshape(shape)
     return np.array2string(
-        positions, formatter={"int": entry}, separator=", ", prefix=prefix, threshold=36
+        positions, formatter={"int": entry}, separator=", ", prefix=prefix, threshold=_MOST_ENTRIES
     )
 
 
-def represent(name: str, ring: Ring, standard: Any, dual: Any) -> str:
+def represent(name: str, ring: Ring, standard: jax.Array, dual: jax.Array) -> str:
     """The repr, which falls back to the raw leaves when they hold no numbers."""
     concrete = all(
         isinstance(part, np.ndarray)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 
@@ -23,3 +23,8 @@ def lenient(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """`lenient` and `jax.jit`, keeping the signature. A direct call is then one dispatch."""
+    return cast(Callable[P, R], jax.jit(lenient(function)))

@@ -17,6 +17,10 @@ SIGN = np.array([[1, 1, 1, 1], [-1, 1, -1, 1], [-1, 1, 1, -1], [-1, -1, 1, 1]], 
 TABLE = (SIGN[:, None, :] * (INDEX[:, None, :] == np.arange(4)[:, None])).astype(np.int8)
 
 
+def _signed(a: Array, signs: np.ndarray) -> Array:
+    return a * signs.astype(a.dtype).reshape((1,) * (a.ndim - 1) + (4,))
+
+
 def right_matrix(*factors: Array) -> Array:
     """The real matrices R, of shape (..., 4, 4), with ``a @ R`` the product a b.
 
@@ -25,7 +29,7 @@ def right_matrix(*factors: Array) -> Array:
     batch = factors[0].shape[:-1]
     # INDEX[p, c] is p xor c, so row p is b as a 2 × 2 array, flipped along the axes that p names.
     rows = [
-        jnp.flip(b.reshape(*batch, 2, 2), axes).reshape(b.shape) * SIGN[p].astype(b.dtype)
+        _signed(jnp.flip(b.reshape(*batch, 2, 2), axes).reshape(b.shape), SIGN[p])
         for p, axes in enumerate([(), (-1,), (-2,), (-2, -1)])
         for b in factors
     ]
@@ -52,7 +56,7 @@ def multiply(a: Array, b: Array) -> Array:
 
 def conjugate(a: Array) -> Array:
     """w - xi - yj - zk."""
-    return a * np.array([1, -1, -1, -1], a.dtype)
+    return _signed(a, np.array([1, -1, -1, -1]))
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -64,6 +68,21 @@ def matmul(a: Array, b: Array) -> Array:
     blocks = jnp.swapaxes(right_matrix(b), -2, -3).reshape(*batch, 4 * n, 4 * k)
     product = jnp.matmul(a.reshape(*a.shape[:-2], 4 * n), blocks, precision=HIGHEST)
     return product.reshape(*product.shape[:-1], k, 4)
+
+
+def small_matmul(a: Array, b: Array) -> Array:
+    """`matmul` for small matrices, where expanding ``b`` would cost more than the product.
+
+    One real product holds every component of ``a`` times every component of ``b``.
+    """
+    *batch, m, n, _ = a.shape
+    k = b.shape[-2]
+    rows, columns = a.swapaxes(-1, -2).reshape(*batch, 4 * m, n), b.reshape(*batch, n, 4 * k)
+    terms = jnp.matmul(rows, columns, precision=HIGHEST).reshape(*batch, m, 4, k, 4)
+    components = [
+        sum(int(SIGN[p, c]) * terms[..., p, :, INDEX[p, c]] for p in range(4)) for c in range(4)
+    ]
+    return jnp.stack(components, axis=-1)
 
 
 def from_pair(first: Array, second: Array) -> Array:

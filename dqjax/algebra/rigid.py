@@ -2,63 +2,87 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import Dual, DualQuaternion
+from dqjax.algebra.indexing import check_broadcast
+from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.quaternion import HIGHEST, TABLE, conjugate, multiply
 from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rings import safe_norm
+from dqjax.algebra.storage import Plain, plain_array
 
 if TYPE_CHECKING:
-    from scipy.spatial.transform import RigidTransform
+    from scipy.spatial.transform import RigidTransform, Rotation
 
 # The matrix of v -> q v conj(q): R[i, j] = sum over p, r of q[p] q[r] ROTATION[p, r, i, j].
 ROTATION = np.einsum("pjc,cri,r->prij", TABLE[:, 1:], TABLE[..., 1:], [1, -1, -1, -1])
 
 # Wide enough for a matrix printed to two decimals, too narrow for a scaling or a shear.
 _RIGID_SLACK = 0.03
+_AFFINE_SLACK = 1e-3  # the last row of a computed inverse or product is 0 0 0 1 only to rounding
+_POWER_STEPS = 4  # each gains about two digits on a matrix within the slack
+
+# The function that takes plain arrays with these last axes.
+_CONVERSIONS = {
+    (4, 4): "rigid.from_matrix(T)",
+    (3, 4): "rigid.from_matrix(T)",
+    (3, 3): "rigid.from_rotation_translation(R, t)",
+    (4,): "rigid.from_rotation_translation(q, t)",
+    (6,): "rigid.from_twist(xi)",
+    (7,): "rigid.from_rotation_translation(q, t), with its two pieces",
+    (8,): "DualQuaternion(x[..., :4], x[..., 4:])",
+}
 
 
-def check_pose(name: str, x: Any) -> None:
-    """Raise unless ``x`` is a `DualQuaternion`."""
-    if not isinstance(x, DualQuaternion):
-        raise TypeError(f"{name} must be a DualQuaternion, got {type(x).__name__}")
+def _mend(shape: tuple[int, ...]) -> str:
+    call = _CONVERSIONS.get(shape[-2:]) or _CONVERSIONS.get(shape[-1:])
+    return f"; {call} makes a pose from that shape" if call else ""
 
 
-def _real(name: str, values: Any, *endings: tuple[int, ...]) -> Array:
+def check_pose(name: str, x: object) -> None:
+    """Raise unless ``x`` is a `DualQuaternion`, and name the conversion that it may need."""
+    if isinstance(x, DualQuaternion):
+        return
+    got = type(x).__name__
+    if hasattr(x, "as_components"):
+        got += "; rigid.from_scipy converts it"
+    elif isinstance(x, (list, tuple)) and any(isinstance(item, Dual) for item in x):
+        got = "a list of values; dqjax.stack joins them"
+    elif isinstance(x, (Array, np.ndarray, list, tuple)):
+        shape = plain_array(x).shape
+        got = f"a plain array of shape {shape}{_mend(shape)}"
+    raise TypeError(f"{name} must be a DualQuaternion, got {got}")
+
+
+def real_array(name: str, values: object, *endings: tuple[int, ...]) -> Array:
+    """A plain real array, whose shape ends in one of the given ways, if any are given."""
     if isinstance(values, Dual):
         raise TypeError(f"{name} must be a plain array, got a {type(values).__name__}")
-    array = jnp.asarray(values)
+    array = plain_array(values)
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real, got {array.dtype}")
-    if not any(array.shape[-len(ending) :] == ending for ending in endings):
+    if endings and not any(array.shape[-len(ending) :] == ending for ending in endings):
         shapes = " or ".join(f"(..., {', '.join(map(str, ending))})" for ending in endings)
-        raise ValueError(f"{name} must have shape {shapes}, got {array.shape}")
+        mend = "" if (3,) in endings else _mend(array.shape)
+        raise ValueError(f"{name} must have shape {shapes}, got {array.shape}{mend}")
     return array
 
 
-def check_broadcast(**shapes: tuple[int, ...]) -> None:
-    """Raise unless the named leading shapes broadcast."""
-    try:
-        jnp.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = " and ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise ValueError(f"the leading axes must broadcast, got {listed}") from None
-
-
-def _refuse(wrong: Array, name: str, cause: str) -> None:
+def refuse(wrong: Array, name: str, cause: str) -> None:
     """Raise for known values. Traced ones cannot raise, and have become NaN."""
     if is_concrete(wrong) and np.any(np.asarray(wrong)):
         index = ", ".join(map(str, np.argwhere(np.asarray(wrong))[0]))
         raise ValueError(f"{name}{f'[{index}]' if index else ''} {cause}")
 
 
+@lenient
 def leading_sign(q: Array) -> Array:
     """The sign (..., 1) of the first nonzero component, which tells q from -q."""
     # Each weight outvotes all the later ones.
@@ -66,31 +90,32 @@ def leading_sign(q: Array) -> Array:
     return jnp.sign(vote)
 
 
-def _pure(vector: Array) -> Array:
+def pure(vector: Array) -> Array:
+    """Vectors (..., 3) as quaternions without a scalar component."""
     return jnp.concatenate([jnp.zeros_like(vector[..., :1]), vector], -1)
 
 
-@jax.jit
+@compiled
 def _join(q: Array, t: Array) -> tuple[DualQuaternion, Array]:
     dtype = jnp.result_type(q, t, float)
     size = safe_norm(q.astype(dtype), -1)
     q = q.astype(dtype) / size[..., None]
-    return DualQuaternion(q, multiply(_pure(t.astype(dtype)), q) / 2), size == 0
+    return DualQuaternion(q, multiply(pure(t.astype(dtype)), q) / 2), size == 0
 
 
-@jax.jit
+@compiled
 def _split(x: DualQuaternion) -> tuple[Array, Array]:
     size = safe_norm(x.standard, -1)[..., None]
     q = x.standard / size
     return q, 2 * multiply(x.dual / size, conjugate(q))[..., 1:]
 
 
-@jax.jit
+@compiled
 def _rotation_matrix(q: Array) -> Array:
     return jnp.einsum("...p,...r,prij->...ij", q, q, ROTATION.astype(q.dtype), precision=HIGHEST)
 
 
-@jax.jit
+@compiled
 def _nearest_quaternion(R: Array) -> tuple[Array, Array]:
     """The rotation nearest to R, and where R is too far from any; the result is NaN there."""
     R = R.astype(jnp.result_type(R, float))
@@ -99,43 +124,53 @@ def _nearest_quaternion(R: Array) -> tuple[Array, Array]:
     K = jnp.einsum("...ij,prij->...pr", R, ROTATION.astype(R.dtype), precision=HIGHEST)
     K = (K + K.mT) / 2 + jnp.eye(4, dtype=R.dtype)
     q = jax.nn.one_hot(jnp.argmax(jnp.diagonal(K, 0, -2, -1), -1), 4, dtype=R.dtype)
-    for _ in range(4):
+    for _ in range(_POWER_STEPS):
         q = jnp.sum(K * q[..., None, :], -1)
     q = q * leading_sign(q) / safe_norm(q, -1)[..., None]
     close = jnp.all(jnp.abs(_rotation_matrix(q) - R) <= _RIGID_SLACK, (-2, -1))
     return jnp.where(close[..., None], q, jnp.nan), ~close
 
 
-def from_rotation_translation(rotation: Any, translation: ArrayLike) -> DualQuaternion:
+@lenient
+def from_rotation_translation(
+    rotation: Plain | Rotation, translation: Plain, *, scalar_first: bool = True
+) -> DualQuaternion:
     """The poses that rotate and then translate by vectors (..., 3).
 
-    ``rotation`` holds quaternions (..., 4) in the order w x y z, which are normalised and keep
-    their signs, or matrices (..., 3, 3), or is a SciPy ``Rotation``. A zero quaternion or a
-    matrix that is no rotation raises ValueError, or gives NaN when traced.
+    ``rotation`` holds quaternions (..., 4), which are normalised and keep their signs, or
+    matrices (..., 3, 3), or is a SciPy ``Rotation``. Quaternions are in the order w x y z, or with
+    ``scalar_first=False`` in SciPy's and ROS's order x y z w. A zero quaternion or a matrix that
+    is no rotation raises ValueError, or gives NaN when traced.
 
     >>> from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
     DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
     """
     if hasattr(rotation, "as_quat"):
-        rotation = rotation.as_quat(scalar_first=True)
-    q, t = _real("rotation", rotation, (4,), (3, 3)), _real("translation", translation, (3,))
+        rotation = rotation.as_quat(scalar_first=scalar_first)
+    q, t = (
+        real_array("rotation", rotation, (4,), (3, 3)),
+        real_array("translation", translation, (3,)),
+    )
     if q.shape[-1] == 3:
         q, wrong = _nearest_quaternion(q.astype(jnp.result_type(q, t, float)))
-        _refuse(wrong, "rotation", "is not an orthogonal matrix of determinant 1")
+        refuse(wrong, "rotation", "is not an orthogonal matrix of determinant 1")
+    elif not scalar_first:
+        q = jnp.roll(q, 1, -1)
     check_broadcast(rotation=q.shape[:-1], translation=t.shape[:-1])
     pose, zero = _join(q, t)
-    _refuse(zero, "rotation", "is a zero quaternion")
+    refuse(zero, "rotation", "is a zero quaternion")
     return pose
 
 
-def to_rotation_translation(x: DualQuaternion) -> tuple[Array, Array]:
-    """Unit quaternions (..., 4) in the order w x y z, and translations (..., 3).
+def to_rotation_translation(x: DualQuaternion, *, scalar_first: bool = True) -> tuple[Array, Array]:
+    """Unit quaternions (..., 4) and translations (..., 3).
 
-    Here and in the other conversions ``x`` stands for its normalised value, and a zero
-    standard part gives NaN.
+    The order is w x y z, or x y z w with ``scalar_first=False``. Here and in the other conversions
+    ``x`` stands for its normalised value, and a zero standard part gives NaN.
     """
     check_pose("x", x)
-    return _split(x)
+    q, t = _split(x)
+    return q if scalar_first else jnp.roll(q, -1, -1), t
 
 
 def translation(x: DualQuaternion) -> Array:
@@ -143,29 +178,35 @@ def translation(x: DualQuaternion) -> Array:
     return to_rotation_translation(x)[1]
 
 
-@jax.jit
+@compiled
 def _from_matrix(T: Array) -> tuple[DualQuaternion, Array, Array]:
     q, skewed = _nearest_quaternion(T[..., :3, :3])
-    affine = jnp.all(jnp.abs(T[..., 3, :] - np.array([0, 0, 0, 1], q.dtype)) <= 1e-3, -1)
+    last_row = T[..., 3:, :]  # empty for a 3 × 4 matrix
+    affine = jnp.all(jnp.abs(last_row - np.array([0, 0, 0, 1], q.dtype)) <= _AFFINE_SLACK, (-2, -1))
     return _join(jnp.where(affine[..., None], q, jnp.nan), T[..., :3, 3])[0], skewed, ~affine
 
 
-def from_matrix(T: ArrayLike) -> DualQuaternion:
-    """The poses of homogeneous matrices (..., 4, 4), with w >= 0.
+def from_matrix(T: Plain) -> DualQuaternion:
+    """The poses of homogeneous matrices (..., 4, 4), or of their top rows (..., 3, 4); w >= 0.
 
     A rotation block that is slightly off gives the nearest rotation. A matrix that is no
     rigid motion raises ValueError, or gives NaN when traced.
     """
-    pose, skewed, projective = _from_matrix(_real("T", T, (4, 4)))
-    _refuse(projective, "T", "must have the last row 0 0 0 1; is it transposed?")
-    _refuse(skewed, "T", "is not rigid: its 3×3 block must be orthogonal with determinant 1")
+    pose, skewed, projective = _from_matrix(real_array("T", T, (3, 4), (4, 4)))
+    refuse(projective, "T", "must have the last row 0 0 0 1; is it transposed?")
+    refuse(skewed, "T", "is not rigid: its 3×3 block must be orthogonal with determinant 1")
     return pose
 
 
-@jax.jit
 def to_matrix(x: DualQuaternion) -> Array:
     """Homogeneous matrices (..., 4, 4), which multiply as the poses do."""
-    q, t = to_rotation_translation(x)
+    check_pose("x", x)
+    return _to_matrix(x)
+
+
+@compiled
+def _to_matrix(x: DualQuaternion) -> Array:
+    q, t = _split(x)
     top = jnp.concatenate([_rotation_matrix(q), t[..., None]], -1)
     bottom = jnp.broadcast_to(np.array([0, 0, 0, 1], x.dtype), (*x.shape, 1, 4))
     return jnp.concatenate([top, bottom], -2)
@@ -186,19 +227,66 @@ def to_scipy(x: DualQuaternion) -> RigidTransform:
     return RigidTransform.from_components(t, Rotation.from_quat(q, scalar_first=True))
 
 
-def apply(x: DualQuaternion, points: ArrayLike) -> Array:
+def apply(x: DualQuaternion, points: Plain) -> Array:
     """The points (..., 3) moved by the poses, R p + t, with leading axes broadcast.
 
     >>> apply(from_rotation_translation([0, 0, 0, 1], [0, 0, 5]), [1, 2, 3]).tolist()
     [-1.0, -2.0, 8.0]
     """
     check_pose("x", x)
-    points = _real("points", points, (3,))
+    points = real_array("points", points, (3,))
     check_broadcast(x=x.shape, points=points.shape[:-1])
     return _apply(x, points)
 
 
-@jax.jit
+@compiled
 def _apply(x: DualQuaternion, points: Array) -> Array:
     q, t = _split(x)
     return jnp.sum(_rotation_matrix(q) * points[..., None, :], -1) + t
+
+
+@lenient
+def mean(x: DualQuaternion, weights: Plain | None = None) -> DualQuaternion:
+    """The mean of poses (..., n) along their last axis, whatever their signs; it has w >= 0.
+
+    Its matrix is the nearest to theirs in the weighted sum of squares. So its translation is the
+    mean of theirs, and its rotation their chordal mean. Weights broadcast against the poses. A
+    negative weight or a zero sum raises ValueError, or gives NaN when traced.
+    """
+    check_pose("x", x)
+    if x.ndim == 0 or x.shape[-1] == 0:
+        raise ValueError(f"x must have shape (..., n) with n >= 1, got {x.shape}")
+    weights = real_array("weights", 1 if weights is None else weights)
+    check_broadcast(x=x.shape, weights=weights.shape)
+    pose, wrong = _mean(x, weights)
+    refuse(wrong, "weights", "must not be negative, and must have a positive sum")
+    return pose
+
+
+@compiled
+def _mean(x: DualQuaternion, weights: Array) -> tuple[DualQuaternion, Array]:
+    weights = weights * jnp.ones(x.shape, jnp.promote_types(x.dtype, jnp.float32))
+    total = weights.sum(-1, keepdims=True)
+    wrong = jnp.any((weights < 0) | (total == 0), -1)
+    shares = jnp.where(wrong[..., None], jnp.nan, weights / total)[..., None]
+    q, t = _split(x)
+    axis = _principal_axis(jnp.matmul((shares * q).mT, q, precision=HIGHEST))
+    return _join(axis, jnp.sum(shares * t, -2))[0], wrong
+
+
+def _leading_eigenvector(M: Array) -> Array:
+    q = jnp.linalg.eigh(M)[1][..., -1]
+    return q * leading_sign(q)
+
+
+def _eigenvector_change(M: Array, q: Array, dM: Array) -> Array:
+    """JAX's own rule divides by every gap, and the other eigenvalues tie when the poses agree."""
+    projector = q[..., :, None] * q[..., None, :]
+    value = jnp.sum(M * projector, (-2, -1), keepdims=True)
+    push = jnp.sum(dM * q[..., None, :], -1)
+    push = push - q * jnp.sum(q * push, -1, keepdims=True)
+    system = value * jnp.eye(4, dtype=M.dtype) - M + projector
+    return jnp.linalg.solve(system, push[..., None])[..., 0]
+
+
+_principal_axis = with_derivative(_leading_eigenvector, _eigenvector_change)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra import quaternion
+from dqjax.algebra.promotion import lenient
 from dqjax.algebra.quaternion import HIGHEST
 
 
@@ -18,6 +19,20 @@ def safe_norm(x: Array, axis: int | tuple[int, ...] | None) -> Array:
     squares = jnp.sum(jnp.square(x / scale), axis=axis, keepdims=True)
     zero = squares == 0
     return jnp.squeeze(jnp.where(zero, 0, scale * jnp.sqrt(jnp.where(zero, 1, squares))), axis)
+
+
+def dual_norm(standard: Array, dual: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
+    """The parts of the dual 2-norm of real components: ‖s‖ + (s·d / ‖s‖)ε, or ‖d‖ε where s = 0."""
+    size = safe_norm(standard, axes)
+    vanishes = size == 0
+    direction = standard / jnp.expand_dims(jnp.where(vanishes, 1, size), axes)
+    slope = jnp.sum(direction * dual, axes)
+    return size, jnp.where(vanishes, safe_norm(dual, axes), slope)
+
+
+@lenient
+def _as_complex(a: Array) -> Array:
+    return a + 0j
 
 
 class Ring:
@@ -49,13 +64,13 @@ class Ring:
 
     def to_complex_vector(self, a: Array) -> Array:
         """Vectors (..., n) as the complex vectors that `to_complex_matrix` acts on."""
-        return a + 0j
+        return _as_complex(a)
 
     def from_complex_vector(self, a: Array) -> Array:
         return a.real
 
     def to_complex_matrix(self, a: Array) -> Array:
-        return a + 0j
+        return _as_complex(a)
 
     def from_complex_matrix(self, a: Array) -> Array:
         return a.real
@@ -81,7 +96,7 @@ class ComplexRing(Ring):
         return jnp.conj(a)
 
     def embed(self, a: Array) -> Array:
-        return a + 0j
+        return _as_complex(a)
 
     def components(self, a: Array) -> Array:
         return jnp.stack([a.real, a.imag], axis=-1)

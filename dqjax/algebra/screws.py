@@ -11,12 +11,14 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import DualQuaternion
+from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.norms import normalize
-from dqjax.algebra.rigid import check_broadcast, check_pose, leading_sign
+from dqjax.algebra.promotion import compiled
+from dqjax.algebra.rigid import check_pose, leading_sign, pure, real_array
 from dqjax.algebra.rings import safe_norm
+from dqjax.algebra.storage import Plain
 
 # Below this squared argument the series are exact in float64, and above it the closed forms
 # lose under two digits in their second derivatives.
@@ -57,21 +59,29 @@ def _quaternion_log(q: Array) -> Array:
     )
 
 
-@jax.jit
+@compiled
+def _exp(x: DualQuaternion) -> DualQuaternion:
+    return DualQuaternion(*jax.jvp(_quaternion_exp, (x.standard,), (x.dual,)))
+
+
+@compiled
+def _log(x: DualQuaternion) -> DualQuaternion:
+    return DualQuaternion(*jax.jvp(_quaternion_log, (x.standard,), (x.dual,)))
+
+
 def exp(x: DualQuaternion) -> DualQuaternion:
     """The exponential, the sum of xᵏ / k!.
 
     The twist of angular velocity ω and linear velocity v is x = (ω + vε) / 2, with zero scalar
-    components, and exp(x) is the pose that it reaches in unit time.
+    components, and exp(x) is the pose that it reaches in unit time. `from_twist` takes 6-vectors.
 
     >>> exp(DualQuaternion([0, 0, 0, 0], [0, 1, 2, 3]))
     DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
     """
     check_pose("x", x)
-    return DualQuaternion(*jax.jvp(_quaternion_exp, (x.standard,), (x.dual,)))
+    return _exp(x)
 
 
-@jax.jit
 def log(x: DualQuaternion) -> DualQuaternion:
     """The logarithm of whichever of ±x turns the short way, so exp(log(x)) = ±x.
 
@@ -80,10 +90,32 @@ def log(x: DualQuaternion) -> DualQuaternion:
     The scalar components are log |x|, which is 0 for a pose.
     """
     check_pose("x", x)
-    return DualQuaternion(*jax.jvp(_quaternion_log, (x.standard,), (x.dual,)))
+    return _log(x)
 
 
-def sclerp(a: DualQuaternion, b: DualQuaternion, t: ArrayLike) -> DualQuaternion:
+def from_twist(xi: Plain) -> DualQuaternion:
+    """The poses that twists (..., 6) reach in unit time, exp((ω + vε) / 2).
+
+    The order is ω, v: the rotation vector first, as in SciPy's exponential coordinates.
+
+    >>> from_twist([0, 0, 0, 2, 4, 6])
+    DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
+    """
+    return _from_twist(real_array("xi", xi, (6,)))
+
+
+@compiled
+def _from_twist(xi: Array) -> DualQuaternion:
+    return _exp(DualQuaternion(pure(xi[..., :3]), pure(xi[..., 3:])) * 0.5)
+
+
+def to_twist(x: DualQuaternion) -> Array:
+    """The twists (..., 6), in the order ω, v, that reach the poses by turns of at most π."""
+    generator = log(x)
+    return 2 * jnp.concatenate([generator.standard[..., 1:], generator.dual[..., 1:]], -1)
+
+
+def sclerp(a: DualQuaternion, b: DualQuaternion, t: Plain) -> DualQuaternion:
     """The pose a fraction ``t`` along the shortest screw motion from a to b.
 
     It is a at t = 0 and ±b at t = 1, and extrapolates beyond them. The shapes of a, b and t
@@ -91,14 +123,12 @@ def sclerp(a: DualQuaternion, b: DualQuaternion, t: ArrayLike) -> DualQuaternion
     """
     check_pose("a", a)
     check_pose("b", b)
-    t = jnp.asarray(t)
-    if jnp.iscomplexobj(t):
-        raise TypeError(f"t must be real, got {t.dtype}")
+    t = real_array("t", t)
     check_broadcast(a=a.shape, b=b.shape, t=t.shape)
     return _sclerp(a, b, t)
 
 
-@jax.jit
+@compiled
 def _sclerp(a: DualQuaternion, b: DualQuaternion, t: Array) -> DualQuaternion:
     a = normalize(a)
     return a * exp(log(a.conj() * normalize(b)) * t)

@@ -1,16 +1,20 @@
 """Similarity classes of dual quaternions, and their standard representatives."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from dqjax.algebra.dual import DualComplex, DualQuaternion, convert
-from dqjax.algebra.norms import euclidean, part_norms
-from dqjax.algebra.rings import safe_norm
+from dqjax.algebra.dual import DualComplex, DualQuaternion, Operand, convert
+from dqjax.algebra.norms import part_norms
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.rings import dual_norm, safe_norm
+
+# Turning a real value by a unit quaternion leaves an imaginary part of this many rounding errors.
+_REAL_WITHIN = 16
 
 
-def standardize(q: Any, *, rtol: float | None = None) -> DualComplex:
+@lenient
+def standardize(q: Operand, *, rtol: float | None = None) -> DualComplex:
     """The dual complex number similar to ``q`` whose imaginary part is not negative.
 
     It is Re q + |Im q| i, and its dual part jumps where the standard part becomes real. So
@@ -21,21 +25,20 @@ def standardize(q: Any, *, rtol: float | None = None) -> DualComplex:
     DualComplex(1 + 5i + (2 + 4i)ε)
     """
     q = convert(q, DualQuaternion)
-    rtol = 16 * float(jnp.finfo(q.dtype).eps) if rtol is None else rtol
+    rtol = _REAL_WITHIN * float(jnp.finfo(q.dtype).eps) if rtol is None else rtol
     scalar, vector = q.standard[..., 0], q.standard[..., 1:]
     real = safe_norm(vector, -1) <= rtol * jnp.abs(scalar)
-    imaginary = euclidean(jnp.where(real[..., None], 0, vector), q.dual[..., 1:], (q.ndim,))
-    return DualComplex.from_parts(
-        lax.complex(scalar, imaginary.standard), lax.complex(q.dual[..., 0], imaginary.dual)
-    )
+    size, slope = dual_norm(jnp.where(real[..., None], 0, vector), q.dual[..., 1:], (q.ndim,))
+    return DualComplex.from_parts(lax.complex(scalar, size), lax.complex(q.dual[..., 0], slope))
 
 
-def default_rtol(dtype: Any) -> float:
+def default_rtol(dtype: DTypeLike) -> float:
     """The tolerance of the yes-or-no tests: 1.5e-8 in float64, 3.5e-4 in float32."""
     return float(jnp.finfo(dtype).eps) ** 0.5
 
 
-def is_similar(p: Any, q: Any, *, rtol: float | None = None) -> Array:
+@lenient
+def is_similar(p: Operand, q: Operand, *, rtol: float | None = None) -> Array:
     """Whether u* p u = q for some unit dual quaternion u, entry by entry.
 
     The standard forms must agree within ``rtol`` of the size of each part. A dual part is

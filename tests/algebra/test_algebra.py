@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import dqjax as dq
 from dqjax import DualComplex, DualNumber, DualQuaternion
+from dqjax.algebra.promotion import lenient
 from tests import reference as ref
 
 KINDS = DualNumber, DualComplex, DualQuaternion
@@ -84,6 +85,9 @@ def test_array_functions_follow_numpy(kind):
         lambda m, x: x.transpose(1, -1, 0).mT.ravel(),
         lambda m, x: m.sum(x, (0, -1), keepdims=True),
         lambda m, x: x.sum() + x[0, 0],
+        lambda m, x: m.mean(x, (0, -1), keepdims=True) + m.mean(x),
+        lambda m, x: m.cumsum(x, -1) + m.cumsum(x)[:3],
+        lambda m, x: m.zeros_like(x, shape=(2,)),
         lambda m, x: m.stack([x, -x], -1),
         lambda m, x: m.concatenate([x, x[:, :, :1]], -1),
         lambda m, x: m.diag(m.diag(x[0], 1), -1),
@@ -94,7 +98,7 @@ def test_array_functions_follow_numpy(kind):
     ]
     component = (lambda part: part[..., 2]) if kind is DualQuaternion else (lambda part: part)
     results = jax.jit(lambda x: [f(dq, x) for f in operations])(x)
-    expected = jax.jit(lambda x: [f(jnp, component(x.dual)) for f in operations])(x)
+    expected = jax.jit(lenient(lambda x: [f(jnp, component(x.dual)) for f in operations]))(x)
     for result, plain in zip(results, expected, strict=True):
         assert result.shape == plain.shape
         assert_allclose(component(np.asarray(result.dual)), plain, atol=1e-14)
@@ -106,6 +110,10 @@ def test_constructors():
     assert_allclose(ref.parts(dq.eye(3))[0], np.eye(6))
     assert dq.ones((2, 3), kind=DualComplex).sum() == 6
     assert dq.zeros(2, jnp.float32, kind=DualNumber).dtype == jnp.float32
+    for kind in KINDS:
+        ones = dq.ones_like(ref.gaussian(0, 2, kind=kind).astype(np.float32))
+        assert type(ones) is kind and ones.real.dtype == np.float32
+        assert (ones == 1).tolist() == [True, True]
     x = ref.gaussian(0, 2)
     close(pickle.loads(pickle.dumps(x)), x)
     assert len(list(x)) == 2
@@ -125,11 +133,41 @@ def test_constructors():
         (lambda: setattr(dq.ones(()), "dual", 0), AttributeError, "immutable"),
         (lambda: DualNumber([1.0]).at[0].set(1j), TypeError, "cannot put"),
         (lambda: np.asarray(dq.ones(2)), TypeError, "two arrays"),
+        (lambda: float(DualNumber(1)), TypeError, r"use \.standard"),
+        (lambda: DualQuaternion(np.ones(8)), ValueError, "two parts apart"),
+        (lambda: dq.sum([dq.ones(2)] * 2), TypeError, "dqjax.stack"),
+        (lambda: dq.zeros(2, DualNumber), TypeError, "kind=DualNumber"),
+        (lambda: dq.eye(2, kind="quaternion"), TypeError, "must be the class"),
+        (lambda: dq.ones(2).astype(int), TypeError, "floating"),
+        (lambda: dq.ones(2) ** 0.5, TypeError, "sclerp"),
+        (lambda: dq.linalg.inv(ref.as_sparse(dq.eye(2))), TypeError, "todense"),
+        (lambda: dq.linalg.solve(dq.eye(2), dq.ones((3, 2))), ValueError, "None"),
     ],
 )
 def test_mistakes_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_running_products_keep_their_order():
+    x = ref.gaussian(0, 2, 5)
+    chain = itertools.accumulate((ref.parts(ref.member(x, (1, k))) for k in range(5)), ref.times)
+    products = dq.cumprod(x, -1)
+    for k, expected in enumerate(chain):
+        assert_allclose(ref.parts(ref.member(products, (1, k))), expected, atol=1e-12)
+    close(dq.cumprod(DualNumber([[1, 2], [3, 4]])), DualNumber([1, 2, 6, 24]))
+    assert dq.cumprod(dq.ones(0)).shape == (0,)
+
+
+def test_closeness_follows_numpy_in_each_part():
+    a = np.array([1, 1, 0, 0, np.inf, np.inf, 1, np.nan])
+    b = np.array([1 + 1e-6, 1 + 1e-4, 1e-9, 1e-7, np.inf, -np.inf, np.inf, np.nan])
+    for options in {}, {"equal_nan": True, "rtol": 1e-3, "atol": 0}:
+        expected = np.isclose(a, b, **options).tolist()
+        assert dq.isclose(a, DualNumber(b), **options).tolist() == expected
+        assert dq.isclose(DualNumber(1e9, a), DualNumber(1e9, b), **options).tolist() == expected
+    assert dq.allclose(DualQuaternion([1, 0, 1e-6, 0]), 1)
+    assert not dq.allclose(DualQuaternion([1, 0, 0, 0], [0, 0, 1e-6, 0]), [1, 1])
 
 
 def test_repr():

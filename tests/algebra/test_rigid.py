@@ -97,6 +97,51 @@ def test_poses_pass_to_jaxlie_and_back():
     assert_allclose(jax.jit(jaxlie.SE3.as_matrix)(theirs), rigid.to_matrix(x), atol=1e-14)
 
 
+def test_scalar_last_order_and_three_row_matrices():
+    a = random_transforms(0)
+    expected = a.as_matrix()
+    for rotation in a.rotation.as_quat(), a.rotation, expected[:, :3, :3]:
+        x = rigid.from_rotation_translation(rotation, a.translation, scalar_first=False)
+        assert_allclose(rigid.to_matrix(x), expected, atol=1e-14)
+    q, _ = rigid.to_rotation_translation(x, scalar_first=False)
+    assert_allclose(q, a.rotation.as_quat(canonical=True), atol=1e-14)
+    assert_allclose(flat(rigid.from_matrix(expected[:, :3])), flat(x), atol=1e-14)
+
+
+def test_twists_are_scipys_exponential_coordinates(atol):
+    twist = twists()
+    x = rigid.from_twist(twist)
+    assert_allclose(rigid.to_matrix(x), matrix_exponential(twist), atol=atol)
+    assert_allclose(rigid.to_twist(-x), twist, atol=2 * atol)
+    assert_allclose(rigid.to_scipy(x).as_exp_coords(), twist, atol=max(2 * atol, 1e-9))
+
+
+def test_the_mean_matches_scipy_whatever_the_signs(atol):
+    a, weights = random_transforms(0), np.arange(COUNT)
+    signs = np.stack([np.ones(COUNT), (-1.0) ** weights])
+    for shares in None, weights:
+        means = rigid.to_matrix(rigid.mean(rigid.from_scipy(a) * signs, shares))
+        assert_allclose(means[:, :3, :3], [a.rotation.mean(shares).as_matrix()] * 2, atol=4 * atol)
+        assert_allclose(means[:, :3, 3], [np.average(a.translation, 0, shares)] * 2, atol=atol)
+
+
+def test_the_gradient_of_the_mean():
+    direction, weights = twists(1), np.linspace(1, 2, COUNT)
+
+    def reference(twist, t):
+        a = RigidTransform.from_exp_coords(twist + t * direction)
+        return a.rotation.mean(weights).as_rotvec()
+
+    @jax.jit
+    @jax.jacrev
+    def slope(t, twist):
+        return rigid.to_twist(rigid.mean(rigid.from_twist(twist + t * direction), weights))[:3]
+
+    for twist in twists() / 4, 0 * direction:
+        expected = (reference(twist, 1e-6) - reference(twist, -1e-6)) / 2e-6
+        assert_allclose(slope(0.0, twist), expected, atol=1e-8)
+
+
 def test_a_rounded_matrix_gives_the_nearest_rotation():
     T = random_transforms(1).as_matrix().round(2)
     u, _, vt = np.linalg.svd(T[:, :3, :3])
@@ -213,6 +258,12 @@ def test_leading_axes_broadcast_and_float32_stays():
         (lambda: rigid.from_matrix(np.eye(4) + np.eye(4, k=-3)), ValueError, "transposed"),
         (lambda: rigid.from_rotation_translation([0] * 4, [1] * 3), ValueError, "zero quaternion"),
         (lambda: rigid.from_scipy(np.eye(4)), TypeError, "RigidTransform"),
+        (lambda: rigid.from_matrix(np.eye(3)), ValueError, "from_rotation_translation"),
+        (lambda: rigid.exp(jnp.zeros(6)), TypeError, r"shape \(6,\); rigid.from_twist"),
+        (lambda: jax.jit(rigid.to_matrix)(np.eye(4)), TypeError, "rigid.from_matrix"),
+        (lambda: rigid.to_twist(random_transforms(0)), TypeError, "rigid.from_scipy"),
+        (lambda: rigid.mean([dq.ones(())]), TypeError, "stack"),
+        (lambda: rigid.mean(dq.ones(COUNT), -np.ones(COUNT)), ValueError, "negative"),
         (lambda: rigid.log(np.ones(8)), TypeError, "must be a DualQuaternion"),
         (lambda: rigid.apply(dq.ones(COUNT), np.ones((2, 3))), ValueError, "must broadcast"),
     ],

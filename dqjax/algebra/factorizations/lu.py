@@ -1,0 +1,86 @@
+"""Inverses and linear solves, from one LU factorisation of the standard part."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dqjax.algebra.arrays import broadcast_to, eye
+from dqjax.algebra.blocks import gathering_vmap, in_blocks
+from dqjax.algebra.derivatives import with_derivative
+from dqjax.algebra.dual import D
+from dqjax.algebra.factorizations.lanes import lane_solver
+from dqjax.algebra.promotion import compiled, lenient
+from dqjax.algebra.rings import Ring
+
+Solver = Callable[[Ring, Array], Callable[[Array], Array]]
+
+_LANES_UP_TO = 16  # the order up to which `lane_solver` beats LAPACK on a large batch
+
+
+def library_solver(ring: Ring, a: Array) -> Callable[[Array], Array]:
+    """The map from b (..., n, k) to a⁻¹ b, by JAX's LU. Under jit all its calls share one."""
+    matrix = ring.to_complex_matrix(a) if ring.tail else a
+
+    def divide(b: Array) -> Array:
+        if not ring.tail:
+            return jnp.linalg.solve(matrix, b)
+        columns = ring.to_complex_vector(b.swapaxes(-2, -3)).mT
+        return ring.from_complex_vector(jnp.linalg.solve(matrix, columns).mT).swapaxes(-2, -3)
+
+    return divide
+
+
+def _solve(solver: Solver, A: D, b: D) -> D:
+    divide = solver(A.ring, A.standard)
+    standard = divide(b.standard)
+    return A.from_parts(standard, divide(b.dual - A.ring.matmul(A.dual, standard)))
+
+
+def _invert(solver: Solver, A: D) -> D:
+    times = A.ring.matmul
+    X = solver(A.ring, A.standard)(identity_like(A).standard)
+    return A.from_parts(X, -times(times(X, A.dual), X))
+
+
+def _run(method: Callable[..., D], A: D, *others: D) -> D:
+    on_block = lane_solver if A.shape[-1] <= _LANES_UP_TO else library_solver
+    return in_blocks(
+        partial(method, on_block), partial(method, library_solver), A.shape[:-2], A, *others
+    )
+
+
+def identity_like(A: D) -> D:
+    """Identity matrices of the shape, type and precision of ``A``."""
+    return broadcast_to(eye(A.shape[-1], dtype=A.dtype, kind=type(A)), A.shape)
+
+
+def _exchanged(x: D) -> D:
+    return x.from_parts(x.dual, x.standard)
+
+
+@compiled
+def solution(A: D, b: D) -> D:
+    """A⁻¹ b, for (..., n, n) and (..., n, k) of one precision."""
+    if A.shape[:-2] != b.shape[:-2]:
+        return _solve(library_solver, A, b)
+    if A.shape[-1] > _LANES_UP_TO:
+        return _run(_solve, A, b)
+    # Differentiating the elimination would store each of its steps.
+    solve = gathering_vmap(lenient(partial(_run, _solve)))
+    # JAX transposes a complex matrix without conjugating it, and quaternions by components.
+    transpose = A.H if A.ring.tail else A.mT
+    return lax.custom_linear_solve(
+        lambda x: A @ x,
+        b,
+        lambda _, b: solve(A, b),
+        lambda _, b: _exchanged(solve(transpose, _exchanged(b))),
+    )
+
+
+def _inverse_change(A: D, X: D, dA: D) -> D:
+    return -(X @ dA @ X)
+
+
+inverse = with_derivative(gathering_vmap(lenient(partial(_run, _invert))), _inverse_change)
