@@ -4,25 +4,34 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.records import is_concrete
+from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.graphs import host
-from dqjax.graphs.forest import Forest, cycle_lengths, cycle_through, forest_poses, spanning_forest
+from dqjax.graphs.forest import (
+    Forest,
+    cycle_lengths,
+    cycle_sums,
+    cycle_through,
+    forest_poses,
+    spanning_forest,
+)
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.host import Arcs
+from dqjax.graphs.known import on_device, real_array
+
+_SHOWN = 10  # nodes of a cycle in a repr
 
 
-@jax.tree_util.register_dataclass
+@record
 @dataclass(frozen=True, eq=False, repr=False)
-class Balance:
+class Balance(Waitable):
     """The result of `check_balance`. Batch axes lead in every field.
 
     Attributes:
@@ -48,7 +57,7 @@ class Balance:
         if not is_concrete(self._cycle) or self._cycle.ndim > 1:
             return self._cycle
         nodes = np.asarray(self._cycle)
-        return jax.device_put(nodes[nodes >= 0])
+        return on_device(nodes[nodes >= 0])
 
     def __repr__(self) -> str:
         if not (is_concrete(self) and isinstance(self.defect, (Array, np.ndarray))):
@@ -61,11 +70,28 @@ class Balance:
         if balanced:
             return f"Balance(balanced: largest defect {defect.max(initial=0):.2e})"
         nodes = np.asarray(self.cycle).tolist()
-        shown = nodes if len(nodes) <= 10 else [*nodes[:6], "…", *nodes[-2:]]
+        shown = nodes if len(nodes) <= _SHOWN else [*nodes[:6], "…", *nodes[-2:]]
         return (
             f"Balance(not balanced: largest defect {defect.max():.2e} on arc {defect.argmax()}; "
             f"the {len(nodes)}-cycle {' → '.join(map(str, shown + nodes[:1]))} does not close)"
         )
+
+
+class Leeway(NamedTuple):
+    """How far each arc (m,) may be from the truth, such as by the digits that a file has."""
+
+    angle: np.ndarray
+    distance: np.ndarray
+
+
+class _Outcome(NamedTuple):
+    """The fields of a `Balance` for one graph."""
+
+    balanced: bool
+    defect: np.ndarray
+    standard: np.ndarray
+    dual: np.ndarray
+    cycle: np.ndarray
 
 
 def check_balance(graph: Graph, *, tol: ArrayLike | None = None) -> Balance:
@@ -87,26 +113,43 @@ def check_balance(graph: Graph, *, tol: ArrayLike | None = None) -> Balance:
     ([0.0, 0.5, 0.0], [1, 2, 0])
     """
     host.check_graph(graph)
-    n, m, real = graph.num_nodes, graph.num_arcs, host.real_dtype(graph)
-    if tol is not None and is_concrete(tol) and not np.all(np.asarray(tol) >= 0):
+    if tol is None:
+        return balance_within(graph)
+    if is_concrete(tol) and not np.all(np.asarray(tol) >= 0):
         raise ValueError(f"tol must be a number >= 0, got {tol}")
+    return balance_within(graph, tol=real_array("tol", tol, jnp.result_type(float)))
+
+
+def balance_within(
+    graph: Graph, *, tol: Array | None = None, leeway: Leeway | None = None
+) -> Balance:
+    """`check_balance`. Without ``tol``, a cycle may also be off by what its arcs' leeway allows."""
+    n, m, real = graph.num_nodes, graph.num_arcs, host.real_dtype(graph)
     balanced, defect, standard, dual, cycle = host.on_host(
         "check_balance",
-        partial(_check, m, float(jnp.finfo(real).eps)),
+        partial(_check, m, float(jnp.finfo(real).eps), leeway),
         [((), bool), ((m,), real), ((n, 4), real), ((n, 4), real), ((n,), np.int32)],
         graph,
-        *([] if tol is None else [(jnp.asarray(tol), 0)]),
+        (tol, 0),
     )
     return Balance(balanced, defect, DualQuaternion.from_parts(standard, dual), cycle)
 
 
-def _check(m: int, eps: float, given: Arcs, tol: Any = None) -> tuple[Any, ...]:
+def _check(
+    m: int, eps: float, leeway: Leeway | None, given: Arcs, tol: np.ndarray | None
+) -> _Outcome:
     arcs = given.select(given.valid)
     forest = spanning_forest(arcs)
     q, t = forest_poses(arcs, forest)
     turn, shift = _misfit(arcs, q, t)
-    size = np.hypot(turn, shift)
-    offends = _beyond_rounding(arcs, forest, t, turn, shift, eps) if tol is None else ~(size <= tol)
+    size, extent = np.hypot(turn, shift), np.sqrt(host.dot(t, t).max())
+    if tol is not None:
+        offends = ~(size <= tol)
+    else:
+        offends = _beyond_rounding(arcs, forest, extent, turn, shift, eps)
+        if leeway is not None and offends.any():
+            turns, shifts = _allowed(arcs, forest, extent, offends, leeway)
+            offends[offends] = ~((turn[offends] <= turns) & (shift[offends] <= shifts))
     defect, cycle = np.zeros(m), np.full(arcs.n, -1)
     defect[given.index] = np.nan
     defect[arcs.index] = size
@@ -114,7 +157,22 @@ def _check(m: int, eps: float, given: Arcs, tol: Any = None) -> tuple[Any, ...]:
         worst = np.argmax(np.where(offends, size, -1))
         nodes = cycle_through(forest, arcs.source[worst], arcs.target[worst])
         cycle[: len(nodes)] = nodes
-    return given.valid.all() and not offends.any(), defect, q, host.dual_part(q, t), cycle
+    balanced = bool(given.valid.all() and not offends.any())
+    return _Outcome(balanced, defect, q, host.dual_part(q, t), cycle)
+
+
+def _allowed(
+    arcs: Arcs, forest: Forest, extent: float, chosen: np.ndarray, leeway: Leeway
+) -> tuple[np.ndarray, np.ndarray]:
+    """The most that the leeway round each chosen arc's cycle can add to the parts of its defect."""
+    lengths = np.sqrt(host.dot(arcs.translation, arcs.translation))
+    angle, distance, perimeter = (
+        cycle_sums(arcs, forest, chosen, values)
+        for values in (leeway.angle[arcs.index], leeway.distance[arcs.index], lengths)
+    )
+    # A turn swings the rest of the cycle, and shows again in the dual part of the arc itself.
+    lever = np.minimum(perimeter / 2, 2 * extent) + lengths[chosen]
+    return angle / 2, (distance + angle * lever) / 2
 
 
 def _misfit(arcs: Arcs, q: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,10 +192,9 @@ def _growth(length: np.ndarray) -> np.ndarray:
 
 
 def _beyond_rounding(
-    arcs: Arcs, forest: Forest, t: np.ndarray, turn: np.ndarray, shift: np.ndarray, eps: float
+    arcs: Arcs, forest: Forest, extent: float, turn: np.ndarray, shift: np.ndarray, eps: float
 ) -> np.ndarray:
     # An error in a rotation moves positions in proportion to the size of the formation.
-    extent = np.sqrt(host.dot(t, t).max())
     error = np.maximum(turn, np.where(shift == 0, 0, shift / extent))
     # The composition here rounds all the way from the root, the weights only round the cycle.
     length = forest.depth[arcs.source] + forest.depth[arcs.target] + 1

@@ -1,15 +1,20 @@
 """Which nodes of a graph are joined, computed on the host."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dqjax.graphs.graph import Graph
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _SHOWN = 5  # components in a description, and ids in each
 
 
-def adjacency(n: int, source: np.ndarray, target: np.ndarray) -> Any:
+def adjacency(n: int, source: np.ndarray, target: np.ndarray) -> csr_array:
     """The SciPy sparse matrix that counts the arcs from row to column."""
     from scipy.sparse import csr_array
 

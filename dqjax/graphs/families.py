@@ -1,24 +1,26 @@
 """Random graphs of unit dual quaternions: cycles, wheels and digraphs."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.generators import unit
+from dqjax.algebra.promotion import compiled, lenient
 from dqjax.graphs.graph import Graph
 
+Nodes = Array | np.ndarray
 
-def _balanced(key: Array, n: int, source: Any, target: Any, dtype: DTypeLike) -> Graph:
+
+def _balanced(key: Array, n: int, source: Nodes, target: Nodes, dtype: DTypeLike) -> Graph:
     poses = unit(key, n, dtype)
     return Graph(n, source, target, _relative(poses, source, target), poses=poses)
 
 
-@jax.jit
-def _relative(poses: Any, source: Array, target: Array) -> Any:
+@compiled
+def _relative(poses: DualQuaternion, source: Nodes, target: Nodes) -> DualQuaternion:
     return poses[source].conj() * poses[target]
 
 
@@ -39,6 +41,7 @@ def wheel(key: Array, n: int, dtype: DTypeLike = float) -> Graph:
     return _balanced(key, n, source, np.concatenate([np.roll(rim, -1), rim]), dtype)
 
 
+@lenient
 def digraph(
     key: Array, n: int, num_arcs: int, dtype: DTypeLike = float, *, balanced: bool = False
 ) -> Graph:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dqjax.graphs.connectivity import adjacency, component_labels, first_nodes
-from dqjax.graphs.host import Arcs, conjugate, multiply, rotate, unit
+from dqjax.graphs.host import Arcs, Poses, conjugate, identities, multiply, rotate, unit
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,36 @@ def spanning_forest(arcs: Arcs) -> Forest:
     return Forest(labels, roots, order, parent, np.array(levels)[position[:n]])
 
 
-def forest_poses(arcs: Arcs, forest: Forest) -> tuple[np.ndarray, np.ndarray]:
-    """Rotations (n, 4) and translations (n, 3) that meet the forest's arcs; roots are at 1."""
-    q, t = np.tile([1.0, 0, 0, 0], (arcs.n, 1)), np.zeros((arcs.n, 3))
+def cheapest_forest(arcs: Arcs, price: np.ndarray) -> np.ndarray:
+    """Flags on the arcs of the spanning forest of least price. Ties go to the earlier arc."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    order = np.argsort(price, kind="stable")
+    low, high = np.sort([arcs.source[order], arcs.target[order]], axis=0)
+    ranks = np.unique(low.astype(np.int64) * arcs.n + high, return_index=True)[1]
+    pairs = csr_array((ranks + 1.0, (low[ranks], high[ranks])), (arcs.n, arcs.n))
+    flags = np.zeros(len(arcs), bool)
+    flags[order[minimum_spanning_tree(pairs).data.astype(int) - 1]] = True
+    return flags
+
+
+def parent_arcs(arcs: Arcs, forest: Forest) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes that have a parent, and the first arc between each and its parent."""
     down, up = forest.parent[arcs.target] == arcs.source, forest.parent[arcs.source] == arcs.target
     joining = np.flatnonzero((down | up) & (arcs.source != arcs.target))
-    link = np.full(arcs.n, len(arcs))  # the first arc between each node and its parent
+    link = np.full(arcs.n, len(arcs))
     np.minimum.at(link, np.where(down, arcs.target, arcs.source)[joining], joining)
     nodes = np.flatnonzero(forest.depth)
-    q[nodes], t[nodes] = arcs.rotation[link[nodes]], arcs.translation[link[nodes]]
-    against = nodes[up[link[nodes]]]
+    return nodes, link[nodes]
+
+
+def forest_poses(arcs: Arcs, forest: Forest) -> Poses:
+    """The poses that meet the forest's arcs, with the roots at the identity."""
+    q, t = identities(arcs.n)
+    nodes, link = parent_arcs(arcs, forest)
+    q[nodes], t[nodes] = arcs.rotation[link], arcs.translation[link]
+    against = nodes[arcs.source[link] == nodes]
     q[against] = conjugate(q[against])
     t[against] = -rotate(q[against], t[against])
 
@@ -71,7 +91,7 @@ def forest_poses(arcs: Arcs, forest: Forest) -> tuple[np.ndarray, np.ndarray]:
         climb(nodes)
     for group in reversed(waiting):
         climb(group)
-    return q, t
+    return Poses(q, t)
 
 
 def cycle_through(forest: Forest, source: int, target: int) -> list[int]:
@@ -84,8 +104,27 @@ def cycle_through(forest: Forest, source: int, target: int) -> list[int]:
     return [source, *(onward + back[-2::-1])[:-1]]
 
 
+def cycle_sums(arcs: Arcs, forest: Forest, chosen: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The sums of the arcs' values (m,) round the `cycle_through` of each chosen arc."""
+    nodes, link = parent_arcs(arcs, forest)
+    own = np.zeros(arcs.n)
+    own[nodes] = values[link]
+    sums, parents = own.tolist(), forest.parent.tolist()
+    for node in forest.order.tolist():
+        sums[node] += sums[parents[node]]
+    from_root, source, target = np.array(sums), arcs.source[chosen], arcs.target[chosen]
+    shared = from_root[_common_ancestors(forest, source, target)]
+    return (from_root[source] - shared) + (from_root[target] - shared) + values[chosen]
+
+
 def cycle_lengths(forest: Forest, source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The lengths of `cycle_through` for many arcs, each in steps logarithmic in the depth."""
+    """The lengths of `cycle_through` for many arcs."""
+    depth = forest.depth
+    return depth[source] + depth[target] - 2 * depth[_common_ancestors(forest, source, target)] + 1
+
+
+def _common_ancestors(forest: Forest, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Where each arc's ends meet in the tree, in steps logarithmic in the depth."""
     parent, depth = forest.parent, forest.depth
     # Skew-binary jumps: one pointer a node, whose reach depends on the depth alone.
     parents, depths, jumps = parent.tolist(), depth.tolist(), parent.tolist()
@@ -104,7 +143,7 @@ def cycle_lengths(forest: Forest, source: np.ndarray, target: np.ndarray) -> np.
         leap = jump[i] != jump[j]
         a[apart], b[apart] = np.where(leap, jump[i], parent[i]), np.where(leap, jump[j], parent[j])
         apart = apart[a[apart] != b[apart]]
-    return depth[source] + depth[target] - 2 * depth[a] + 1
+    return a
 
 
 def from_roots(q: np.ndarray, forest: Forest) -> np.ndarray:

@@ -3,7 +3,6 @@
 import operator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,8 @@ from jax.typing import ArrayLike
 from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.norms import norm, normalize
-from dqjax.algebra.records import is_concrete
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.graphs.graph import Graph, arc_gains
 from dqjax.graphs.laplacian import laplacian
 from dqjax.graphs.placement import at_ends, check_poses, present_weights
@@ -25,9 +25,9 @@ from dqjax.graphs.signs import arc_signs
 _STABLE = 1.39
 
 
-@jax.tree_util.register_dataclass
+@record
 @dataclass(frozen=True, eq=False, repr=False)
-class Trajectory:
+class Trajectory(Waitable):
     """The result of `simulate_formation`. Batch axes lead in every field.
 
     Attributes:
@@ -51,6 +51,7 @@ class Trajectory:
         )
 
 
+@lenient
 def simulate_formation(
     graph: Graph,
     poses: DualQuaternion,
@@ -102,12 +103,14 @@ def _largest_degree(source: Array, gain: Array, n: int) -> Array:
 
 @partial(jax.jit, static_argnums=(4, 5))
 def _simulate(
-    graph: Graph, poses: DualQuaternion, signs: Any, dt: Array, steps: int, project: bool
+    graph: Graph, poses: DualQuaternion, signs: Array | int, dt: Array, steps: int, project: bool
 ) -> Trajectory:
     dtype = jnp.result_type(graph.weight.standard.real, poses.standard)
     weight = (normalize(present_weights(graph)) * signs).astype(dtype)
 
-    def one(source: Array, target: Array, gain: Array, dt: Array, *parts: Array) -> Any:
+    def one(
+        source: Array, target: Array, gain: Array, dt: Array, *parts: Array
+    ) -> tuple[Array, ...]:
         member = Graph(graph.num_nodes, source, target, DualQuaternion(*parts[:2]), gain=gain)
         path, error = _integrate(member, DualQuaternion(*parts[2:]), dt, steps, project)
         return dt * jnp.arange(steps + 1, dtype=dtype), path.standard, path.dual, error
@@ -125,7 +128,7 @@ def _integrate(
 ) -> tuple[DualQuaternion, Array]:
     L = laplacian(graph, sparse=True)
 
-    def step(z: DualQuaternion, _: None) -> Any:
+    def step(z: DualQuaternion, _: None) -> tuple[DualQuaternion, tuple[DualQuaternion, Array]]:
         # For a linear law the Runge-Kutta step is the Taylor polynomial of exp(-dt L).
         following = lax.fori_loop(0, 4, lambda k, y: z - (L @ y) * (dt / (4 - k)), z)
         following = normalize(following) if project else following

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,77 +13,135 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.arrays import concatenate, ones
-from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.records import assign, pytree, updated
-from dqjax.graphs.known import dual_array, real_array
+from dqjax.algebra.dual import Dual, DualQuaternion
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.records import Waitable, assign, is_concrete, pytree, updated
+from dqjax.algebra.storage import Plain
+from dqjax.graphs.conversions import ArcList, adjacency_arcs, networkx_arcs
+from dqjax.graphs.known import Values, dual_array, on_device, real_array
 from dqjax.operators.indices import checked_indices
+from dqjax.operators.sparse import SparseMatrix
+
+if TYPE_CHECKING:
+    import networkx  # type: ignore[import-not-found, import-untyped, unused-ignore]
+    from scipy.sparse import sparray, spmatrix
 
 
 @pytree("num_nodes")
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Graph:
+class Graph(Waitable):
     """A directed graph. Arc (i, j) carries conj(x_i) x_j, the pose of j as i sees it.
 
     Args:
         num_nodes: the nodes are 0 … num_nodes - 1. It is static under jit.
         source, target: integers (m,). Arcs may repeat.
-        weight: dual values (m,), usually unit dual quaternions.
+        weight: dual values (m,), usually unit dual quaternions, as an array or a list.
         gain: real factors (m,) on the arcs' terms in the Laplacian; None means 1.
             An arc of gain 0 is absent, which is how `pad` adds arcs.
         information: inverse covariances as g2o orders them, translation first: (m, 6, 6),
             or (m, 3, 3) for a planar graph. None means the identity.
         poses: poses (num_nodes,) that came with the graph, such as a file's vertices.
         node_ids: the nodes' names in a file, increasing integers below 2⁶⁴.
+        fixed: flags (num_nodes,) on the nodes that ``synchronize(keep_frame=True)`` holds at
+            their poses, as a file's FIX lines do. A list of nodes is turned into flags.
 
-    Leading axes on the arrays make a batch of graphs.
+    Leading axes on the arrays make a batch of graphs. `dataclasses.replace` changes any argument.
     """
 
     num_nodes: int
     source: Array
     target: Array
-    weight: Any
+    weight: Dual
     gain: Array | None
     information: Array | None
     poses: DualQuaternion | None
     _id_words: Array | None  # uint32 (num_nodes, 2): JAX has no 64-bit integers by default
     _unpadded: Array | None  # the nodes from here on were added by `pad`
+    fixed: Array | None = None
 
+    @lenient
     def __init__(
         self,
         num_nodes: int,
-        source: Any,
-        target: Any,
-        weight: Any,
+        source: Plain,
+        target: Plain,
+        weight: Values,
         *,
-        gain: Any = None,
-        information: Any = None,
-        poses: DualQuaternion | None = None,
-        node_ids: Any = None,
+        gain: Plain | None = None,
+        information: Plain | None = None,
+        poses: DualQuaternion | Sequence[DualQuaternion] | None = None,
+        node_ids: Plain | None = None,
+        fixed: Plain | None = None,
+        _id_words: Array | None = None,  # `dataclasses.replace` hands these two on
+        _unpadded: Array | None = None,
     ) -> None:
         n = operator.index(num_nodes)
         if not 0 < n < 2**31:
             raise ValueError(f"num_nodes must be between 1 and 2³¹ - 1, got {n}")
-        source, target = checked_indices("source", source, n), checked_indices("target", target, n)
-        weight, m = dual_array(weight), source.shape[-1]
+        weight = dual_array(weight)
         real = jnp.finfo(weight.dtype).dtype
-        gain = None if gain is None else real_array("gain", gain, real)
         if information is not None:
             information = real_array("information", information, real)
-        for name, array, endings in (
-            ("target", target, [(m,)]),
-            ("weight", weight, [(m,)]),
-            ("gain", gain, [(m,)]),
-            ("information", information, [(m, 6, 6), (m, 3, 3)]),
-            ("poses", poses, [(n,)]),
-        ):
-            if array is not None and array.shape[-len(endings[0]) :] not in endings:
+        assign(
+            self,
+            num_nodes=n,
+            source=checked_indices("source", source, n),
+            target=checked_indices("target", target, n),
+            weight=weight,
+            gain=None if gain is None else real_array("gain", gain, real),
+            information=information,
+            poses=None if poses is None else dual_array(poses),
+            fixed=None if fixed is None else _flags(fixed, n),
+            _id_words=_id_words if node_ids is None else _words(node_ids, n),
+            _unpadded=_unpadded,
+        )
+        self._check_shapes()
+
+    def _check_shapes(self) -> None:
+        n, m = self.num_nodes, self.num_arcs
+        endings: dict[str, list[tuple[int, ...]]] = {
+            "target": [(m,)],
+            "weight": [(m,)],
+            "gain": [(m,)],
+            "information": [(m, 6, 6), (m, 3, 3)],
+            "poses": [(n,)],
+            "fixed": [(n,)],
+        }
+        for name, allowed in endings.items():
+            array = getattr(self, name)
+            if array is not None and array.shape[-len(allowed[0]) :] not in allowed:
                 raise ValueError(
                     f"with {n} nodes and {m} arcs, {name} must have shape "
-                    f"{' or '.join(map(str, endings))}; got {array.shape}"
+                    f"{' or '.join(map(str, allowed))}; got {array.shape}"
                 )
-        assign(self, num_nodes=n, source=source, target=target, weight=weight, gain=gain)
-        assign(self, information=information, poses=poses, _id_words=_id_words(node_ids, n))
-        assign(self, _unpadded=None)
+        if self._id_words is not None and self._id_words.shape[-2] != n:
+            raise ValueError(f"with {n} nodes, the graph needs new node_ids too")
+
+    @classmethod
+    @lenient
+    def from_adjacency(cls, A: Values | SparseMatrix | sparray | spmatrix) -> Self:
+        """The graph with an arc (i, j) for each entry of A that is not zero.
+
+        Dual or complex entries are the weights. Plain real ones are gains on identity poses, so
+        that `laplacian` is the usual D - A. A may be dense or sparse, ours or SciPy's. If it is
+        traced or batched, its zeros stay as arcs of gain 0.
+        """
+        return cls._from_arcs(adjacency_arcs(A))
+
+    @classmethod
+    @lenient
+    def from_networkx(cls, G: networkx.Graph) -> Self:
+        """The graph of a networkx graph, with the edges' weight, gain and information attributes.
+
+        A weight is read as `from_adjacency` reads an entry, and a missing one is 1. An undirected
+        edge gives an arc each way. Nodes that are all integers from 0 up are sorted and become
+        ``node_ids``; others are numbered in the order of ``G.nodes``.
+        """
+        return cls._from_arcs(networkx_arcs(G))
+
+    @classmethod
+    def _from_arcs(cls, arcs: ArcList) -> Self:
+        return cls(**arcs._asdict())
 
     @property
     def num_arcs(self) -> int:
@@ -103,52 +161,88 @@ class Graph:
         return self.information is not None and self.information.shape[-1] == 3
 
     def __repr__(self) -> str:
-        return f"Graph(num_nodes={self.num_nodes}, source: {np.shape(self.source)})"
+        nodes = f"{self.num_nodes} node{'s' * (self.num_nodes != 1)}"
+        try:
+            batch, m, dtype = batch_shape(self), self.num_arcs, self.weight.dtype
+        except (AttributeError, IndexError, ValueError):  # JAX has put placeholders in the leaves
+            return f"Graph({nodes})"
+        facts = [nodes, f"{m} arc{'s' * (m != 1)}", f"{type(self.weight).__name__} {dtype}"]
+        facts += ["planar"] * self.planar + [f"batch {batch}"] * bool(batch)
+        optional = "gain", "information", "poses", "fixed"
+        held = ", ".join(name for name in optional if getattr(self, name) is not None)
+        return f"Graph({', '.join(facts)}{f'; with {held}' if held else ''})"
 
-    def with_weight(self, weight: Any) -> Graph:
+    def with_weight(self, weight: Values) -> Self:
         """The same graph with other arc weights."""
         weight = dual_array(weight)
         if weight.shape[-1:] != (self.num_arcs,):
             raise ValueError(f"weight must have shape ({self.num_arcs},), got {weight.shape}")
         return updated(self, weight=weight)
 
+    @lenient
     def pad(self, num_nodes: int, num_arcs: int) -> Graph:
         """The graph with isolated nodes and arcs of gain 0 added, up to the given sizes.
 
-        Its Laplacian gains only zero rows and columns. Ids and poses are left behind.
+        Its Laplacian gains only zero rows and columns. Ids are left behind, and so are the poses
+        unless the graph has ``fixed``.
         """
-        extra = num_arcs - self.num_arcs
-        if num_nodes < self.num_nodes or extra < 0 or self.weight.ndim != 1:
+        nodes, arcs = num_nodes - self.num_nodes, num_arcs - self.num_arcs
+        if nodes < 0 or arcs < 0 or self.weight.ndim != 1:
             raise ValueError(
                 f"cannot pad {self.num_nodes} nodes and arcs of shape {self.weight.shape} "
                 f"to {num_nodes} nodes and {num_arcs} arcs"
             )
-        weight, information = self.weight, self.information
+        weight, information, poses = self.weight, self.information, None
         if information is not None:
             identity = jnp.eye(information.shape[-1], dtype=information.dtype)
-            information = jnp.concatenate([information, jnp.tile(identity, (extra, 1, 1))])
-        padded = Graph(
+            information = jnp.concatenate([information, jnp.tile(identity, (arcs, 1, 1))])
+        if self.fixed is not None and self.poses is not None:
+            poses = concatenate([self.poses, ones(nodes, self.poses.dtype)])
+        return Graph(
             num_nodes,
-            jnp.pad(self.source, (0, extra)),
-            jnp.pad(self.target, (0, extra)),
-            concatenate([weight, ones(extra, weight.dtype, kind=type(weight))]),
-            gain=jnp.pad(arc_gains(self), (0, extra)),
+            jnp.pad(self.source, (0, arcs)),
+            jnp.pad(self.target, (0, arcs)),
+            concatenate([weight, ones(arcs, weight.dtype, kind=type(weight))]),
+            gain=jnp.pad(arc_gains(self), (0, arcs)),
             information=information,
+            poses=poses,
+            fixed=None if self.fixed is None else jnp.pad(self.fixed, (0, nodes)),
+            _unpadded=jnp.int32(self.num_nodes) if self._unpadded is None else self._unpadded,
         )
-        own = jnp.int32(self.num_nodes) if self._unpadded is None else self._unpadded
-        return assign(padded, _unpadded=own)
 
 
-def _id_words(node_ids: Any, n: int) -> Array | None:
-    if node_ids is None:
-        return None
+def _flags(fixed: Plain, n: int) -> Array:
+    if not is_concrete(fixed):
+        traced = jnp.asarray(fixed)
+        return traced if traced.dtype == bool else jnp.isin(jnp.arange(n), traced)
+    given = np.asarray(fixed)
+    if given.dtype != bool:
+        given = np.isin(np.arange(n), np.asarray(checked_indices("fixed", given.ravel(), n)))
+    return on_device(given)
+
+
+def _words(node_ids: Plain, n: int) -> Array:
     # NumPy would turn a list that mixes small and very large integers into floats.
-    given = node_ids if hasattr(node_ids, "dtype") else np.array(node_ids, object)
+    given = np.asarray(node_ids, None if hasattr(node_ids, "dtype") else object)
     valid = given.shape == (n,) and given.dtype.kind != "f" and 0 <= given[0] <= given[-1] < 2**64
     if not valid or np.any(given[1:] <= given[:-1]):
         raise ValueError(f"node_ids must be {n} increasing integers from 0 to 2⁶⁴ - 1")
-    ids = np.asarray(given).astype(np.uint64)
-    return jax.device_put(np.stack([ids >> np.uint64(32), ids], axis=-1).astype(np.uint32))
+    ids = given.astype(np.uint64)
+    return on_device(np.stack([ids >> np.uint64(32), ids], axis=-1).astype(np.uint32))
+
+
+def unpadded_count(graph: Graph) -> Array | None:
+    """The number of nodes before `Graph.pad` added any; None if it has not been called."""
+    return graph._unpadded
+
+
+def batch_shape(graph: Graph) -> tuple[int, ...]:
+    """The leading axes of a batch of graphs; () for one graph."""
+    shapes = [x.shape[:-1] for x in (graph.source, graph.target, graph.weight)]
+    for array, axes in (graph.gain, 1), (graph.information, 3), (graph._unpadded, 0):
+        if array is not None:
+            shapes.append(array.shape[: array.ndim - axes])
+    return np.broadcast_shapes(*shapes)
 
 
 def arc_gains(graph: Graph) -> Array:
@@ -158,11 +252,22 @@ def arc_gains(graph: Graph) -> Array:
     return jnp.ones(graph.num_arcs, jnp.finfo(graph.weight.dtype).dtype)
 
 
+@lenient
 def stack_graphs(graphs: Sequence[Graph]) -> Graph:
     """One batch from graphs of any sizes, each padded to the largest; see `Graph.pad`."""
     if len(graphs) == 0:
         raise ValueError("stack_graphs needs at least one graph")
     if len({None if g.information is None else g.planar for g in graphs}) > 1:
         raise ValueError("the graphs must all have information matrices of one size, or none")
+    if any(g.fixed is not None for g in graphs):
+        graphs = [_with_frame(g) for g in graphs]
     nodes, arcs = max(g.num_nodes for g in graphs), max(g.num_arcs for g in graphs)
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(g.pad(nodes, arcs) for g in graphs))
+
+
+def _with_frame(graph: Graph) -> Graph:
+    """The graph with ``poses`` and ``fixed`` spelled out, so that it stacks with others."""
+    n, real = graph.num_nodes, jnp.finfo(graph.weight.dtype).dtype
+    poses = ones(n, real) if graph.poses is None else graph.poses
+    fixed = jnp.zeros(n, bool) if graph.fixed is None else graph.fixed
+    return updated(graph, poses=poses, fixed=fixed)

@@ -6,19 +6,24 @@ in float64 whatever the graph's precision. That code must not call JAX: it may b
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from types import ModuleType
+from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import DualQuaternion, convert
+from dqjax.algebra.promotion import lenient
 from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION
-from dqjax.graphs.graph import Graph
+from dqjax.graphs.graph import Graph, unpadded_count
 from dqjax.graphs.known import on_device
+
+A = TypeVar("A")
 
 _BLOCK = 1024  # rows of a product that stay in cache together
 
@@ -61,6 +66,17 @@ def rotate(q: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("kij,kj->ki", rotation_matrices(q), vectors)
 
 
+def from_rotation_vectors(turn: np.ndarray) -> np.ndarray:
+    half = np.sqrt(dot(turn, turn))[:, None] / 2
+    return np.hstack([np.cos(half), np.sinc(half / np.pi) * turn / 2])
+
+
+def to_rotation_vectors(q: np.ndarray) -> np.ndarray:
+    """The axes times the angles, the short way round."""
+    half = np.arctan2(np.sqrt(dot(q[:, 1:], q[:, 1:])), np.abs(q[:, 0]))
+    return q[:, 1:] * (np.where(q[:, 0] < 0, -2, 2) / np.sinc(half / np.pi))[:, None]
+
+
 def dual_part(q: np.ndarray, t: np.ndarray) -> np.ndarray:
     """t q / 2, for the pose with rotation q and translation t."""
     return multiply(np.pad(t, ((0, 0), (1, 0))), q) / 2
@@ -69,6 +85,29 @@ def dual_part(q: np.ndarray, t: np.ndarray) -> np.ndarray:
 def one_sign(q: np.ndarray) -> np.ndarray:
     """Whichever of ±q has its first nonzero component positive."""
     return q * np.sign(np.sign(q) @ [8.0, 4.0, 2.0, 1.0])[:, None] + 0.0
+
+
+class Poses(NamedTuple):
+    """Unit quaternions (k, 4) and translations (k, 3)."""
+
+    rotation: np.ndarray
+    translation: np.ndarray
+
+    def take(self, index: np.ndarray) -> "Poses":
+        return Poses(self.rotation.take(index, 0), self.translation.take(index, 0))
+
+    def times(self, other: "Poses") -> "Poses":
+        q, t = self
+        return Poses(multiply(q, other.rotation), t + rotate(q, other.translation))
+
+    def relative(self, other: "Poses") -> "Poses":
+        """The other poses as these see them."""
+        q = conjugate(self.rotation)
+        return Poses(multiply(q, other.rotation), rotate(q, other.translation - self.translation))
+
+
+def identities(n: int) -> Poses:
+    return Poses(np.tile([1.0, 0, 0, 0], (n, 1)), np.zeros((n, 3)))
 
 
 @dataclass(frozen=True)
@@ -89,6 +128,14 @@ class Arcs:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def planar(self) -> bool:
+        return self.information is not None and self.information.shape[-1] == 3
+
+    @property
+    def weight(self) -> Poses:
+        return Poses(self.rotation, self.translation)
+
     def select(self, mask: np.ndarray) -> "Arcs":
         if mask.all():
             return self
@@ -96,23 +143,45 @@ class Arcs:
         return replace(self, **arrays)
 
 
-def _arcs(n: int, unpadded: Any, source: Any, target: Any, *values: Any) -> Arcs:
-    wide: list[Any] = [x if x is None else np.asarray(x, float) for x in values]
-    standard, dual, gain, information = wide
-    gain = np.ones(len(source)) if gain is None else gain
+class _Fields(NamedTuple, Generic[A]):
+    """The arrays of a graph that host code sees."""
+
+    unpadded: A | None
+    source: A
+    target: A
+    standard: A
+    dual: A
+    gain: A | None
+    information: A | None
+
+
+_AXES = _Fields(unpadded=0, source=1, target=1, standard=2, dual=2, gain=1, information=3)
+
+
+def split(standard: np.ndarray, dual: np.ndarray) -> Poses:
+    """The poses that dual quaternions normalise to, in float64; NaN where there is none."""
+    standard, dual = np.asarray(standard, float), np.asarray(dual, float)
     size = np.sqrt(dot(standard, standard))[:, None]
-    q = standard / size
-    t = 2 * multiply(dual / size, conjugate(q))[:, 1:]
+    q = standard / np.where(np.isfinite(size), size, np.nan)
+    return Poses(q, 2 * multiply(dual / size, conjugate(q))[:, 1:])
+
+
+def _arcs(n: int, fields: _Fields[np.ndarray]) -> Arcs:
+    source, target = fields.source, fields.target
+    gain = np.ones(len(source)) if fields.gain is None else np.asarray(fields.gain, float)
+    information = None if fields.information is None else np.asarray(fields.information, float)
+    q, t = split(fields.standard, fields.dual)
     last = np.maximum(source, target)
-    valid = np.isfinite(dot(t, t) + size[:, 0] + gain)
-    valid &= (np.minimum(source, target) >= 0) & (last < n)
-    unpadded = n if unpadded is None else int(unpadded)
+    valid = np.isfinite(dot(t, t) + gain) & (np.minimum(source, target) >= 0) & (last < n)
+    # An added node that has since been given an arc is padding no more.
+    joined = int(last[valid & (gain != 0)].max(initial=0)) + 1
+    unpadded = n if fields.unpadded is None else min(n, max(int(fields.unpadded), joined))
     index = np.arange(len(source))
     arcs = Arcs(n, index, source, target, q, t, gain, information, valid, unpadded)
     return arcs.select(gain != 0)
 
 
-def check_graph(graph: Any) -> None:
+def check_graph(graph: object) -> None:
     if not isinstance(graph, Graph):
         raise TypeError(f"graph must be a Graph, got {type(graph).__name__}")
 
@@ -121,71 +190,69 @@ def real_dtype(graph: Graph) -> np.dtype:
     return jnp.finfo(graph.weight.dtype).dtype
 
 
-def _fields(graph: Graph) -> list[tuple[Any, int]]:
-    """The arguments of `_arcs`, each with its number of axes in one graph."""
+def _fields(graph: Graph) -> _Fields[Array]:
     weight = convert(graph.weight, DualQuaternion)
-    ends = [(graph._unpadded, 0), (graph.source, 1), (graph.target, 1)]
-    return [*ends, (weight.standard, 2), (weight.dual, 2), (graph.gain, 1), (graph.information, 3)]
+    ends, parts = (graph.source, graph.target), (weight.standard, weight.dual)
+    return _Fields(unpadded_count(graph), *ends, *parts, graph.gain, graph.information)
 
 
-def _leading(fields: Sequence[tuple[Any, int]]) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(x.shape[: x.ndim - axes] for x, axes in fields if x is not None))
+def arcs_of(graph: Graph) -> Arcs:
+    """The arcs of one graph whose arrays are known."""
+    with np.errstate(all="ignore"):
+        return _arcs(graph.num_nodes, jax.tree.map(np.asarray, _fields(graph)))
 
 
-def batch_shape(graph: Graph) -> tuple[int, ...]:
-    """The leading axes of a batch of graphs; () for one graph."""
-    return _leading(_fields(graph))
-
-
+@lenient
 def on_host(
     name: str,
-    function: Callable[..., Sequence[Any]],
+    function: Callable[..., Sequence[ArrayLike]],
     results: Sequence[tuple[tuple[int, ...], Any]],
     graph: Graph,
-    *extras: tuple[Array, int],
+    *extras: tuple[Array | None, int],
 ) -> list[Array]:
     """``function(arcs, *extras)`` for each graph of a batch, also under jit and vmap.
 
     ``results`` lists the shapes and dtypes for one graph, and each extra array comes with its
     number of axes for one graph. Differentiating through the call raises an error naming ``name``.
     """
-    fields = [*_fields(graph), *extras]
-    arrays, ranks = zip(*fields, strict=True)
-    n, count = graph.num_nodes, len(fields) - len(extras)
+    arrays, ranks = zip(*zip(_fields(graph), _AXES, strict=True), *extras, strict=True)
+    n, count = graph.num_nodes, len(_AXES)
 
-    def spread(xp: Any, values: Sequence[Any]) -> tuple[tuple[int, ...], list[Any]]:
+    def spread(xp: ModuleType, values: Sequence[Any]) -> tuple[tuple[int, ...], list[Any]]:
+        """The batch shape, and the values broadcast to it."""
         pairs = list(zip(values, ranks, strict=True))
-        batch = _leading(pairs)
+        leading = (x.shape[: x.ndim - axes] for x, axes in pairs if x is not None)
+        batch = np.broadcast_shapes(*leading)
         return batch, [
             x if x is None else xp.broadcast_to(x, batch + x.shape[x.ndim - axes :])
             for x, axes in pairs
         ]
 
-    def each(*values: Any) -> list[np.ndarray]:
+    def each(*values: Array | None) -> list[np.ndarray]:
         batch, members = spread(np, [x if x is None else np.asarray(x) for x in values])
         outputs = [np.empty(batch + shape, dtype) for shape, dtype in results]
         with np.errstate(all="ignore"):  # values that are not finite are reported in the results
             for i in np.ndindex(batch):
-                one = [x if x is None else x[i] for x in members]
-                answers = function(_arcs(n, *one[:count]), *one[count:])
+                one: list[Any] = [x if x is None else x[i] for x in members]
+                answers = function(_arcs(n, _Fields(*one[:count])), *one[count:])
                 for output, answer in zip(outputs, answers, strict=True):
                     output[i] = answer
         return outputs
 
     if is_concrete(arrays):
-        return on_device(each(*arrays))
+        return [on_device(output) for output in each(*arrays)]
 
     @jax.custom_jvp
-    def call(*values: Any) -> list[Array]:
+    def call(*values: Array | None) -> list[Array]:
         batch, members = spread(jnp, values)
         shapes = [jax.ShapeDtypeStruct(batch + shape, dtype) for shape, dtype in results]
         return jax.pure_callback(each, shapes, *members, vmap_method="expand_dims")
 
     @call.defjvp
-    def _(primals: Any, tangents: Any) -> NoReturn:
+    def _(primals: object, tangents: object) -> NoReturn:
         raise TypeError(
             f"{name} runs on the host and has no derivative. Pass jax.lax.stop_gradient(graph); "
-            "pose_cost and simulate_formation can be differentiated."
+            "spectral_poses, pose_cost and simulate_formation can be differentiated."
         )
 
     return call(*arrays)

@@ -1,18 +1,18 @@
 """Poses placed on the nodes of a graph."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from dqjax.algebra.arrays import isfinite, where
 from dqjax.algebra.dual import DualQuaternion, convert
 from dqjax.algebra.rigid import check_broadcast, check_pose
-from dqjax.graphs.graph import Graph, arc_gains
-from dqjax.graphs.host import batch_shape, check_graph
+from dqjax.graphs.graph import Graph, arc_gains, batch_shape
+from dqjax.graphs.host import check_graph
+from dqjax.graphs.information import precisions
 from dqjax.operators.indices import in_range
 
 
-def check_poses(graph: Graph, poses: Any) -> tuple[int, ...]:
+def check_poses(graph: Graph, poses: DualQuaternion) -> tuple[int, ...]:
     """Raise unless there is a pose for each node; return the batch shape of the two together."""
     check_graph(graph)
     check_pose("poses", poses)
@@ -35,3 +35,14 @@ def present_weights(graph: Graph) -> DualQuaternion:
     weight = convert(graph.weight, DualQuaternion)
     usable = isfinite(weight) & jnp.any(weight.standard != 0, -1)
     return where(usable | (arc_gains(graph) != 0), weight, 1)
+
+
+def present_information(graph: Graph) -> Array | None:
+    """The information matrices, with the identity where an absent arc's give no precisions."""
+    information = graph.information
+    if information is None:
+        return None
+    kappa, tau = precisions(jnp.ones((), information.dtype), information, jnp)
+    usable = (kappa > 0) & (tau > 0) | (arc_gains(graph) != 0)
+    identity = jnp.eye(information.shape[-1], dtype=information.dtype)
+    return jnp.where(usable[..., None, None], information, identity)

@@ -4,34 +4,48 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.records import is_concrete
+from dqjax.algebra.records import Waitable, is_concrete, record
 
-_MESSAGES = (
-    "The cost has stopped falling, as it does at a minimum.",
-    "The cost had not reached a minimum when the descent ended. Raise max_iter; if the iterations "
-    "are below it, the information matrices differ too widely in scale.",
-    "The graph is disconnected, so each component has been placed on its own.",
-    "An arc has an invalid weight, gain or information matrix, or the cost overflowed. "
-    "Call synchronize on this graph alone, outside jit, for an error that names the arc.",
-)
+_MESSAGES = {
+    "stationary": "The cost has stopped falling, as it does at a minimum.",
+    "certified": "The cost is certified to be the global minimum.",
+    "uncertified": (
+        "The cost is at a minimum that could not be certified as the global one. No poses cost "
+        "less than the lower bound."
+    ),
+    "unfinished": (
+        "The cost had not reached a minimum when the descent ended. Raise max_iter; if the "
+        "iterations are below it, the information matrices differ too widely in scale."
+    ),
+    "disconnected": "The graph is disconnected, so each component has been placed on its own.",
+    "invalid": (
+        "An arc has an invalid weight, gain or information matrix, a held node has no pose, or the "
+        "cost overflowed. Call synchronize on this graph alone, outside jit, for an error that "
+        "names the cause."
+    ),
+}
 
 
-@jax.tree_util.register_dataclass
+@record
 @dataclass(frozen=True, eq=False, repr=False)
-class Synchronization:
+class Synchronization(Waitable):
     """The result of `synchronize`. Batch axes lead in every field.
 
     Attributes:
-        poses: unit poses (n,) with w >= 0, the first at the identity; NaN for an invalid graph.
-        cost: `pose_cost` at those poses.
+        poses: unit poses (n,) with w >= 0, and without ``keep_frame`` the first at the identity;
+            NaN for an invalid graph.
+        cost: `pose_cost` at those poses, over the inliers.
         converged: whether the graph is valid and connected, and the cost is stationary.
-        connected: whether the arcs join all the nodes.
+        connected: whether the arcs join all the nodes. With ``keep_frame`` it is enough that
+            each component has a fixed node, and nodes without arcs do not count.
         iterations: the steps of the descent that ended at these poses.
+        inliers: (m,), false on the arcs that ``robust`` dropped.
+        certified: with ``certify``, whether the cost is proved to be the least; otherwise None.
+        lower_bound: with ``certify``, a cost that no poses go below; otherwise None.
     """
 
     poses: DualQuaternion
@@ -39,20 +53,35 @@ class Synchronization:
     converged: Array
     connected: Array
     iterations: Array
+    inliers: Array | None = None
+    certified: Array | None = None
+    lower_bound: Array | None = None
 
     @property
     def message(self) -> str:
         """Each outcome that occurs, with what to try next. Not under jit."""
         causes = [~np.isfinite(self.cost), ~np.asarray(self.connected), ~np.asarray(self.converged)]
-        codes = np.select(causes, [3, 2, 1])
+        success = np.array("stationary")
+        if self.certified is not None:
+            success = np.where(self.certified, "certified", "uncertified")
+        outcomes = np.select(causes, ["invalid", "disconnected", "unfinished"], success)
         return "\n".join(
-            f"{count} of {codes.size}: " * (codes.ndim > 0) + _MESSAGES[code]
-            for code, count in zip(*np.unique(codes, return_counts=True), strict=True)
+            f"{count} of {outcomes.size}: " * (outcomes.ndim > 0) + message
+            for outcome, message in _MESSAGES.items()
+            if (count := np.count_nonzero(outcomes == outcome))
         )
 
     def __repr__(self) -> str:
         if not (is_concrete(self) and isinstance(self.cost, (Array, np.ndarray))):
             return f"Synchronization(cost={self.cost!r}, converged={self.converged!r})"
-        cost = np.array2string(np.asarray(self.cost), formatter={"float": "{:.6g}".format})
-        lines = [f"poses of shape {self.poses.shape}, cost {cost}", *self.message.splitlines()]
+        facts = [f"poses of shape {self.poses.shape}", f"cost {_digits(self.cost)}"]
+        if self.lower_bound is not None:
+            facts.append(f"lower bound {_digits(self.lower_bound)}")
+        if self.inliers is not None and (dropped := np.count_nonzero(~np.asarray(self.inliers))):
+            facts.append(f"{dropped} arc{'s' if dropped > 1 else ''} dropped")
+        lines = [", ".join(facts), *self.message.splitlines()]
         return "\n  ".join(["Synchronization(", *lines]) + "\n)"
+
+
+def _digits(values: Array) -> str:
+    return np.array2string(np.asarray(values), formatter={"float": "{:.6g}".format})

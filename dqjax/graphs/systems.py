@@ -1,19 +1,27 @@
 """Sparse positive definite systems on the host, with a few unknowns for each node of a graph."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dqjax.graphs.forest import Forest
 from dqjax.graphs.host import Arcs
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array, csr_array
+    from scipy.sparse.linalg import SuperLU
+
 Solve = Callable[[np.ndarray], np.ndarray]
 
 _CHEAP_SEPARATOR = 700  # unknowns in a dense block that is quicker to factorise than to avoid
+_LEAST_DAMPING = 1e-15  # a few roundings of the diagonal
+_ROUGH = 1e-3  # a relative residual that is enough for the direction of a step
 
 
-def difference(arcs: Arcs, blocks: np.ndarray, scale: np.ndarray) -> Any:
+def difference(arcs: Arcs, blocks: np.ndarray, scale: np.ndarray) -> csr_array:
     """The sparse map from node values y to scale (y_j - block y_i) on each arc (i, j).
 
     ``blocks`` has shape (m, b, b), and ``scale`` (m,) or (m, b).
@@ -34,44 +42,62 @@ def difference(arcs: Arcs, blocks: np.ndarray, scale: np.ndarray) -> Any:
     return csr_array((data.ravel(), columns.ravel(), starts), shape=(m * b, arcs.n * b))
 
 
+def block_diagonal(blocks: np.ndarray) -> csr_array:
+    """The sparse matrix with the blocks (k, b, b) on its diagonal."""
+    from scipy.sparse import bsr_array
+
+    k, b, _ = blocks.shape
+    return bsr_array((blocks, np.arange(k), np.arange(k + 1)), shape=(k * b, k * b)).tocsr()
+
+
 class Systems:
     """Solves normal equations DᴴD y = rhs for `difference` maps D of one graph.
 
     Graphs that lie in space have small separators, and their systems are factorised. A graph
     that joins nodes at random would fill its factors, but conjugate gradients suit it. They get
     as much work as a factorisation would take, and a factorisation follows if that runs out.
+
+    ``held`` lists the nodes that do not move, by default the forest's roots.
     """
 
-    def __init__(self, arcs: Arcs, forest: Forest) -> None:
-        self.n, self.roots = arcs.n, forest.roots
+    def __init__(self, arcs: Arcs, forest: Forest, held: np.ndarray | None = None) -> None:
+        self.n, self.held = arcs.n, forest.roots if held is None else held
         # A level of the search separates the graph, and so does one node from each cycle.
         cycles = len(arcs) - arcs.n + len(forest.roots)
         self.separator = min(int(np.bincount(forest.depth).max()), cycles)
         self.order: np.ndarray | None = None  # from the first factorisation with b = 1
 
     def solver(
-        self, D: Any, *, anchored: bool = True, damping: float = 1e-15, tol: float = 1e-3
+        self,
+        D: csr_array,
+        *,
+        stiffness: np.ndarray | None = None,
+        anchored: bool = True,
+        damping: float = _LEAST_DAMPING,
+        tol: float = _ROUGH,
     ) -> Solve:
-        """The map rhs -> y, on arrays (n b, k). ``anchored`` holds y at 0 on the roots.
+        """The map rhs -> y, on arrays (n b, k). ``anchored`` holds y at 0 on the held nodes.
 
+        With blocks ``stiffness`` (m, b, b) on the diagonal of K, the matrix is DᴴKD.
         ``damping`` enlarges the diagonal by that fraction, which keeps the pivots positive.
         ``tol`` is the relative residual that is enough for conjugate gradients.
         """
         b = D.shape[1] // self.n
         nodes = np.arange(self.n) if self.order is None else self.order
         if anchored:
-            nodes = nodes[~np.isin(nodes, self.roots)]
+            nodes = nodes[~np.isin(nodes, self.held)]
         free = (b * nodes[:, None] + np.arange(b)).ravel()
         columns = D[:, free]
-        matrix = (columns.T.conj(copy=False).tocsr() @ columns).tocsc()
+        forces = columns if stiffness is None else block_diagonal(stiffness) @ columns
+        matrix = (columns.T.conj(copy=False).tocsr() @ forces).tocsc()
         diagonal = matrix.diagonal().real
         matrix.setdiag(np.where(diagonal > 0, diagonal * (1 + damping), 1))
         ordered = self.order is not None
         dense = b * self.separator
         steps = dense**3 // max(matrix.nnz, 1) if dense > _CHEAP_SEPARATOR else 0
-        factors = None if steps else _factorise(matrix, ordered)
+        factors = None if steps else factorise(matrix, ordered)
         if factors is not None and b == 1 and anchored and not ordered:
-            self.order = np.append(nodes[np.argsort(factors.perm_c)], self.roots)
+            self.order = np.append(nodes[np.argsort(factors.perm_c)], self.held)
 
         def solve(rhs: np.ndarray) -> np.ndarray:
             nonlocal factors, steps
@@ -81,14 +107,15 @@ class Systems:
                 steps -= taken
                 if steps > 0:
                     return y
-                factors = _factorise(matrix, ordered)
+                factors = factorise(matrix, ordered)
             y[free] = factors.solve(rhs[free])
             return y
 
         return solve
 
 
-def _factorise(matrix: Any, ordered: bool) -> Any:
+def factorise(matrix: csc_array, ordered: bool) -> SuperLU:
+    """Factors of a Hermitian matrix with the pivots on its diagonal, as Cholesky takes them."""
     from scipy.sparse.linalg import splu
 
     ordering = "NATURAL" if ordered else "MMD_AT_PLUS_A"
@@ -103,7 +130,7 @@ def _factorise(matrix: Any, ordered: bool) -> Any:
 
 
 def _conjugate_gradients(
-    matrix: Any, rhs: np.ndarray, tol: float, limit: int
+    matrix: csc_array, rhs: np.ndarray, tol: float, limit: int
 ) -> tuple[np.ndarray, int]:
     """The solution and the number of steps, with the diagonal as preconditioner."""
     diagonal = matrix.diagonal().real[:, None]

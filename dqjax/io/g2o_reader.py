@@ -83,7 +83,7 @@ def _assemble(tables: dict[Layout, Table], notes: list[str]) -> Graph:
 
     def poses(table: Table) -> DualQuaternion:
         parts = from_rows(table.values[:, : edge.pose])
-        return DualQuaternion.from_parts(*on_device([part.astype(dtype) for part in parts]))
+        return DualQuaternion.from_parts(*(on_device(part.astype(dtype)) for part in parts))
 
     if vertices and len(vertices.ids) < len(node_ids):
         missing = np.setdiff1d(node_ids, vertices.ids)

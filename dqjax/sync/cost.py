@@ -1,40 +1,71 @@
 """The cost of a set of poses on a pose graph."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.quaternion import conjugate, multiply
-from dqjax.algebra.rigid import apply, to_rotation_translation
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.quaternion import HIGHEST, conjugate, multiply
+from dqjax.algebra.rigid import apply, from_rotation_translation, to_rotation_translation
+from dqjax.algebra.screws import log
 from dqjax.graphs.graph import Graph, arc_gains
 from dqjax.graphs.information import precisions
-from dqjax.graphs.placement import at_ends, check_poses, present_weights
+from dqjax.graphs.placement import at_ends, check_poses, present_information, present_weights
+from dqjax.sync.residuals import IN_PLANE
+from dqjax.sync.weights import Cost, check_cost
 
 
-def pose_cost(graph: Graph, poses: DualQuaternion) -> Array:
-    """The sum over arcs of gain · (κ ‖R_j - R_i R_ij‖²_F + τ ‖t_j - t_i - R_i t_ij‖²).
+@lenient
+def pose_cost(graph: Graph, poses: DualQuaternion, *, cost: Cost = "chordal") -> Array:
+    """How badly the poses fit the arcs: the sum of each arc's gain times its cost.
 
-    τ = 3 / tr(I_t⁻¹) and κ = 3 / (2 tr(I_R⁻¹)) come from the diagonal blocks of the arc's
-    information matrix; on a planar graph τ = 2 / tr(I_t⁻¹) and κ = I_θθ. The cost is NaN if a
-    block is not positive definite. Leading axes broadcast, and jit, vmap and grad all apply.
+    The "chordal" cost of an arc is κ ‖R_j - R_i R_ij‖²_F + τ ‖t_j - t_i - R_i t_ij‖².
+    τ = 3 / tr(I_t⁻¹) and κ = 3 / (2 tr(I_R⁻¹)) come from the diagonal blocks of its information
+    matrix I; on a planar graph τ = 2 / tr(I_t⁻¹) and κ = I_θθ. It is NaN if a block is not
+    positive definite.
+
+    "g2o" and "gtsam" give χ² = eᵀ I e, with the error e that those programs take of
+    weight⁻¹ x_i⁻¹ x_j. For g2o that is the translation and the quaternion's vector part, or in the
+    plane the angle. For GTSAM it is the logarithm, and its own ``error`` is half of this χ².
+
+    Leading axes broadcast, and jit, vmap and grad all apply.
     """
     check_poses(graph, poses)
-    return _cost(graph, poses)
+    check_cost(cost)
+    return _cost(graph, poses, cost)
 
 
-@jax.jit
-def _cost(graph: Graph, poses: DualQuaternion) -> Array:
-    gain, information = arc_gains(graph), graph.information
-    if information is not None:
-        unusable = (gain == 0) & jnp.isnan(sum(precisions(information, jnp)))
-        identity = jnp.eye(information.shape[-1], dtype=information.dtype)
-        information = jnp.where(unusable[..., None, None], identity, information)
-    kappa, tau = precisions(information, jnp)
+@partial(jax.jit, static_argnums=2)
+def _cost(graph: Graph, poses: DualQuaternion, cost: Cost) -> Array:
     first, second = at_ends(graph, poses)
     (q, _), (r, t) = to_rotation_translation(first), to_rotation_translation(second)
     turn, step = to_rotation_translation(present_weights(graph))
-    # Two rotations an angle θ apart differ by 8 sin²(θ/2) in the squared Frobenius norm.
-    sine = multiply(conjugate(r), multiply(q, turn))[..., 1:]
-    offset = t - apply(first, step)
-    return jnp.sum(gain * (8 * kappa * jnp.sum(sine**2, -1) + tau * jnp.sum(offset**2, -1)), -1)
+    to_predicted = conjugate(multiply(q, turn))
+    misturn, offset = multiply(to_predicted, r), t - apply(first, step)
+    if cost == "chordal":
+        # Two rotations an angle θ apart differ by 8 sin²(θ/2) in the squared Frobenius norm.
+        kappa, tau = precisions(jnp.ones((), t.dtype), present_information(graph), jnp)
+        terms = 8 * kappa * jnp.sum(misturn[..., 1:] ** 2, -1) + tau * jnp.sum(offset**2, -1)
+        terms = jnp.where((kappa > 0) & (tau > 0), terms, jnp.nan)
+    else:
+        offset = apply(DualQuaternion(to_predicted), offset)
+        terms = _chi_squared(graph, misturn, offset, cost)
+    return jnp.sum(arc_gains(graph) * terms, -1)
+
+
+def _chi_squared(graph: Graph, misturn: Array, offset: Array, cost: Cost) -> Array:
+    if cost == "g2o" and not graph.planar:
+        turn = jnp.where(misturn[..., :1] < 0, -misturn, misturn)[..., 1:]
+    else:
+        twist = log(from_rotation_translation(misturn, offset))
+        turn = 2 * twist.standard[..., 1:]
+        offset = 2 * twist.dual[..., 1:] if cost == "gtsam" else offset
+    error = jnp.concatenate([offset, turn], -1)[..., IN_PLANE if graph.planar else slice(None)]
+    if graph.information is None:
+        return jnp.sum(error**2, -1)
+    absent = (arc_gains(graph) == 0)[..., None, None]
+    information = jnp.where(absent & ~jnp.isfinite(graph.information), 0, graph.information)
+    return jnp.einsum("...a,...ab,...b->...", error, information, error, precision=HIGHEST)

@@ -5,18 +5,33 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from dqjax.graphs.host import Poses
 from dqjax.graphs.systems import Solve
 
-_MEMORY = 12
+_MEMORY = 12  # steps whose curvature is remembered
+_SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
+_SHORTENINGS = 25  # of a step, each to a third, after which rounding hides any decrease
 
 
 class Fit(NamedTuple):
-    """Rotations, their best translations, the cost there, and the gradient of half of it."""
+    """Rotations and translations, the cost there, and the gradient of half of it."""
 
     rotation: np.ndarray
     translation: np.ndarray
     cost: float
     gradient: np.ndarray
+
+    @property
+    def poses(self) -> Poses:
+        return Poses(self.rotation, self.translation)
+
+
+class Descent(NamedTuple):
+    """Where a descent ended, after how many steps, and whether the cost is stationary there."""
+
+    fit: Fit
+    steps: int
+    stationary: bool
 
 
 class Problem(Protocol):
@@ -32,52 +47,60 @@ class Problem(Protocol):
         """A decrease in the cost that is not worth another step."""
 
 
-def _inner(a: np.ndarray, b: np.ndarray) -> float:
-    return np.einsum("i,i->", a.ravel(), b.ravel())
+class _Secant(NamedTuple):
+    step: np.ndarray
+    change: np.ndarray  # in the gradient
+    curvature: float
 
 
-def descend(problem: Problem, fit: Fit, max_iter: int) -> tuple[Fit, int, bool]:
-    """The fit at the end of the descent, the number of steps, and whether it is stationary."""
+def inner(a: np.ndarray, b: np.ndarray) -> float:
+    return np.einsum("i,i->", a.ravel(), b.ravel())  # not BLAS, whose threads cost more
+
+
+def descend(problem: Problem, fit: Fit, max_iter: int) -> Descent:
+    """Up to ``max_iter`` steps from the fit."""
     if fit.cost <= problem.negligible(fit):
-        return fit, 0, True
-    history: deque = deque(maxlen=_MEMORY)
+        return Descent(fit, 0, True)
+    history: deque[_Secant] = deque(maxlen=_MEMORY)
     scale = 1.0
     for iteration in range(max_iter + 1):
         if iteration % problem.model_life == 0:
             model = problem.model(fit)
         if iteration >= _MEMORY and history:  # a long descent shows that the model is too bold
-            _, change, curvature = history[-1]
-            scale = min(1.0, curvature / _inner(change, model(change)))
+            last = history[-1]
+            scale = min(1.0, last.curvature / inner(last.change, model(last.change)))
         step = _quasi_newton(fit.gradient, model, scale, history)
-        if abs(_inner(step, fit.gradient)) <= scale * problem.negligible(fit):
-            return fit, iteration, True
+        if abs(inner(step, fit.gradient)) <= scale * problem.negligible(fit):
+            return Descent(fit, iteration, True)
         found = _line_search(problem, fit, step) if iteration < max_iter else None
         if found is None:
             break
         trial, step = found
         change = trial.gradient - fit.gradient
-        if (curvature := _inner(step, change)) > 0:
-            history.append((step, change, curvature))
+        if (curvature := inner(step, change)) > 0:
+            history.append(_Secant(step, change, curvature))
         fit = trial
-    return fit, iteration, False
+    return Descent(fit, iteration, False)
 
 
-def _quasi_newton(gradient: np.ndarray, model: Solve, scale: float, history: deque) -> np.ndarray:
+def _quasi_newton(
+    gradient: np.ndarray, model: Solve, scale: float, history: deque[_Secant]
+) -> np.ndarray:
     """The two-loop recursion."""
     weights = []
     for step, change, curvature in reversed(history):
-        weights.append(_inner(step, gradient) / curvature)
+        weights.append(inner(step, gradient) / curvature)
         gradient = gradient - weights[-1] * change
     direction = scale * model(gradient)
     for (step, change, curvature), weight in zip(history, reversed(weights), strict=True):
-        direction = direction + (weight - _inner(change, direction) / curvature) * step
+        direction = direction + (weight - inner(change, direction) / curvature) * step
     return -direction
 
 
 def _line_search(problem: Problem, fit: Fit, step: np.ndarray) -> tuple[Fit, np.ndarray] | None:
-    for _ in range(25):
+    for _ in range(_SHORTENINGS):
         trial = problem.move(fit, step)
-        if trial.cost < fit.cost + 2e-4 * _inner(step, fit.gradient):
+        if trial.cost < fit.cost + 2 * _SUFFICIENT * inner(step, fit.gradient):
             return trial, step
         step = step / 3
     return None

@@ -3,126 +3,227 @@
 from __future__ import annotations
 
 import operator
+import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import DualQuaternion
+from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import is_concrete
+from dqjax.algebra.rigid import check_pose
 from dqjax.graphs import host
 from dqjax.graphs.connectivity import describe_components
-from dqjax.graphs.forest import Forest, from_roots, spanning_forest
-from dqjax.graphs.graph import Graph
-from dqjax.graphs.host import Arcs
-from dqjax.graphs.information import precisions
-from dqjax.graphs.signs import agreement, estimate_rotations
+from dqjax.graphs.forest import Forest, spanning_forest
+from dqjax.graphs.frames import Frame, find_frame
+from dqjax.graphs.graph import Graph, batch_shape, unpadded_count
+from dqjax.graphs.host import Arcs, Poses
 from dqjax.graphs.synchronization import Synchronization
-from dqjax.graphs.systems import difference
-from dqjax.sync.descent import Fit, descend
-from dqjax.sync.refinement import PoseProblem
-from dqjax.sync.relaxation import relaxed_rotations
+from dqjax.sync.certificate import certify
+from dqjax.sync.chordal import ChordalProblem
+from dqjax.sync.descent import Descent
+from dqjax.sync.least_squares import LeastSquares, levenberg_marquardt
+from dqjax.sync.outliers import find_inliers
+from dqjax.sync.review import misfit_warning, stray_warning
+from dqjax.sync.search import chordal_minimum, held_minimum
+from dqjax.sync.weights import Cost, Weights, arc_weights, check_cost
 
-# A descent that takes more steps than these, and turns some pose further than this, has crossed
-# ground where the cost is far from quadratic and may have several minima.
-_FEW_STEPS = 10
-_NEAR = np.cos(np.radians(30) / 2)
+
+class _Options(NamedTuple):
+    max_iter: int
+    cost: Cost
+    keep_frame: bool
+    robust: bool
+    certify: bool
 
 
-def synchronize(graph: Graph, *, max_iter: int = 1000) -> Synchronization:
+class _Outcome(NamedTuple):
+    """The fields of a `Synchronization` for one graph, by default those of an invalid one."""
+
+    standard: ArrayLike = np.nan
+    dual: ArrayLike = np.nan
+    cost: float = np.nan
+    converged: bool = False
+    connected: bool = False
+    iterations: int = 0
+    inliers: ArrayLike = True
+    certified: bool = False
+    lower_bound: float = 0.0
+
+
+@lenient
+def synchronize(
+    graph: Graph,
+    *,
+    max_iter: int = 1000,
+    cost: Cost = "chordal",
+    keep_frame: bool = False,
+    robust: bool = False,
+    certify: bool = False,
+) -> Synchronization:
     """The poses that best fit a graph's noisy relative poses, in the sense of `pose_cost`.
 
-    The signs are aligned, the smallest eigenvector of the weighted Laplacian is rounded to
-    rotations, and the translations are fitted by least squares. Up to ``max_iter`` steps of
-    descent follow. If that goes far, as on very noisy graphs, a relaxation of the cost supplies
-    a second start, and the lower minimum is returned. No certificate shows that it is the lowest.
-    Neither ``graph.poses`` nor the signs of the weights affect the result, and a planar graph
-    gives planar poses.
+    The smallest eigenvector of the weighted Laplacian is rounded to poses, and a descent goes on
+    to the least chordal cost. No starting guess is used, the signs of the weights do not matter,
+    and a planar graph gives planar poses.
 
-    A disconnected graph or an invalid arc raises ValueError. A traced graph or a batch raises
-    nothing, and reports in ``converged`` and ``message``.
+    Args:
+        max_iter: the limit on the steps of each descent.
+        cost: "g2o" or "gtsam" goes on from there to the least χ² under the whole information
+            matrices, which may be singular.
+        keep_frame: hold the nodes ``graph.fixed``, or else the first, at their ``graph.poses``.
+            A node without arcs then stays where it is. Otherwise node 0 is at the identity.
+        robust: find the arcs that contradict the others, and fit the rest. See ``inliers``.
+        certify: prove that the chordal cost is the global minimum, to a part in 10⁵, or else
+            give a lower bound. See ``certified`` and ``lower_bound``.
+
+    A disconnected graph or an invalid arc raises ValueError, and residuals far beyond what the
+    information matrices allow give a warning. A traced graph or a batch does neither, and reports
+    in ``converged`` and ``message``.
 
     The work is done on the host. It runs under jit and vmap, and has no derivative.
     """
-    host.check_graph(graph)
-    if operator.index(max_iter) < 0:
-        raise ValueError(f"max_iter must be >= 0, got {max_iter}")
-    n, real = graph.num_nodes, host.real_dtype(graph)
-    alone = is_concrete(graph) and host.batch_shape(graph) == ()
-    standard, dual, *rest = host.on_host(
+    options = _Options(operator.index(max_iter), cost, keep_frame, robust, certify)
+    _check_arguments(graph, options)
+    n, m, real = graph.num_nodes, graph.num_arcs, host.real_dtype(graph)
+    poses, fixed = (graph.poses, graph.fixed) if keep_frame else (None, None)
+    parts = (None, None) if poses is None else (poses.standard, poses.dual)
+    frame_axes = [x.shape[:-1] for x in (poses, fixed) if x is not None]
+    alone = is_concrete(graph) and not any([batch_shape(graph), *frame_axes])
+    notes: list[str] = []
+    flag, number = ((), bool), ((), real)
+    *found, certified, lower_bound = host.on_host(
         "synchronize",
-        partial(_synchronize, max_iter, graph if alone else None),
-        [((n, 4), real), ((n, 4), real), ((), real), ((), bool), ((), bool), ((), np.int32)],
+        partial(_synchronize, m, options, graph if alone else None, notes),
+        [*[((n, 4), real)] * 2, number, flag, flag, ((), np.int32), ((m,), bool), flag, number],
         graph,
+        *((part, 2) for part in parts),
+        (fixed, 1),
     )
-    return Synchronization(DualQuaternion.from_parts(standard, dual), *rest)
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    proof = (certified, lower_bound) if certify else ()
+    return Synchronization(DualQuaternion.from_parts(*found[:2]), *found[2:], *proof)
 
 
-def _synchronize(max_iter: int, named: Graph | None, given: Arcs) -> tuple[Any, ...]:
-    """The fields for one graph. With ``named`` faults raise errors that use its node ids."""
-    kappa, tau = (given.gain * x for x in precisions(given.information, np))
-    faults = {
-        "has a weight or gain that is not finite, or a zero quaternion": ~given.valid,
-        "has a negative gain": given.gain < 0,
-        "has an information matrix whose translation or rotation block is not positive "
-        "definite": ~np.isfinite(kappa + tau),
-    }
-    arcs = given.select(given.valid)
-    forest = spanning_forest(arcs)
-    connected = not forest.labels[: arcs.unpadded].any()
-    for cause, wrong in faults.items():
-        if not wrong.any():
-            continue
-        if named is None:
-            return np.nan, np.nan, np.nan, False, connected, 0
-        k = np.argmax(wrong)
-        i, j = named.node_ids[[given.source[k], given.target[k]]]
-        raise ValueError(f"arc {given.index[k]}, from node {i} to node {j}, {cause}")
-    if named is not None and not connected:
+def _check_arguments(graph: Graph, options: _Options) -> None:
+    host.check_graph(graph)
+    check_cost(options.cost)
+    if options.max_iter < 0:
+        raise ValueError(f"max_iter must be >= 0, got {options.max_iter}")
+    if options.certify and options.cost != "chordal":
         raise ValueError(
-            f"the graph is disconnected, with {describe_components(named)}. "
-            "Add arcs that join them, or synchronize each on its own."
+            f"only the chordal cost has a certificate, not cost={options.cost!r}: "
+            "ask for each in a call of its own"
         )
+    if options.keep_frame and graph.poses is not None:
+        check_pose("graph.poses", graph.poses)
+    elif options.keep_frame and graph.fixed is None and unpadded_count(graph) is not None:
+        raise ValueError(
+            "keep_frame needs the poses, which pad and stack_graphs keep only if the graph has "
+            "fixed nodes: first use dataclasses.replace(graph, fixed=[0])"
+        )
+
+
+def _synchronize(
+    m: int,
+    options: _Options,
+    named: Graph | None,
+    notes: list[str],
+    given: Arcs,
+    standard: np.ndarray | None,
+    dual: np.ndarray | None,
+    fixed: np.ndarray | None,
+) -> _Outcome:
+    """One graph of m arcs. With ``named``, faults raise errors and doubts go to ``notes``."""
+    arcs = given.select(given.valid)
+    arcs = replace(arcs, rotation=host.one_sign(arcs.rotation))
+    forest = spanning_forest(arcs)
+    placed = None if standard is None or dual is None else host.split(standard, dual)
+    frame = find_frame(arcs, forest.labels, placed, fixed)
+    connected = frame.tied if options.keep_frame else not forest.labels[: arcs.unpadded].any()
+    weights, unsuitable = arc_weights(given, options.cost)
+    ids = np.arange(arcs.n) if named is None else named.node_ids
+    fault = _arc_fault(given, unsuitable, options.cost, ids) or _frame_fault(frame, placed, ids)
+    if named is not None and (fault or not connected):
+        mend = "fix a node in each" if options.keep_frame else "synchronize each on its own"
+        raise ValueError(
+            fault
+            or f"the graph is disconnected, with {describe_components(named)}. "
+            f"Add arcs that join them, or {mend}."
+        )
+    if fault:
+        return _Outcome(connected=connected)
+    if named is not None and options.keep_frame:
+        notes += stray_warning(ids[: arcs.unpadded][frame.stray[: arcs.unpadded]])
     if len(arcs) == 0:
-        return [1, 0, 0, 0], 0, 0, connected, connected, 0
-    problem = PoseProblem(replace(arcs, rotation=host.one_sign(arcs.rotation)), forest, kappa, tau)
-    fit, iterations, stationary = _minimise(problem, forest, max_iter)
-    q, converged = host.one_sign(fit.rotation), stationary and connected and np.isfinite(fit.cost)
-    return q, host.dual_part(q, fit.translation), fit.cost, converged, connected, iterations
+        return _Outcome(*_parts(frame.given), 0, connected, connected, certified=connected)
+
+    inliers = np.ones(m, bool)
+    if options.robust:
+        inliers[arcs.index] = kept = find_inliers(arcs, forest, weights, options.cost)
+        arcs, weights = arcs.select(kept), weights.select(kept)
+        forest = spanning_forest(arcs)
+    (fit, steps, stationary), certified, bound = _minimise(arcs, forest, weights, frame, options)
+    if named is not None and stationary:
+        advice = "" if options.robust else ", which robust=True finds and drops"
+        notes += [x + advice for x in misfit_warning(arcs, forest, weights, options.cost, fit, ids)]
+    converged = stationary and connected and bool(np.isfinite(fit.cost))
+    poses = _parts(frame.world(fit.poses) if options.keep_frame else fit.poses)
+    return _Outcome(
+        *poses, fit.cost, converged, connected, steps, inliers, certified and converged, bound
+    )
 
 
-def _minimise(problem: PoseProblem, forest: Forest, max_iter: int) -> tuple[Fit, int, bool]:
-    estimate = estimate_rotations(problem.arcs, forest, problem.kappa, problem.systems)
-    start = problem.fit(estimate, np.zeros((problem.arcs.n, 3)))
-    spectral = problem.fit(_spectral(problem, forest, estimate), start.translation)
-    # On a long noisy graph the eigenvector can gather in one place, and say little elsewhere.
-    start = spectral if spectral.cost < start.cost else start
-    first = fit, iterations, _ = descend(problem, start, max_iter)
-    if iterations <= _FEW_STEPS or np.abs(host.dot(fit.rotation, start.rotation)).min() > _NEAR:
-        return first
-    start = problem.fit(relaxed_rotations(problem, forest, fit, max_iter), fit.translation)
-    return min(first, descend(problem, start, max_iter), key=lambda result: result[0].cost)
+def _minimise(
+    arcs: Arcs, forest: Forest, weights: Weights, frame: Frame, options: _Options
+) -> tuple[Descent, bool, float]:
+    """The descent that ends lowest, whether it is certified, and a lower bound."""
+    problem = ChordalProblem(arcs, forest, weights)
+    descent = chordal_minimum(problem, options.max_iter)
+    if frame.pinned:
+        problem = ChordalProblem(arcs, forest, weights, frame.held)
+        descent = held_minimum(problem, frame.local(descent.fit.poses), options.max_iter)
+    if options.certify:
+        return certify(problem, frame, descent, options.max_iter)
+    if options.cost != "chordal":
+        full = LeastSquares(arcs, weights, options.cost, problem.systems)
+        onward = levenberg_marquardt(full, descent.fit.poses, options.max_iter)
+        descent = onward._replace(steps=descent.steps + onward.steps)
+    return descent, False, 0.0
 
 
-def _spectral(problem: PoseProblem, forest: Forest, estimate: np.ndarray) -> np.ndarray:
-    """Rotations from the smallest eigenvector of the aligned Laplacian, by inverse iteration.
+def _parts(poses: Poses) -> tuple[np.ndarray, np.ndarray]:
+    q = host.one_sign(poses.rotation)
+    return q, host.dual_part(q, poses.translation)
 
-    The standard part of the eigenvector is enough, since the translations are fitted afresh.
-    """
-    arcs = problem.arcs
-    aligned = arcs.rotation * np.where(agreement(arcs, estimate) < 0, -1, 1)[:, None]
-    # With q = a + b j held as the complex pair (a, b), q_i w is a 2×2 matrix times the pair.
-    a, b = np.ascontiguousarray(aligned).view(complex).T
-    blocks = np.stack([a, -b.conj(), b, a.conj()], -1).reshape(-1, 2, 2)
-    D = difference(arcs, blocks, np.sqrt(problem.kappa))
-    solve = problem.systems.solver(D, anchored=False, damping=1e-12)
-    vector, value = np.ascontiguousarray(estimate).view(complex).reshape(-1, 1), np.inf
-    for _ in range(20):
-        vector = solve(vector)
-        vector /= np.abs(vector).max()
-        value, previous = np.sum(np.abs(D @ vector) ** 2) / np.sum(np.abs(vector) ** 2), value
-        if not value < 0.999 * previous:
-            break
-    q = host.unit(vector.reshape(-1, 2).view(float))
-    return from_roots(q, forest)
+
+def _arc_fault(arcs: Arcs, unsuitable: np.ndarray, cost: Cost, ids: np.ndarray) -> str | None:
+    information = (
+        "whose translation or rotation block is not positive definite; "
+        "cost='g2o' and cost='gtsam' take singular ones"
+        if cost == "chordal"
+        else "that is not positive semidefinite, so χ² has no minimum"
+    )
+    for wrong, cause in (
+        (~arcs.valid, "has a weight or gain that is not finite, or a zero quaternion"),
+        (arcs.gain < 0, "has a negative gain"),
+        (unsuitable, f"has an information matrix {information}"),
+    ):
+        if wrong.any():
+            k = np.argmax(wrong)
+            i, j = ids.take([arcs.source[k], arcs.target[k]], mode="clip")
+            return f"arc {arcs.index[k]}, from node {i} to node {j}, {cause}"
+    return None
+
+
+def _frame_fault(frame: Frame, placed: Poses | None, ids: np.ndarray) -> str | None:
+    if placed is None and frame.pinned:
+        return "several nodes are fixed, but the graph has no poses to hold them at"
+    known = np.isfinite(frame.given.translation[frame.held]).all(1)
+    if not known.all():
+        return f"node {ids[frame.held[known.argmin()]]} is held, but its pose is zero or not finite"
+    return None

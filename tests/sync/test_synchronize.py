@@ -1,60 +1,18 @@
 """Synchronisation against certified optima, and against descent from the true poses."""
 
+import pickle
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
-from scipy.spatial.transform import RigidTransform, Rotation
+from scipy.spatial.transform import RigidTransform
 
 import dqjax as dq
-
-N, M = 40, 55
-
-
-def survey(seed, turn=0.05, shift=0.05, *, n=N, m=M, planar=False):
-    """A random walk with random loop closures and noisy arcs, and its true poses as matrices."""
-    rng = np.random.default_rng(seed)
-    axes, plane = ([0, 0, 1], [1, 1, 0]) if planar else (1, 1)
-
-    def motions(count, turn, shift):
-        rotations = Rotation.from_rotvec(turn * rng.normal(size=(count, 3)) * axes)
-        return RigidTransform.from_components(shift * plane, rotations)
-
-    truth = motions(n, 3, np.cumsum(rng.normal(size=(n, 3)), 0))
-    source, target = np.c_[[np.arange(n - 1), np.arange(1, n)], rng.integers(0, n, (2, m - n + 1))]
-    arcs = truth[source].inv() * truth[target] * motions(m, turn, shift * rng.normal(size=(m, 3)))
-    deviations = np.repeat([shift or 1, turn or 1], (2, 1) if planar else 3)
-    factors = (
-        np.eye(len(deviations)) + 0.1 * rng.normal(size=(m, *deviations.shape * 2))
-    ) / deviations
-    weight = dq.DualQuaternion(*np.split(arcs.as_dual_quat(scalar_first=True), 2, -1))
-    return dq.Graph(n, source, target, weight, information=factors.mT @ factors), truth.as_matrix()
-
-
-def changed(graph, **fields):
-    fields = {"weight": graph.weight, "information": graph.information} | fields
-    return dq.Graph(graph.num_nodes, graph.source, graph.target, **fields)
-
-
-def matrices(x):
-    parts = np.c_[x.standard, x.dual].astype(float)
-    return RigidTransform.from_dual_quat(parts, scalar_first=True).as_matrix()
-
-
-def terms(graph):
-    """The ends, the matrix and the column weights κ κ κ τ of each arc."""
-    information, d = np.asarray(graph.information, float), 2 if graph.planar else 3
-    tau = d / np.linalg.trace(np.linalg.inv(information[:, :d, :d]))
-    rotation = np.linalg.trace(np.linalg.inv(information[:, d:, d:]))
-    kappa = 1 / rotation if graph.planar else 3 / (2 * rotation)
-    weights = np.c_[kappa, kappa, kappa, tau][:, None]
-    return np.asarray(graph.source), np.asarray(graph.target), matrices(graph.weight), weights
-
-
-def matrix_cost(T, source, target, arcs, weights):
-    return (weights * (T[target] - T[source] @ arcs) ** 2).sum()
+from tests.sync.surveys import M, N, matrices, matrix_cost, survey, terms
 
 
 @jax.jit
@@ -138,7 +96,7 @@ def test_signs_and_off_diagonal_blocks_change_nothing():
     graph, _ = survey(0, 0.4, 0.2)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (M, 1))
     indefinite = np.asarray(graph.information) + 1e6 * np.kron([[0, 1], [1, 0]], np.ones((3, 3)))
-    other = changed(
+    other = replace(
         graph, weight=jax.tree.map(lambda part: part * signs, graph.weight), information=indefinite
     )
     jax.tree.map(assert_array_equal, dq.synchronize(other), dq.synchronize(graph))
@@ -149,7 +107,7 @@ def test_the_answer_does_not_depend_on_the_unit_of_length(unit):
     graph, _ = survey(0)
     factors = np.repeat([1 / unit, 1], 3)
     weight = dq.DualQuaternion(graph.weight.standard, graph.weight.dual * unit)
-    scaled = changed(
+    scaled = replace(
         graph, weight=weight, information=graph.information * np.outer(factors, factors)
     )
     assert_allclose(
@@ -165,25 +123,25 @@ def test_pose_cost_matches_the_matrix_formula(planar):
     *arcs, weights = terms(graph)
     spoiled = jax.tree.map(lambda x: np.asarray(x) * np.nan ** (gain == 0)[:, None], graph.weight)
     information = np.asarray(graph.information) * (gain != 0)[:, None, None]
-    cost = dq.pose_cost(changed(graph, weight=spoiled, gain=gain, information=information), poses)
+    cost = dq.pose_cost(replace(graph, weight=spoiled, gain=gain, information=information), poses)
     assert_allclose(cost, matrix_cost(truth, *arcs, weights * gain[:, None, None]))
 
 
 def test_the_gradient_of_pose_cost_vanishes_at_the_result():
-    graph = changed(survey(0)[0], information=None)
+    graph = replace(survey(0)[0], information=None)
     both = jax.jit(jax.value_and_grad(dq.pose_cost, 1))
     (cost, end), (_, start) = (
         both(graph, dq.synchronize(graph, max_iter=k).poses) for k in (99, 0)
     )
-    identity = changed(graph, information=np.tile(np.eye(6), (M, 1, 1)))
+    identity = replace(graph, information=np.tile(np.eye(6), (M, 1, 1)))
     assert_allclose(cost, dq.synchronize(identity).cost)
     assert np.abs(end.standard).max() < 0.01 * np.abs(start.standard).max()
 
 
 def test_batches_in_float32_keep_padding_and_bad_members_apart(float32):
     small, good = survey(0, n=10, m=14)[0], survey(1)[0]
-    cut = changed(good, gain=(np.asarray(good.source) != 5) & (np.asarray(good.target) != 5))
-    batch = dq.stack_graphs([small, good, cut, changed(good, information=-good.information)])
+    cut = replace(good, gain=(np.asarray(good.source) != 5) & (np.asarray(good.target) != 5))
+    batch = dq.stack_graphs([small, good, cut, replace(good, information=-good.information)])
     for result in dq.synchronize(batch), jax.jit(jax.vmap(dq.synchronize))(batch):
         assert result.poses.dtype == np.float32
         assert result.converged.tolist() == [True, True, False, False]
@@ -213,3 +171,19 @@ def test_bad_graphs_are_named(fields, message):
     graph = dq.Graph(3, [0, 1], [1, 2], **({"weight": [1, 1]} | fields), node_ids=[10, 20, 30])
     with pytest.raises(ValueError, match=message):
         dq.synchronize(graph)
+
+
+def test_a_result_pickled_before_the_new_fields_still_works():
+    result = dq.synchronize(survey(0)[0])
+    for name in "inliers", "certified", "lower_bound":
+        del vars(result)[name]
+    result = jax.jit(lambda x: x)(pickle.loads(pickle.dumps(result))).block_until_ready()
+    assert "stopped falling" in repr(result) and result.certified is None
+
+
+def test_arguments_that_cannot_be_met_are_named():
+    graph = survey(0)[0]
+    with pytest.raises(ValueError, match="cost must be 'chordal', 'g2o' or 'gtsam', got 'chi2'"):
+        dq.synchronize(graph, cost="chi2")
+    with pytest.raises(ValueError, match="only the chordal cost has a certificate"):
+        dq.synchronize(graph, cost="g2o", certify=True)

@@ -1,4 +1,4 @@
-"""The pose cost as a function of the rotations alone, on the host.
+"""The chordal cost as a function of the rotations alone, on the host.
 
 For given rotations the best translations solve a linear system. A step turns each rotation by
 a vector in the world frame, and the model of the curvature is a factorised Gauss-Newton matrix.
@@ -11,28 +11,33 @@ from dqjax.graphs.forest import Forest
 from dqjax.graphs.host import Arcs
 from dqjax.graphs.systems import Solve, Systems, difference
 from dqjax.sync.descent import Fit
+from dqjax.sync.weights import Weights
 
 _TOLERANCE = 1e-6  # on the decrease that the model still expects, relative to the cost
+_EXACT = 1e-12  # residual of the translations, which the gradient takes to be optimal
+MODEL_DAMPING = 1e-14  # lever arms cancel in a Gauss-Newton matrix, which costs a digit
 
 
-class PoseProblem:
-    """The cost of `pose_cost` on one graph, with the first node of each component held fixed."""
+class ChordalProblem:
+    """The chordal cost on one graph. The nodes ``held``, or else the forest's roots, stay put."""
 
     model_life = 20
 
-    def __init__(self, arcs: Arcs, forest: Forest, kappa: np.ndarray, tau: np.ndarray) -> None:
+    def __init__(
+        self, arcs: Arcs, forest: Forest, weights: Weights, held: np.ndarray | None = None
+    ) -> None:
         from scipy.sparse import csr_array
 
-        self.arcs, self.kappa, self.tau = arcs, kappa, tau
-        self.planar = arcs.information is not None and arcs.information.shape[-1] == 3
-        self.systems = Systems(arcs, forest)
+        self.arcs, self.forest, self.weights, self.planar = arcs, forest, weights, arcs.planar
+        self.kappa, self.tau = weights.kappa, weights.tau
+        self.systems = Systems(arcs, forest, held)
+        self.latest_model: Solve | None = None
         m = len(arcs)
         self.across = difference(arcs, np.ones((m, 1, 1)), np.ones(m))
         self.onto_ends = self.across.T
         self.onto_source = csr_array((np.ones(m), (arcs.source, np.arange(m))), (arcs.n, m))
-        self.place = self.systems.solver(
-            difference(arcs, np.ones((m, 1, 1)), np.sqrt(tau)), tol=1e-12
-        )
+        weighted = difference(arcs, np.ones((m, 1, 1)), np.sqrt(self.tau))
+        self.place = self.systems.solver(weighted, tol=_EXACT)
 
     def translations(self, lever: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Least squares on t_j - t_i = lever, as a correction to t, which rounds less."""
@@ -68,13 +73,14 @@ class PoseProblem:
         scale = np.repeat(np.sqrt(np.stack([2 * self.kappa, self.tau], -1)), 3, -1)
         moving = slice(2, 5) if self.planar else slice(0, 6)
         D = difference(self.arcs, blocks[:, moving, moving], scale[:, moving])
-        solve = self.systems.solver(D, damping=1e-14)
+        solve = self.systems.solver(D, damping=MODEL_DAMPING)
 
         def step(gradient: np.ndarray) -> np.ndarray:
             both = np.pad(gradient, ((0, 0), (0, 3)))
             both[:, moving] = solve(both[:, moving].reshape(-1, 1)).reshape(len(both), -1)
             return both[:, :3]
 
+        self.latest_model = step
         return step
 
     def move(self, fit: Fit, step: np.ndarray) -> Fit:
@@ -82,6 +88,4 @@ class PoseProblem:
         return self.fit(host.unit(host.multiply(turn, fit.rotation)), fit.translation)
 
     def negligible(self, fit: Fit) -> float:
-        extent = host.dot(fit.translation, fit.translation).max()
-        rounding = 1e-28 * (8 * self.kappa.sum() + extent * self.tau.sum())
-        return _TOLERANCE * fit.cost + rounding
+        return _TOLERANCE * fit.cost + self.weights.rounding(fit.translation)
