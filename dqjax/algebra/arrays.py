@@ -18,7 +18,7 @@ from dqjax.algebra.dual import (
     promote,
 )
 from dqjax.algebra.indexing import normalize_axes
-from dqjax.algebra.promotion import lenient
+from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.rings import safe_norm
 from dqjax.algebra.storage import Shape, as_sizes
 
@@ -170,7 +170,6 @@ def isfinite(x: Operand) -> Array:
     return jnp.all(jnp.isfinite(components(x.standard)) & jnp.isfinite(components(x.dual)), -1)
 
 
-@lenient
 def isclose(
     a: Operand, b: Operand, rtol: float = 1e-5, atol: float = 1e-8, equal_nan: bool = False
 ) -> Array:
@@ -179,6 +178,11 @@ def isclose(
     A quaternion is measured as a whole, as a complex number is. The poses x and -x are not close.
     """
     a, b = promote(a, b)
+    return _isclose(a, b, rtol, atol, equal_nan)
+
+
+@compiled
+def _isclose(a: Dual, b: Dual, rtol: float, atol: float, equal_nan: bool) -> Array:
     ring = a.ring
 
     def close(x: Array, y: Array) -> Array:

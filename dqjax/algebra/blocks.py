@@ -1,7 +1,7 @@
-"""Large batches of matrices on a CPU, taken a block at a time.
+"""Batches of matrices: taking them a block at a time, and skipping work that no member needs.
 
-XLA gives each intermediate result of a batch its own array. Arrays of many megabytes are fresh
-pages from the operating system at every call, which cost more than the arithmetic on small
+XLA gives each intermediate result of a batch its own array. On a CPU, arrays of many megabytes are
+fresh pages from the operating system at every call, which cost more than the arithmetic on small
 matrices. Those of one block stay in the cache.
 """
 
@@ -13,22 +13,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dqjax.algebra.promotion import compiled
+from dqjax.algebra.storage import DualArray
+
 R = TypeVar("R")
+A = TypeVar("A", bound=DualArray)
 
 _BLOCK_BYTES = 2**19  # of arguments; with its intermediates, a block then fits in a core's cache
 _LEAST_BYTES = 2**21  # a smaller batch gains nothing from a loop
 
 
-def _is_large_batch(batch: tuple[int, ...], args: object) -> bool:
-    """Whether `in_blocks` would cut arguments with these leading axes.
+def on_one_device() -> bool:
+    """Whether arrays may be cut into blocks.
 
-    A traced array does not tell whether it is spread over several devices, and a loop would
-    gather it. Nor can an exported function with symbolic sizes be cut.
+    A traced array does not tell whether it is spread over devices, and a loop would gather it.
     """
+    return jax.device_count() == 1 and not jax.sharding.get_abstract_mesh().manual_axes
+
+
+def _is_large_batch(batch: tuple[int, ...], args: object) -> bool:
+    """Whether to cut arguments with these leading axes, which symbolic sizes also rule out."""
     leaves = jax.tree.leaves(args)
     if not batch or not all(isinstance(size, int) for x in leaves for size in x.shape):
         return False
-    return _bytes(leaves) >= _LEAST_BYTES and jax.device_count() == 1
+    return _bytes(leaves) >= _LEAST_BYTES and on_one_device()
 
 
 def _bytes(leaves: list[Array]) -> int:
@@ -86,3 +94,36 @@ def gathering_vmap(function: Callable[..., R]) -> Callable[..., R]:
         return result, jax.tree.map(lambda _: True, result)
 
     return gathering
+
+
+def each_matrix(function: Callable[[A], R]) -> Callable[[A], R]:
+    """A function of one matrix, for any leading axes. The result has no derivative of its own."""
+    single = compiled(function)
+
+    def batched(matrices: A) -> R:
+        batch, whole = matrices.shape[:-2], single
+        for _ in batch:
+            whole = jax.vmap(whole)
+        return in_blocks(jax.vmap(single), whole, batch, matrices)
+
+    return gathering_vmap(batched)
+
+
+@jax.custom_batching.custom_vmap
+def any_member(flags: Array) -> Array:
+    """Whether any flag is set, also across `jax.vmap`, so that a `lax.cond` on it stays one."""
+    return jnp.any(flags)
+
+
+@any_member.def_vmap
+def _any_across(_: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_member(flags), False
+
+
+def replaced(flag: Array, replacement: Callable[[], R], usual: R) -> R:
+    """``replacement()`` if the flag is set. Under vmap it runs only if some member needs it."""
+
+    def replace() -> R:
+        return jax.tree.map(lambda new, old: jnp.where(flag, new, old), replacement(), usual)
+
+    return lax.cond(any_member(flag), replace, lambda: usual)

@@ -100,7 +100,12 @@ def _divide(a: Dual, b: Dual) -> Dual:
         mask = x.ring.spread(cancels)
         return x.from_parts(jnp.where(mask, x.dual, x.standard), jnp.where(mask, 0, x.dual))
 
-    return _multiply(cancelled(a), cancelled(b).inverse())
+    # (a_s + (a_d - a_s b_s⁻¹ b_d)ε) b_s⁻¹, since the dual part of b⁻¹ may be out of range.
+    a, b = cancelled(a), cancelled(b)
+    inverse = type(b)(b.ring.inverse(b.standard))
+    ratio = a * inverse
+    change = ratio * (type(b)(b.dual) * inverse)
+    return ratio.from_parts(ratio.standard, ratio.dual - change.standard)
 
 
 @compiled

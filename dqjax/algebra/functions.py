@@ -10,11 +10,11 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion, as_dual
+from dqjax.algebra.dual import DualComplex, DualNumber, DualQuaternion, as_dual
 from dqjax.algebra.promotion import lenient
 
 Function = Callable[[Array], Array]
-C = TypeVar("C", DualNumber, DualComplex, Dual)  # the commutative types
+C = TypeVar("C", DualNumber, DualComplex)  # the commutative types
 
 
 @lenient

@@ -30,26 +30,28 @@ def check_square(A: _Shaped, name: str = "A") -> int:
 
 
 @lenient
-def widened(*values: D) -> tuple[D, ...]:
+def _widened(*values: D) -> tuple[D, ...]:
     """The values at one precision, which is at least float32: LAPACK has no lower one."""
     dtype = jnp.result_type(*(x.standard for x in values))
     return tuple(x.astype(jnp.promote_types(dtype, jnp.float32)) for x in values)
 
 
 def as_matrix(A: D, *, square: bool = False) -> D:
-    """The argument of a factorisation, checked and `widened`."""
+    """The argument of a factorisation, checked, and in at least float32."""
     A = as_dual(A)
     if square:
         check_square(A)
     elif A.ndim < 2:
         raise ValueError(f"A must have shape (..., m, n), got {A.shape}; a column is A[:, None]")
-    return widened(A)[0]
+    if 0 in A.shape[-2:]:
+        raise ValueError(f"A must have at least one row and one column, got shape {A.shape}")
+    return _widened(A)[0]
 
 
-def as_system(A: Dual, b: Operand) -> tuple[Dual, Dual, bool]:
+def as_system(A: Operand, b: Operand, *, square: bool) -> tuple[Dual, Dual, bool]:
     """A and b (..., m, k) in one type and precision, and whether b was a vector."""
-    A, b = widened(*promote(A, b))
-    m = A.shape[-2]
+    A, b = _widened(*promote(A, b))
+    m = check_square(A) if square else as_matrix(A).shape[-2]
     if b.ndim == 0 or b.shape[-min(b.ndim, 2)] != m:
         mend = "; for a batch of vectors pass b[..., None]" * (b.ndim > 1 and b.shape[-1] == m)
         raise ValueError(f"b must have shape ({m},) or (..., {m}, k), got {b.shape}{mend}")
@@ -68,16 +70,16 @@ def solve(A: Operand, b: Operand) -> Dual:
 
     As in `jax.numpy`, a singular standard part gives entries that are not finite.
     """
-    A = as_dual(A)
-    check_square(A)
-    A, b, vector = as_system(A, b)
+    A, b, vector = as_system(A, b, square=True)
     x = solution(A, b)
     return x[..., 0] if vector else x
 
 
 def inv(A: D) -> D:
     """The inverse, A_s⁻¹ - A_s⁻¹ A_d A_s⁻¹ ε; not finite if A_s is singular."""
-    return inverse(as_matrix(A, square=True))
+    A = as_dual(A)
+    check_square(A)
+    return inverse(*_widened(A))
 
 
 def matrix_power(A: D, n: int) -> D:

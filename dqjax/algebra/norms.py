@@ -1,7 +1,9 @@
 """Magnitudes, norms and normalisation."""
 
+from functools import partial
 from typing import Literal, overload
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -88,6 +90,12 @@ def normalize(x: D, axis: Axis = ()) -> D:
     The dual part of the result is orthogonal to its standard part. Where the standard part
     is zero the result is the direction of the dual part, and zero stays zero.
     """
-    size = norm(x, axis=axis, keepdims=True)
+    x = as_dual(x)
+    return _normalized(x, normalize_axes(axis, x.ndim))
+
+
+@partial(jax.jit, static_argnums=1)
+def _normalized(x: D, axes: tuple[int, ...]) -> D:
+    size = norm(x, axis=axes, keepdims=True)
     zero = (size.standard == 0) & (size.dual == 0)
     return x / DualNumber.from_parts(jnp.where(zero, 1, size.standard), size.dual)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +12,9 @@ from dqjax.algebra.quaternion import small_matmul
 from dqjax.algebra.rings import QUATERNION, Ring
 
 Parts = tuple[Array, Array]
+
+# Older JAX cannot transpose a loop in a linear map, as derivative rules ask of a product.
+_LOOPS_TRANSPOSE = jax.__version_info__ >= (0, 10)
 
 
 def dual_product(times: Callable[[Array, Array], Array], a: Parts, b: Parts) -> Parts:
@@ -28,7 +32,7 @@ def dual_matmul(ring: Ring, a: Parts, b: Parts) -> Parts:
     """The product of (..., m, n) and (..., n, k) matrices."""
     whole = partial(dual_product, ring.matmul)
     batch = a[0].shape[:-3]
-    if ring is not QUATERNION or b[0].shape[:-3] != batch:
+    if ring is not QUATERNION or b[0].shape[:-3] != batch or not _LOOPS_TRANSPOSE:
         return whole(a, b)
     # One form rearranges m n + 4 m k entries, and the other 4 n k.
     m, (n, k) = a[0].shape[-3], b[0].shape[-3:-1]

@@ -34,11 +34,13 @@ def updated(record: T, **fields: object) -> T:
     return assign(copy.copy(record), **fields)
 
 
-def exportable(cls: type[T]) -> type[T]:
-    """Let `jax.export` serialise a registered pytree whose static data are Python literals.
+def _saved_name(cls: type) -> str:
+    """It leaves out the module, so a class may move, and no two may share a name."""
+    return f"dqjax.{cls.__qualname__}"
 
-    The saved name leaves out the module, so a class may move, and no two may share a name.
-    """
+
+def exportable(cls: type[T]) -> type[T]:
+    """Let `jax.export` serialise a registered pytree whose static data are Python literals."""
 
     def serialize(static: object) -> bytes:
         try:
@@ -52,7 +54,7 @@ def exportable(cls: type[T]) -> type[T]:
 
     return jax.export.register_pytree_node_serialization(
         cls,
-        serialized_name=f"dqjax.{cls.__qualname__}",
+        serialized_name=_saved_name(cls),
         serialize_auxdata=serialize,
         deserialize_auxdata=lambda text: ast.literal_eval(text.decode()),
     )
@@ -70,6 +72,11 @@ def record(cls: type[T]) -> type[T]:
     It can then cross `jax.export`, and has ``block_until_ready()``.
     """
     return _finished(jax.tree_util.register_dataclass(cls))
+
+
+def result_tuple(cls: type[T]) -> type[T]:
+    """Let a named tuple of results cross `jax.export`."""
+    return jax.export.register_namedtuple_serialization(cls, serialized_name=_saved_name(cls))
 
 
 def pytree(*static: str) -> Callable[[type[T]], type[T]]:

@@ -64,8 +64,7 @@ def test_the_gradient_of_a_solve(kind):
     assert_allclose(jax.jit(jax.grad(loss))(jnp.zeros(2)), slopes, rtol=1e-6)
 
 
-def test_only_a_cpu_loops_over_blocks():
-    A = ref.gaussian(0, COUNT, 4, 4)
-    for platform, loops in ("cpu", True), ("cuda", False):
-        lowered = jax.jit(lambda A: A @ A).trace(A).lower(lowering_platforms=(platform,))
-        assert ("while" in lowered.as_text()) == loops
+def test_only_a_cpu_eliminates_in_lanes():
+    traced = jax.jit(linalg.inv).trace(ref.gaussian(0, COUNT, 4, 4))
+    assert "getrf" not in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert "getrf" in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -52,3 +52,8 @@ def test_block_until_ready_returns_the_object():
     x = dq.ones(2)
     for waitable in x, Outcome(x), Checked(2, x):
         assert waitable.block_until_ready() is waitable
+
+
+def test_factors_cross_an_export():
+    A = dq.DualNumber([[3.0], [4.0]], [[5.0], [0.0]])
+    assert dq.allclose(round_trip(dq.linalg.qr, A).call(A).R, dq.DualNumber(5, 3))

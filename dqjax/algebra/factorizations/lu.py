@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.arrays import broadcast_to, eye
-from dqjax.algebra.blocks import gathering_vmap, in_blocks
+from dqjax.algebra.blocks import gathering_vmap, in_blocks, on_one_device
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D
 from dqjax.algebra.factorizations.lanes import lane_solver
@@ -19,7 +19,7 @@ Solver = Callable[[Ring, Array], Callable[[Array], Array]]
 _LANES_UP_TO = 16  # the order up to which `lane_solver` beats LAPACK on a large batch
 
 
-def library_solver(ring: Ring, a: Array) -> Callable[[Array], Array]:
+def _library_solver(ring: Ring, a: Array) -> Callable[[Array], Array]:
     """The map from b (..., n, k) to a⁻¹ b, by JAX's LU. Under jit all its calls share one."""
     matrix = ring.to_complex_matrix(a) if ring.tail else a
 
@@ -45,9 +45,9 @@ def _invert(solver: Solver, A: D) -> D:
 
 
 def _run(method: Callable[..., D], A: D, *others: D) -> D:
-    on_block = lane_solver if A.shape[-1] <= _LANES_UP_TO else library_solver
+    on_block = lane_solver if A.shape[-1] <= _LANES_UP_TO else _library_solver
     return in_blocks(
-        partial(method, on_block), partial(method, library_solver), A.shape[:-2], A, *others
+        partial(method, on_block), partial(method, _library_solver), A.shape[:-2], A, *others
     )
 
 
@@ -63,8 +63,8 @@ def _exchanged(x: D) -> D:
 @compiled
 def solution(A: D, b: D) -> D:
     """A⁻¹ b, for (..., n, n) and (..., n, k) of one precision."""
-    if A.shape[:-2] != b.shape[:-2]:
-        return _solve(library_solver, A, b)
+    if A.shape[:-2] != b.shape[:-2] or not on_one_device():
+        return _solve(_library_solver, A, b)
     if A.shape[-1] > _LANES_UP_TO:
         return _run(_solve, A, b)
     # Differentiating the elimination would store each of its steps.

@@ -1,0 +1,197 @@
+"""The QR factorisation."""
+
+from functools import partial
+from typing import Generic, Literal, NamedTuple, overload
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dqjax.algebra.arrays import concatenate, eye, where
+from dqjax.algebra.blocks import each_matrix, replaced
+from dqjax.algebra.derivatives import with_derivative
+from dqjax.algebra.dual import D, Dual, DualNumber, convert
+from dqjax.algebra.factorizations.householder import reflection
+from dqjax.algebra.factorizations.ranks import projected
+from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding
+from dqjax.algebra.factorizations.triangles import (
+    divide_upper,
+    interleaved,
+    nearest_quaternions,
+    offsets,
+    paired,
+    phases,
+    upper,
+)
+from dqjax.algebra.matrices import as_matrix
+from dqjax.algebra.norms import normalize, part_norms
+from dqjax.algebra.promotion import compiled
+from dqjax.algebra.records import result_tuple
+from dqjax.algebra.rings import Ring
+from dqjax.algebra.similarity import default_rtol
+
+# Columns that nearly depend on each other magnify the rounding error in a later pivot that should
+# be zero. Up to this factor it may still be taken for zero.
+_MAGNIFICATION = 256
+
+
+@result_tuple
+class QRResult(NamedTuple, Generic[D]):
+    """The factors of A = Q R."""
+
+    Q: D
+    R: D
+
+
+def _doubtful(A: Dual) -> float:
+    """The size of pivot that may be rounding error, in a matrix with entries near 1."""
+    return min(_MAGNIFICATION * rounding(A), default_rtol(A.dtype))
+
+
+def _is_infinitesimal(A: Dual, x: Dual, growth: Array) -> Array:
+    """Whether to neglect the standard part of x, which is what remains of a column of A.
+
+    ``growth`` is the size of Q's dual part so far, which would magnify the neglect. If the dual
+    part of x is as small as its standard part, then dividing by that does no harm.
+    """
+    standard, dual = part_norms(x)
+    cost = NEGLECT_ADVANTAGE * standard
+    cheaper = cost * standard * growth <= jnp.finfo(A.dtype).eps * dual
+    return (standard <= _doubtful(A)) & (cost <= dual) & cheaper
+
+
+def _library_qr(ring: Ring, a: Array, complete: bool) -> tuple[Array, Array, Array]:
+    """Q and R of a plain matrix with R's diagonal not negative, and how far they are from it."""
+    q, r = jnp.linalg.qr(interleaved(ring, a), "complete" if complete else "reduced")
+    error = jnp.zeros((), a.real.dtype)
+    if ring.tail:
+        q, turns, error = paired(q)
+        r = nearest_quaternions(turns[:, None] * r)
+    k = jnp.arange(len(r))
+    turn = phases(ring, r[k, jnp.minimum(k, r.shape[1] - 1)])
+    return ring.multiply(q, turn[None]), ring.multiply(ring.conjugate(turn)[:, None], r), error
+
+
+def _change(A: D, factors: QRResult[D], dA: D) -> QRResult[D]:
+    """dQ = Q Ω, with the skew-Hermitian Ω that keeps R triangular.
+
+    The last column of a square Q follows from the others but for its phase, which stays as it is
+    here. So nothing is divided by the last pivot, which is zero in a balanced graph's Laplacian.
+    """
+    (Q, R), (m, n), width = factors, A.shape[-2:], factors.Q.shape[-1]
+    pivots = min(m - 1, n)
+    moved, outside = projected(Q, dA)
+    changes = [moved[..., :pivots]]
+    if outside is not None:
+        changes.append(outside)
+    quotient = divide_upper(concatenate(changes, -2), R[..., :pivots, :pivots])
+    C = quotient[..., :width, :]
+    C = C.map_parts(lambda part: _padded(part, C.ndim - 1, width - pivots))
+    offset = offsets(C.shape)
+    half = where(offset < 0, C, where(offset == 0, C * 0.5, 0))
+    turn = half - half.H
+    dQ, dR = Q @ turn, moved - turn @ R
+    dQ = dQ if outside is None else dQ + quotient[..., width:, :]
+    free = (offsets(dR.shape) == 0) & (jnp.arange(n) == m - 1)
+    return QRResult(dQ, where(free, dR, upper(dR)))
+
+
+def _padded(x: Array, axis: int, count: int) -> Array:
+    return jnp.pad(x, [(0, count * (i == axis)) for i in range(x.ndim)])
+
+
+def _reflected(vector: D, factor: D, M: D) -> D:
+    return M - vector[:, None] @ (factor * vector.conj()[None] @ M)
+
+
+def _by_reflections(A: D, width: int) -> QRResult[D]:
+    """Householder's method in dual arithmetic, which needs no pivot to be invertible."""
+    (m, n), kind, rows = A.shape, type(A), jnp.arange(A.shape[0])
+
+    def clear(state: tuple[D, Array], k: Array) -> tuple[tuple[D, Array], tuple[D, D, Array]]:
+        M, growth = state
+        x = where(rows >= k, M[:, k], 0)
+        infinitesimal = _is_infinitesimal(A, x, growth)
+        x = where(infinitesimal, kind(x.dual), x)
+        size = part_norms(x)[0]
+        x = x.map_parts(lambda part: part / jnp.where(size == 0, 1, size))
+        step, slope = jax.jvp(partial(reflection, A.ring, k=k), (x.standard,), (x.dual,))
+        vector, factor = kind(step.vector, slope.vector), kind(step.factor, slope.factor)
+        image = DualNumber(step.image, slope.image)
+        pivot = where(infinitesimal, DualNumber(0, step.image), image) * size
+        cleared = (rows[:, None] >= k) & (jnp.arange(n) == k)
+        column = convert(where(rows[:, None] == k, pivot, 0), kind)
+        M = where(cleared, column, _reflected(vector, factor, M))
+        return (M, jnp.maximum(growth, jnp.abs(vector.dual).max())), (vector, factor, step.image)
+
+    end, steps = lax.scan(clear, (A, jnp.ones_like(A.real.standard[0, 0])), jnp.arange(min(m, n)))
+    R, (vectors, factors, images) = end[0], steps
+    signs = jnp.ones(width, images.dtype).at[: len(images)].set(jnp.where(images < 0, -1, 1))
+    start = eye(m, width, dtype=A.dtype, kind=kind) * signs
+    Q, _ = lax.scan(
+        lambda Q, step: (_reflected(*step, Q), None), start, (vectors, factors.conj()), reverse=True
+    )
+    return QRResult(Q, upper(R[:width] * signs[:, None]))
+
+
+def _factors(complete: bool, A: D) -> QRResult[D]:
+    """The factors of one matrix, but for the phase of the last column of a square Q."""
+    units = Units.of(A)
+    A, (m, n), kind = units.removed(A), A.shape, type(A)
+    width = m if complete else min(m, n)
+    if A.ring.tail and width > n:  # LAPACK's further columns would not be quaternions
+        Q, R = _by_reflections(A, width)
+    else:
+        q, r, error = _library_qr(A.ring, A.standard, complete)
+        plain = QRResult(kind(q), upper(kind(r)))
+        dQ, dR = _change(A, plain, kind(A.dual))
+        Q, R = A.from_parts(q, dQ.standard), A.from_parts(plain.R.standard, dR.standard)
+        pivots = jnp.diagonal(R.real.standard)[: m - 1]
+        unsound = jnp.any(pivots <= _doubtful(A)) | ~(error <= rounding(A))
+        Q, R = replaced(unsound, lambda: _by_reflections(A, width), QRResult(Q, R))
+    if n >= m:
+        last = R[m - 1, m - 1]
+        standard = jnp.where(
+            _is_infinitesimal(A, last, jnp.maximum(1, jnp.abs(Q.dual).max())), 0, last.standard
+        )
+        R = R.at[m - 1, m - 1].set(kind(standard, last.dual))
+    return QRResult(units.restored(Q, 0), units.restored(R, 1))
+
+
+_REDUCED, _COMPLETE = (
+    with_derivative(each_matrix(partial(_factors, complete)), _change) for complete in (False, True)
+)
+
+
+@compiled
+def _with_last_phase(factors: QRResult[D]) -> QRResult[D]:
+    """The factors with the last pivot turned to its magnitude."""
+    Q, R = factors
+    k = R.shape[-2] - 1
+    pivot = R[..., k, k]
+    turn = where(pivot == 0, 1, normalize(pivot))[..., None]
+    row = (turn.conj() * R[..., k, :]).at[..., k].set(abs(pivot))
+    return QRResult(Q.at[..., k].multiply(turn), R.at[..., k, :].set(row))
+
+
+@overload
+def qr(A: D, mode: Literal["reduced", "complete"] = "reduced") -> QRResult[D]: ...
+@overload
+def qr(A: D, mode: Literal["r"]) -> D: ...
+def qr(A: D, mode: str = "reduced") -> QRResult[D] | D:
+    """A = Q R, with orthonormal columns in Q and an upper triangular R, in both parts.
+
+    R's diagonal holds positive dual numbers. Where a column of the standard part depends on those
+    before it, the entry is infinitesimal or zero. With k = min(m, n), Q is (..., m, k) and R is
+    (..., k, n). ``mode="complete"`` makes Q square, and ``mode="r"`` returns R alone.
+
+    >>> qr(DualNumber([[3.0], [4.0]], [[5.0], [0.0]])).R
+    DualNumber([[5 + 3ε]])
+    """
+    if mode not in ("reduced", "complete", "r"):
+        raise ValueError(f"mode must be 'reduced', 'complete' or 'r', got {mode!r}")
+    A = as_matrix(A)
+    m, n = A.shape[-2:]
+    factors = (_COMPLETE if mode == "complete" and m > n else _REDUCED)(A)
+    factors = factors if m > n else _with_last_phase(factors)
+    return factors.R if mode == "r" else factors
