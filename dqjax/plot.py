@@ -3,18 +3,29 @@
 Each function draws on ``ax``, or on a new pyplot figure, and returns the axes.
 """
 
-from typing import Any, SupportsFloat
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, SupportsFloat
 
 import numpy as np
 
 from dqjax.algebra.dual import Dual, DualQuaternion
+from dqjax.algebra.storage import Plain
+from dqjax.graphs import host
+from dqjax.graphs.connectivity import odometry_arcs
 from dqjax.graphs.graph import Graph
-from dqjax.io.poses import to_rows
 from dqjax.solvers.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from mpl_toolkits.mplot3d import Axes3D
 
 __all__ = ["history", "poses", "spectrum"]
 
 _MAX_FRAMES = 30  # with more poses, their frames hide the shape
+_FLAT = 1e-6  # the height, relative to the extent, of poses that lie in the xy plane
+_TIED = 1e-6  # the relative difference of moduli that are ringed together
+_LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1}
 
 
 def require_matplotlib() -> None:
@@ -29,7 +40,7 @@ def require_matplotlib() -> None:
         ) from error
 
 
-def _axes(ax: Any, projection: str | None = None) -> Any:
+def _axes(ax: Axes | None, projection: str | None = None) -> Axes:
     require_matplotlib()
     if ax is not None:
         return ax
@@ -43,8 +54,8 @@ def history(
     *,
     rate: SupportsFloat | None = None,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The residual at each step of a power method that ran with ``history=True``.
 
     A batch gives one curve for each member. ``rate``, such as ``diagnose(A).rate``, adds a
@@ -77,7 +88,11 @@ def history(
             last = np.argmax(curve <= 100 * curve[last])
         logs = np.log(curves[member, last]) + (np.arange(last + 1) - last) * np.log(factor)
         inside = logs <= np.log(10 * curves[visible].max())
-        prediction = {"color": "black", "linewidth": 1, "label": f"predicted rate {factor:.4g}"}
+        prediction: dict[str, Any] = {
+            "color": "black",
+            "linewidth": 1,
+            "label": f"predicted rate {factor:.4g}",
+        }
         ax.plot(steps[: last + 1][inside], np.exp(logs[inside]), "--", **prediction)
     ax.set(yscale="log", xlabel="iteration", ylabel="residual")
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
@@ -86,7 +101,7 @@ def history(
     return ax
 
 
-def spectrum(values: Any, *, ax: Any = None) -> Any:
+def spectrum(values: Solution | Dual | Plain, *, ax: Axes | None = None) -> Axes:
     """The standard parts of eigenvalues in the complex plane, the largest on a dashed circle.
 
     ``values`` is a `Solution`, of which the converged pairs are drawn, a dual array, or complex
@@ -98,8 +113,13 @@ def spectrum(values: Any, *, ax: Any = None) -> Any:
     ax.scatter(points.real, points.imag, s=size, label="eigenvalues", zorder=2)
     if len(points):
         radius = np.abs(points).max()
-        largest = points[np.abs(points) >= radius * (1 - 1e-6)]
-        ring = {"facecolors": "none", "edgecolors": "C3", "linewidths": 1.5, "zorder": 3}
+        largest = points[np.abs(points) >= radius * (1 - _TIED)]
+        ring: dict[str, Any] = {
+            "facecolors": "none",
+            "edgecolors": "C3",
+            "linewidths": 1.5,
+            "zorder": 3,
+        }
         ax.scatter(largest.real, largest.imag, s=110, label="largest modulus", **ring)
         ax.update_datalim([(0, 0)])
         from matplotlib.patches import Circle
@@ -114,8 +134,8 @@ def spectrum(values: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _complex_points(values: Any) -> np.ndarray:
-    keep: Any = True
+def _complex_points(values: Solution | Dual | Plain) -> np.ndarray:
+    keep = np.array(True)
     if isinstance(values, Solution):
         values, keep = values.value, np.asarray(values.status) == 0
     points = np.asarray(values.standard if isinstance(values, Dual) else values)
@@ -129,66 +149,136 @@ def _complex_points(values: Any) -> np.ndarray:
 
 
 def poses(
-    x: DualQuaternion, graph: Graph | None = None, *, cycle: Any = None, ax: Any = None
-) -> Any:
-    """Poses (n,) in 3D: a formation with the arcs of ``graph``, or else a trajectory in order.
+    x: DualQuaternion,
+    graph: Graph | None = None,
+    *,
+    cycle: Plain | None = None,
+    dropped: Plain | None = None,
+    worst: int | None = None,
+    trajectory: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Poses (n,) with the arcs of ``graph``, or else as a trajectory in order.
 
-    Up to 30 poses show their frames, with x red, y green and z blue. ``cycle``, a sequence of
-    nodes such as ``check_balance(graph).cycle``, is drawn as a closed loop. Poses that all lie in
-    the xy plane are seen from above. ``ax`` needs ``projection="3d"``.
+    Up to 30 poses show their frames, with x red, y green and z blue. Poses that all lie in the xy
+    plane are drawn flat; for others ``ax`` needs ``projection="3d"``.
+
+    Args:
+        cycle: nodes to draw as a closed loop, such as ``check_balance(graph).cycle``.
+        dropped: arcs to draw in red, as indices or flags, such as ``~result.inliers``.
+        worst: one arc to mark in red.
+        trajectory: if arcs join the nodes in order, draw those as a line and the others as loop
+            closures. False draws every arc alike, as suits a formation.
     """
+    rotations, points = _checked_poses(x, graph)
+    ax = _axes(ax, None if is_planar(x) else "3d")
+    if ax.name != "3d":
+        if not is_planar(x):
+            raise ValueError('the poses leave the xy plane: ax must be made with projection="3d"')
+        points = points[:, :2]
+    few, extent = len(points) <= _MAX_FRAMES, np.ptp(points, axis=0).max() or 1.0
+    if graph is not None:
+        _arcs(ax, points, graph, dropped, worst, trajectory)
+    elif dropped is not None or worst is not None:
+        raise ValueError("dropped and worst name arcs, so they need the graph")
+    else:
+        _trajectory(ax, points.T, points[0])
+    if few:
+        _frames(ax, points, 0.12 * extent * host.rotation_matrices(rotations))
+    if few and graph is not None:
+        for point, name in zip(points, graph.node_ids, strict=True):
+            ax.text(*point, s=f"  {name}", va="top", fontsize=9, zorder=5)  # type: ignore[misc]
+    if cycle is not None and len(nodes := np.asarray(cycle)):
+        loop = points[np.append(nodes, nodes[0])]
+        ax.plot(*loop.T, color="C1", linewidth=2.5, zorder=1.9 if few else 2.5, label="cycle")
+    if ax.name == "3d":
+        _frame_view(ax, points, extent, 0.12 if few else 0.03, is_planar(x))
+    else:
+        ax.set(xlabel="x", ylabel="y")
+        ax.set_aspect("equal", adjustable="datalim")
+    place = (
+        0.5,
+        1 if ax.name == "3d" else -0.1,
+    )  # a 3D box leaves its top free, a flat map does not
+    ax.legend(loc="upper center", bbox_to_anchor=place, ncols=5, **_LEGEND)
+    return ax
+
+
+def is_planar(x: DualQuaternion) -> bool:
+    """Whether the positions lie in the xy plane."""
+    points = host.poses_of(x).translation
+    return bool(np.abs(points[:, 2]).max() <= _FLAT * (np.ptp(points, axis=0).max() or 1))
+
+
+def _checked_poses(x: DualQuaternion, graph: Graph | None) -> host.Poses:
     if not isinstance(x, DualQuaternion):
         raise TypeError(f"x must be a DualQuaternion, got {type(x).__name__}")
     if x.ndim != 1 or len(x) == 0 or (graph is not None and len(x) != graph.num_nodes):
         count = "n" if graph is None else graph.num_nodes
         raise ValueError(f"x must have shape ({count},), got {x.shape}")
     with np.errstate(all="ignore"):
-        rows = to_rows(x)
-    if not (finite := np.isfinite(rows).all(axis=1)).all():
+        known = host.poses_of(x)
+    if not (finite := np.isfinite(known.translation).all(axis=1)).all():
         raise ValueError(f"x[{finite.argmin()}] is no pose: it is zero, or holds NaN or infinity")
-    ax = _axes(ax, "3d")
-    if ax.name != "3d":
-        raise ValueError('ax must be made with projection="3d"')
+    return known
 
-    points, few = rows[:, :3], len(rows) <= _MAX_FRAMES
-    extent = np.ptp(points, axis=0).max() or 1.0
-    if graph is None:
-        ax.plot(*points.T, color="C0", linewidth=1, label="trajectory")
-        ax.plot(*points[:1].T, "o", color="black", markersize=5, label="start")
+
+def _trajectory(ax: Axes, line: np.ndarray, start: np.ndarray) -> None:
+    ax.plot(*line, color="C0", linewidth=1, zorder=2.2, label="trajectory")
+    ax.plot(*start[:, None], "o", color="black", markersize=6, zorder=4, label="start")
+
+
+def _arcs(
+    ax: Axes,
+    points: np.ndarray,
+    graph: Graph,
+    dropped: Plain | None,
+    worst: int | None,
+    trajectory: bool,
+) -> None:
+    source, target, few = (
+        np.asarray(graph.source),
+        np.asarray(graph.target),
+        len(points) <= _MAX_FRAMES,
+    )
+    wrong = np.zeros(graph.num_arcs, bool)
+    if dropped is not None and (chosen := np.asarray(dropped)).size:
+        wrong[chosen] = True
+    present = np.flatnonzero(wrong | (True if graph.gain is None else np.asarray(graph.gain) != 0))
+    odometry = present[odometry_arcs(source[present], target[present]) & trajectory]
+    kept, width = present[~wrong[present]], 1 if few else 0.5
+
+    def segments(arcs: np.ndarray) -> np.ndarray:
+        return _polyline(points[source[arcs]], points[target[arcs]])
+
+    if len(odometry):
+        start = points[min(source[odometry].min(), target[odometry].min())]
+        _trajectory(ax, segments(np.intersect1d(odometry, kept)), start)
+        if len(closures := np.setdiff1d(kept, odometry)):
+            ax.plot(*segments(closures), color="goldenrod", linewidth=width, label="loop closures")
     else:
-        ends = np.stack([np.asarray(graph.source), np.asarray(graph.target)], axis=1)
-        ends = ends if graph.gain is None else ends[np.asarray(graph.gain) != 0]
-        arcs = _polyline(points[ends[:, 0]], points[ends[:, 1]])
-        ax.plot(*arcs, color="0.55", linewidth=1 if few else 0.4, label="arcs")
+        ax.plot(*segments(kept), color="0.55", linewidth=width, label="arcs")
         ax.plot(*points.T, "o", color="C0", markersize=5 if few else 1.5, label="poses")
-    if few:
-        _frames(ax, rows, 0.12 * extent)
-    if few and graph is not None:
-        for point, name in zip(points, graph.node_ids, strict=True):
-            ax.text(*point, f"  {name}", va="top", fontsize=9, zorder=5)
-    if cycle is not None and len(nodes := np.asarray(cycle)):
-        loop = points[np.append(nodes, nodes[0])]
-        ax.plot(*loop.T, color="C1", linewidth=2.5, zorder=1.9 if few else 3, label="cycle")
-    _frame_view(ax, points, extent, 0.12 if few else 0.03)
-    ax.legend(loc="upper center", ncols=3, frameon=False, borderaxespad=0)
-    return ax
+    if wrong.any():
+        line = segments(np.flatnonzero(wrong))
+        ax.plot(*line, "--", color="C3", linewidth=1, zorder=2.6, label="dropped arcs")
+    if worst is not None:  # the rings show an arc that is too short to see
+        line = segments(np.array([worst]))
+        ax.plot(*line, "o-", color="C3", linewidth=2, fillstyle="none", zorder=3, label="worst arc")
 
 
 def _polyline(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Coordinates (3, 3m) of m segments as one line with gaps, which draws far faster."""
-    return np.stack([starts, ends, np.full_like(starts, np.nan)], axis=1).reshape(-1, 3).T
+    """Coordinates (d, 3m) of m segments as one line with gaps, which draws far faster."""
+    return np.stack([starts, ends, np.full_like(starts, np.nan)], 1).reshape(-1, starts.shape[1]).T
 
 
-def _frames(ax: Any, rows: np.ndarray, length: float) -> None:
-    from scipy.spatial.transform import Rotation
-
-    rotations = Rotation.from_quat(rows[:, 3:]).as_matrix()
+def _frames(ax: Axes, points: np.ndarray, arrows: np.ndarray) -> None:
     for k, color in enumerate(["red", "green", "blue"]):
-        tips = rows[:, :3] + length * rotations[:, :, k]
-        ax.plot(*_polyline(rows[:, :3], tips), color=color, linewidth=1.5)
+        tips = points + arrows[:, : points.shape[1], k]
+        ax.plot(*_polyline(points, tips), color=color, linewidth=1.5)
 
 
-def _frame_view(ax: Any, points: np.ndarray, extent: float, margin: float) -> None:
+def _frame_view(ax: Axes3D, points: np.ndarray, extent: float, margin: float, flat: bool) -> None:
     """One scale on all three axes, in a box that is never too thin to read."""
     from matplotlib.ticker import MaxNLocator
 
@@ -200,9 +290,8 @@ def _frame_view(ax: Any, points: np.ndarray, extent: float, margin: float) -> No
         axis.set_label_text(name)
         axis.labelpad = 8
         axis.set_major_locator(MaxNLocator(round(2 + 4 * side / sides.max()), steps=[1, 2, 5, 10]))
-    planar = np.abs(points[:, 2]).max() <= 1e-6 * extent
-    ax.set_box_aspect(sides, zoom=1.15 if planar else 0.88)
-    if planar:
+    ax.set_box_aspect(sides, zoom=0.88)
+    if flat:
         ax.view_init(90, -90)
         ax.set_proj_type("ortho")
         ax.set(zticks=[], zlabel="")

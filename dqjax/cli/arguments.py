@@ -1,12 +1,17 @@
 """The command's arguments and help. The help is ASCII, so that any terminal can show it."""
 
+from __future__ import annotations
+
 import argparse
 import cmath
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dqjax import __version__
+
+if TYPE_CHECKING:
+    _Commands = argparse._SubParsersAction[argparse.ArgumentParser]  # argparse has no public name
 
 ARCHIVES = (".npz", ".mat")
 GRAPHS = (".g2o", ".g2o.gz")
@@ -30,7 +35,7 @@ _MATRIX_FILE = (
     "a g2o pose graph (plain or gzip), whose Laplacian is taken; or a square matrix in "
     ".npz or .mat, from dq.save or with the arrays 'standard' and 'dual'"
 )
-_GRAPH_FILE = "a g2o pose graph, 3D or planar, plain or gzip"
+_GRAPH_FILE = "a g2o or TORO pose graph, 3D or planar, plain or gzip"
 
 
 def _tolerance(text: str) -> float:
@@ -60,7 +65,9 @@ def _shift(text: str) -> complex:
     raise argparse.ArgumentTypeError(f"expected a number such as 0.5 or 2+1i; got {text!r}")
 
 
-def _command(commands: Any, name: str, summary: str, file: str, examples: str) -> Any:
+def _command(
+    commands: _Commands, name: str, summary: str, file: str, examples: str
+) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         name,
         help=summary,
@@ -96,7 +103,7 @@ def _result_options(parser: argparse.ArgumentParser, output: str, plot: str) -> 
     group.add_argument("--plot", metavar="FILE", help=f"draw {plot} ({', '.join(PICTURES)})")
 
 
-def _eig(commands: Any) -> None:
+def _eig(commands: _Commands) -> None:
     parser = _command(
         commands,
         "eig",
@@ -175,8 +182,8 @@ def _parser() -> argparse.ArgumentParser:
     balance.add_argument(
         "--tol",
         type=_tolerance,
-        help="the largest defect to accept on an arc (default: rounding error in float64, "
-        "which a file with fewer digits exceeds)",
+        help="the largest defect to accept on an arc (default: what the rounding of the "
+        "file's digits can add up to round its cycle)",
     )
     _result_options(
         balance,
@@ -190,13 +197,28 @@ def _parser() -> argparse.ArgumentParser:
         "sync",
         "recover poses from a graph's noisy relative poses, with no starting guess",
         _GRAPH_FILE,
-        "  dqjax sync graph.g2o --output solved.g2o --plot poses.png",
+        "  dqjax sync graph.g2o --output solved.g2o --plot poses.png\n"
+        "  dqjax sync graph.g2o --cost g2o --robust",
+    )
+    sync.add_argument(
+        "--cost",
+        choices=["chordal", "g2o", "gtsam"],
+        default="chordal",
+        type=str.lower,
+        help="chordal (the default) weighs each arc by two numbers; g2o and gtsam go on to the "
+        "least chi^2 under the whole information matrices, as those programs measure it",
+    )
+    sync.add_argument("--robust", action="store_true", help="find wrong arcs, and drop them")
+    sync.add_argument(
+        "--certify",
+        action="store_true",
+        help="prove that the chordal cost is the global minimum, or give a lower bound",
     )
     sync.add_argument("--max-iter", type=_count, metavar="N", help="limit on the steps of descent")
     _result_options(
         sync,
         "the poses, with the graph (.g2o, .g2o.gz) or alone (.npz, .mat); or the report (.json)",
-        "the poses",
+        "the poses beside the input's",
     )
     return parser
 
@@ -211,6 +233,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     ):
         if path is not None and not path.lower().endswith(endings):
             refuse(f"the name after {flag} must end in {' or '.join(endings)}; got {path!r}")
+    if args.command == "sync" and args.certify and args.cost != "chordal":
+        refuse("only the chordal cost has a certificate: run --certify without --cost")
     if args.command == "eig":
         several = any(option is not None for option in (args.k, args.which, args.sigma))
         args.method = args.method or ("eigs" if several else "dominant")

@@ -16,7 +16,7 @@ from dqjax.graphs.connectivity import components, describe_components
 from dqjax.graphs.graph import Graph
 from dqjax.io import matlab, npz
 from dqjax.io.archives import load
-from dqjax.io.g2o_reader import read_graph
+from dqjax.io.g2o_reader import GraphFile, read_file
 
 
 def _is_archive(path: str) -> bool:
@@ -28,11 +28,23 @@ def _is_archive(path: str) -> bool:
         return file.read(8).startswith((npz.MAGIC, matlab.MAGIC))
 
 
-def graph_from(path: str) -> Graph:
+def file_from(path: str, with_leeway: bool = False) -> GraphFile:
     if _is_archive(path):
         raise ValueError(f"{path}: this command needs a g2o pose graph, not an .npz or .mat file")
     with progress("reading") as advance:
-        return read_graph(path, advance)
+        file = read_file(path, advance, with_leeway)
+    for tag, unused in file.unused.items():
+        if unused.like_arcs:
+            raise ValueError(
+                f"{path}, line {unused.first_line}: {tag} looks like an arc, but is no kind that "
+                "dqjax reads. Correct the tag, or to go on without it put # before its "
+                + counted(unused.count, "line")
+            )
+    return file
+
+
+def graph_from(path: str) -> Graph:
+    return file_from(path).graph
 
 
 def describe(graph: Graph) -> str:

@@ -1,14 +1,32 @@
 """What a command has found, and the text for its numbers."""
 
+from __future__ import annotations
+
 import cmath
 import json
 import math
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
+from dqjax.algebra.dual import Dual
 from dqjax.graphs.graph import Graph
+from dqjax.solvers.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Fields = dict[str, object]
+
+_WIDTH = 88  # of wrapped text
+_OPTIONS = {
+    "max_iter": "--max-iter",
+    "dominant_eig": "--method dominant",
+    "robust=True": "--robust",
+    "cost='g2o'": "--cost g2o",
+    "cost='gtsam'": "--cost gtsam",
+}
 
 
 @dataclass(frozen=True)
@@ -16,16 +34,17 @@ class Report:
     """A command's result in each of the forms that the options can ask for."""
 
     text: str
-    fields: Callable[[], dict[str, Any]]  # for JSON; deferred, as they may list every arc
-    draw: Callable[[Any], None]  # onto a matplotlib figure
+    fields: Callable[[], Fields]  # for JSON; deferred, as they may list every arc
+    draw: Callable[[Figure], None]
     success: bool = True
-    result: Any = None  # for .npz and .mat; with the graph, for .g2o
+    result: Dual | Solution | None = None  # for .npz and .mat; with the graph, for .g2o
     graph: Graph | None = None
+    cautions: Sequence[str] = ()  # warnings about the .g2o file, once it is written
 
     def json(self) -> str:
         """One key a line, and one line for each record in a list."""
 
-        def dump(value: Any) -> str:
+        def dump(value: object) -> str:
             if isinstance(value, list) and value and isinstance(value[0], dict):
                 return "[\n    " + ",\n    ".join(map(dump, value)) + "\n  ]"
             return json.dumps(_strict(value))
@@ -34,7 +53,7 @@ class Report:
         return "{\n" + ",\n".join(lines) + "\n}"
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """JSON has neither complex numbers nor NaN: they become [real, imaginary] and null."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
@@ -45,7 +64,7 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def labelled(rows: Iterable[tuple[str, Any]]) -> str:
+def labelled(rows: Iterable[tuple[str, object]]) -> str:
     """Lines of a label and a value."""
     return "\n".join(f"{label:<12}{value}" for label, value in rows)
 
@@ -62,10 +81,17 @@ def table(header: list[str], rows: Iterable[list[str]], align: str = "<") -> str
     )
 
 
+def in_options(message: str) -> str:
+    """A message from the library in terms of the command's options."""
+    for argument, option in _OPTIONS.items():
+        message = message.replace(argument, option)
+    return message
+
+
 def advice(message: str) -> str:
-    """A message from the library wrapped, in terms of the command's options."""
-    lines = message.replace("max_iter", "--max-iter").replace("dominant_eig", "--method dominant")
-    return "\n".join(textwrap.fill(line, 88, break_on_hyphens=False) for line in lines.splitlines())
+    """The message wrapped, and `in_options`."""
+    lines = in_options(message).splitlines()
+    return "\n".join(textwrap.fill(line, _WIDTH, break_on_hyphens=False) for line in lines)
 
 
 def counted(count: int, noun: str) -> str:

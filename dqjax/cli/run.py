@@ -7,11 +7,11 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 
-from dqjax.cli import eigenvalues, formations
+from dqjax.algebra.dual import DualQuaternion
+from dqjax.cli import balance, eigenvalues, sync
 from dqjax.cli.arguments import ARCHIVES, parse
 from dqjax.cli.report import Report
 from dqjax.cli.terminal import progress, show
@@ -25,8 +25,8 @@ SUCCESS, FAILURE, BAD_INPUT, FAULT, INTERRUPTED = 0, 1, 2, 3, 130
 _COMMANDS = {
     "eig": eigenvalues.eig,
     "diagnose": eigenvalues.diagnose,
-    "balance": formations.balance,
-    "sync": formations.sync,
+    "balance": balance.balance,
+    "sync": sync.sync,
 }
 
 
@@ -124,13 +124,16 @@ def _write(path: str, report: Report) -> None:
     elif report.graph is None or path.lower().endswith(ARCHIVES):
         save(path, report.result)
     else:
+        assert isinstance(report.result, DualQuaternion)
         write_g2o(path, report.graph, report.result)
+        for caution in report.cautions:
+            warnings.warn(caution, stacklevel=1)
 
 
 def _draw(path: str, report: Report) -> None:
     from matplotlib.figure import Figure  # not pyplot, which would look for a display
 
-    figure: Any = Figure(layout="constrained")
+    figure = Figure(layout="constrained")
     report.draw(figure)
     with replacing(path) as file:
         figure.savefig(file, format=path.rpartition(".")[2].lower(), dpi=150)

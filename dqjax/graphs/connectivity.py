@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _SHOWN = 5  # components in a description, and ids in each
+_TRAJECTORY = 0.8  # the share of its nodes that are joined to the next; sessions leave gaps
 
 
 def adjacency(n: int, source: np.ndarray, target: np.ndarray) -> csr_array:
@@ -31,6 +32,15 @@ def component_labels(n: int, source: np.ndarray, target: np.ndarray) -> np.ndarr
 def first_nodes(labels: np.ndarray) -> np.ndarray:
     """The first node of each component."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(labels), prepend=-1))
+
+
+def odometry_arcs(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Flags on the first arc between each node and the next, if the graph is a trajectory."""
+    steps = np.flatnonzero(np.abs(source - target) == 1)
+    first = np.unique(np.minimum(source, target)[steps], return_index=True)[1]
+    flags = np.zeros(len(source), bool)
+    flags[steps[first]] = len(first) >= _TRAJECTORY * (len(np.union1d(source, target)) - 1)
+    return flags
 
 
 def components(graph: Graph) -> np.ndarray:

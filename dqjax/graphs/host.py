@@ -166,6 +166,10 @@ def split(standard: np.ndarray, dual: np.ndarray) -> Poses:
     return Poses(q, 2 * multiply(dual / size, conjugate(q))[:, 1:])
 
 
+def poses_of(x: DualQuaternion) -> Poses:
+    return split(np.asarray(x.standard), np.asarray(x.dual))
+
+
 def _arcs(n: int, fields: _Fields[np.ndarray]) -> Arcs:
     source, target = fields.source, fields.target
     gain = np.ones(len(source)) if fields.gain is None else np.asarray(fields.gain, float)

@@ -11,21 +11,26 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion
+from dqjax.algebra.promotion import lenient
 from dqjax.io import matlab, npz
 from dqjax.io.atomic import replacing
 from dqjax.io.limits import check_memory
+from dqjax.io.npz import Stored
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.solvers.solution import Solution, Status
 
 FORMAT = 1
 MAX_ORDER = 10**8  # of a sparse matrix, whose file can name any order in a few bytes
+_ROW_BYTES = 128  # that a sparse matrix takes for each row, even an empty one
 
 _DUALS = {"DualNumber": DualNumber, "DualComplex": DualComplex, "DualQuaternion": DualQuaternion}
 _CONTAINERS = {".npz": npz, ".mat": matlab}
 
 
+@lenient
 def save(path: str | os.PathLike[str], A: Dual | SparseMatrix | Solution) -> None:
     """Write a dual array, a `SparseMatrix` or a `Solution` atomically, for `load`.
 
@@ -36,12 +41,12 @@ def save(path: str | os.PathLike[str], A: Dual | SparseMatrix | Solution) -> Non
     container = _CONTAINERS.get(os.path.splitext(path)[1].lower())
     if container is None:
         raise ValueError(f"{path}: the name must end in .npz or .mat")
-    arrays = {"dqjax_format": FORMAT, **_flatten(A)}
+    arrays: dict[str, Stored] = {"dqjax_format": FORMAT, **_flatten(A)}
     with replacing(path) as file:
         container.write(file, arrays)
 
 
-def _flatten(A: Any) -> dict[str, Any]:
+def _flatten(A: object) -> dict[str, Stored]:
     if isinstance(A, Dual):
         return _dual_arrays("", A)
     if isinstance(A, SparseMatrix):
@@ -64,7 +69,7 @@ def _flatten(A: Any) -> dict[str, Any]:
     )
 
 
-def _dual_arrays(prefix: str, x: Dual) -> dict[str, Any]:
+def _dual_arrays(prefix: str, x: Dual) -> dict[str, Stored]:
     return {
         f"{prefix}kind": next(name for name, kind in _DUALS.items() if isinstance(x, kind)),
         f"{prefix}standard": _portable(x.standard),
@@ -72,7 +77,7 @@ def _dual_arrays(prefix: str, x: Dual) -> dict[str, Any]:
     }
 
 
-def _portable(x: Any) -> np.ndarray:
+def _portable(x: ArrayLike | None) -> np.ndarray:
     """Half precision as float32, which holds it exactly and which both containers know."""
     array = np.asarray(x)
     narrow = array.dtype.kind not in "iu" and array.dtype.itemsize < 4
@@ -85,7 +90,8 @@ def _order(n: int) -> int:
     return n
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+@lenient
+def load(path: str | os.PathLike[str]) -> Any:  # the file decides, as with numpy.load
     """What `save` wrote, or the dual array in a plain .npz or .mat file.
 
     A plain file has the arrays ``standard`` and ``dual``. Complex arrays give a `DualComplex`,
@@ -115,7 +121,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         advice = 'call jax.config.update("jax_enable_x64", True) first to keep every digit'
         message = f"{path}: rounded {names} to {jax.dtypes.canonicalize_dtype(float)}"
         warnings.warn(
-            message + f"; {advice}" * (not jax.config.read("jax_enable_x64")), stacklevel=2
+            message + f"; {advice}" * (not jax.config.read("jax_enable_x64")), stacklevel=3
         )
     return result
 
@@ -127,7 +133,7 @@ class _Contents:
         self.arrays = arrays
         self.rounded: list[str] = []
 
-    def build(self) -> Any:
+    def build(self) -> Dual | SparseMatrix | Solution:
         if "dqjax_format" in self.arrays and (version := self.integer("dqjax_format")) != FORMAT:
             raise ValueError(
                 f"the file has format version {version}, and this release of dqjax reads "
@@ -163,7 +169,7 @@ class _Contents:
         n, data = _order(self.integer("n")), self.dual("data_")
         row, column = self.integers("row"), self.integers("column")
         batch = np.broadcast_shapes(row.shape[:-1], column.shape[:-1], data.shape[:-1])
-        check_memory(128 * n * math.prod(batch), f"a sparse matrix of order {n:,}")
+        check_memory(_ROW_BYTES * n * math.prod(batch), f"a sparse matrix of order {n:,}")
         return SparseMatrix(n, row, column, data)
 
     def solution(self) -> Solution:

@@ -1,197 +1,246 @@
-"""The lines of a g2o file as tables of numbers, or an error that names the line."""
+"""The lines of a pose graph's file as tables of numbers, or an error that names the line."""
 
 import math
 import re
-from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 
 from dqjax.io import decimals
+from dqjax.io.g2o_layouts import LAYOUTS, Layout, LineError
+from dqjax.io.g2o_lines import GROUPED, Leftovers, is_heading, is_plain, refuse_second_record, tidy
 from dqjax.io.text import line_blocks
 
 MAX_RECORDS = 50_000_000
 _LARGE_FILE = 30_000  # lines, after which importing SciPy for `decimals` pays
+_LINK_TYPES = 32  # RTAB-Map numbers its kinds of link from 0, and has about ten
+_WHOLE_DIGITS = 6  # printf's %g rounds an id of more digits than these
 
-
-class Layout(NamedTuple):
-    """A kind of record: its tag, then ids, a pose, and the upper triangle of a matrix."""
-
-    tag: str
-    ids: int
-    pose: int
-    order: int  # of the information matrix
-
-    @property
-    def width(self) -> int:
-        return self.pose + self.order * (self.order + 1) // 2
-
-
-EDGE_3D, VERTEX_3D = Layout("EDGE_SE3:QUAT", 2, 7, 6), Layout("VERTEX_SE3:QUAT", 1, 7, 0)
-EDGE_2D, VERTEX_2D = Layout("EDGE_SE2", 2, 3, 3), Layout("VERTEX_SE2", 1, 3, 0)
-_LAYOUTS = {layout.tag: layout for layout in (EDGE_3D, VERTEX_3D, EDGE_2D, VERTEX_2D)}
-
-_TAG = re.compile(r"[A-Z][A-Z0-9_:]{1,63}")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-# A minus sign from a word processor, the mark of a second file appended, and DOS's end of file.
-_STRAYS = {0x2212: "-", 0xFEFF: None, 0x1A: None}
 
 
 class Table(NamedTuple):
-    """Records of one layout: line numbers (m,), ids (m, layout.ids), values (m, layout.width)."""
+    """The m records of one layout."""
 
-    lines: np.ndarray
-    ids: np.ndarray
-    values: np.ndarray
+    lines: np.ndarray  # (m,)
+    ids: np.ndarray  # (m, layout.ids)
+    values: np.ndarray  # (m, layout.width), with zeros where a record ends early
+    counts: np.ndarray  # (m,), the numbers that followed the ids
+    decimals: np.ndarray  # (m, layout.pose), the places after the point; (m, 0) unless asked for
 
 
-class LineError(Exception):
-    """Raised with a line's number and what is wrong there."""
+@dataclass
+class Records:
+    """Everything in a file."""
+
+    tables: dict[Layout, Table] = field(default_factory=dict)
+    fixed: dict[int, int] = field(default_factory=dict)  # an id's FIX line
+    leftovers: Leftovers = field(default_factory=Leftovers)
+    started: bool = False  # whether the titles at the top have ended
+
+
+class _Texts(NamedTuple):
+    """The records of one layout in a block of lines."""
+
+    lines: list[int]
+    ids: list[str]
+    rests: list[str]
 
 
 def read_records(
-    path: str, progress: Callable[[float], None] | None = None
-) -> tuple[dict[Layout, Table], Counter[str]]:
-    """A table for each layout that occurs, and the counts of the records that go unused."""
+    path: str, progress: Callable[[float], None] | None = None, with_decimals: bool = False
+) -> Records:
+    records, count = Records(), 0
     pieces: dict[Layout, list[Table]] = {}
-    unused: Counter[str] = Counter()
-    count, bare_arcs = 0, False
     for first, lines, ended in line_blocks(path, progress):
-        for layout, (numbers, ids, texts) in _sort(first, lines, unused).items():
-            count += len(numbers)
+        for layout, texts in _sort(first, lines, ended, records).items():
+            count += len(texts.lines)
             if count > MAX_RECORDS:
-                raise LineError(numbers[-1], f"over the limit of {MAX_RECORDS:,} records")
-            values, bare = _values(layout, numbers, texts)
-            if bare and not ended and not bare_arcs and layout in pieces:
-                raise LineError(
-                    first,
-                    "the line seems cut off: it alone has no information matrix, and no line end. "
-                    "If it is whole, add the line end",
-                )
-            bare_arcs |= bare
-            table = Table(np.array(numbers), _ids(layout, numbers, ids), values)
+                raise LineError(texts.lines[-1], f"over the limit of {MAX_RECORDS:,} records")
+            table = _table(layout, texts, with_decimals)
+            if not ended and layout in pieces:
+                _check_last_line(layout, pieces[layout], table)
             pieces.setdefault(layout, []).append(table)
-    tables = {
-        layout: Table(*map(np.concatenate, zip(*tables, strict=True)))
-        for layout, tables in pieces.items()
-    }
-    return tables, unused
+    for layout, tables in pieces.items():
+        records.tables[layout] = Table(*map(np.concatenate, zip(*tables, strict=True)))
+        _check_link_types(layout, records.tables[layout])
+    return records
 
 
-def _sort(
-    first: int, lines: list[str], unused: Counter[str]
-) -> dict[Layout, tuple[list[int], list[str], list[str]]]:
-    """For each layout: the line numbers, the ids as text, and the rest of each line."""
-    groups: dict[str, tuple[list[int], list[str], list[str]]] = {t: ([], [], []) for t in _LAYOUTS}
+def _sort(first: int, lines: list[str], ended: bool, records: Records) -> dict[Layout, _Texts]:
+    """The pose records of these lines. The others go into ``records``."""
+    groups = {tag: _Texts([], [], []) for tag in LAYOUTS}
+    all_plain = is_plain("".join(lines))
     for number, line in enumerate(lines, first):
-        if not line:
-            continue
-        if "#" in line:
-            line = line[: line.index("#")]
-        if not line.isascii() or "\x1a" in line:
-            line = line.translate(_STRAYS)
-        words = line.split(None, 3)
-        if not words:
-            continue
-        layout = _LAYOUTS.get(words[0]) or _LAYOUTS.get(words[0].upper())
-        if layout is None:
-            _skip(number, line, unused)
-            continue
-        if layout.ids != 2:  # most lines are arcs, and are split only once
+        words = line.split(None, 3)  # most lines are arcs, and are split only once
+        usual = len(words) == 4 and words[0] in LAYOUTS and words[1].isdigit()
+        if not (usual and (all_plain or is_plain(line))):
+            line = tidy(number, line)
+            if not _is_pose_record(number, line.split(), ended, records):
+                continue
+            if "," in line and "." in line:
+                _check_thousands(number, line.split())
+            words = line.split(None, 3)
+        layout, records.started = LAYOUTS[words[0]], True
+        if layout.ids != 2:
             words = line.split(None, layout.ids + 1)
         if len(words) < layout.ids + 2:
             raise LineError(number, _wrong_count(layout, len(words) - 1))
-        numbers, ids, texts = groups[layout.tag]
+        numbers, ids, rests = groups[layout.tag]
         numbers.append(number)
         ids += words[1:-1]
-        texts.append(words[-1])
-    return {_LAYOUTS[tag]: group for tag, group in groups.items() if group[0]}
+        rests.append(words[-1])
+    return {LAYOUTS[tag]: texts for tag, texts in groups.items() if texts.lines}
 
 
-def _skip(number: int, line: str, unused: Counter[str]) -> None:
-    """Pass over a line that is no pose record, unless it is damaged."""
-    tag, *rest = line.split()
-    if tag.startswith(("//", "%")):
-        return
-    if not rest and any(known.startswith(tag) for known in _LAYOUTS):
-        raise LineError(number, f"the line is cut off after {tag!r}")
-    if any(word in _LAYOUTS for word in rest):
-        raise LineError(number, f"a record starts in the middle of the line, after {tag[:40]!r}")
-    if tag.upper() == "FIX":
-        return
-    if not _TAG.fullmatch(tag):
+def _is_pose_record(number: int, words: list[str], ended: bool, records: Records) -> bool:
+    if not words:
+        return False
+    if words[0] in LAYOUTS and not is_heading(words):
+        return True
+    if words[0].upper() == "FIX" and not is_heading(words):
+        refuse_second_record(number, words)
+        records.fixed |= {_id(number, word): number for word in words[1:]}
+    else:
+        records.leftovers.add(number, words, not records.started, ended)
+    return False
+
+
+def _check_thousands(number: int, words: list[str]) -> None:
+    """On a line with both marks, either may part the thousands."""
+    for word in words:
+        if _THOUSANDS.fullmatch(word.replace(".", ",")):
+            plain = word.replace(",", "").replace(".", "")
+            raise LineError(
+                number,
+                f"{word!r} is ambiguous on a line with both commas and points in its numbers: "
+                f"write {plain} if that is meant, or else use one decimal mark throughout",
+            )
+
+
+def _check_last_line(layout: Layout, earlier: list[Table], last: Table) -> None:
+    if last.counts[0] < layout.width <= min(table.counts.min() for table in earlier):
         raise LineError(
-            number,
-            f"{tag[:40]!r} is not a g2o record. A line is a tag such as {EDGE_3D.tag} and its "
-            "numbers, with spaces between them, or a comment that starts with #",
+            last.lines[0],
+            "the line seems cut off: it alone has no information matrix, and no line end. "
+            "If it is whole, add the line end",
         )
-    unused[tag] += 1
+
+
+def _check_link_types(layout: Layout, table: Table) -> None:
+    """One more number is RTAB-Map's only if every arc has it. On a few, it is a number split."""
+    longer = table.counts > layout.width
+    if longer.any() and not longer.all():
+        raise LineError(table.lines[longer][0], _wrong_count(layout, layout.ids + layout.width + 1))
 
 
 def _wrong_count(layout: Layout, found: int) -> str:
     full, bare = layout.ids + layout.width, layout.ids + layout.pose
-    cause = "the line is cut off" if found < full else "the line is too long"
     alternative = f", or {bare} without an information matrix" if layout.order else ""
-    return f"{cause}: {layout.tag} takes {full} numbers{alternative}; found {found}"
+    counts = f"{layout.tag} takes {full} numbers{alternative}; found {found}"
+    if found < full:
+        return f"the line is cut off: {counts}"
+    return (
+        f"the line is too long: {counts}. A space in a number splits it, and so does a decimal "
+        "comma where commas also part the fields"
+    )
+
+
+def _table(layout: Layout, texts: _Texts, with_decimals: bool) -> Table:
+    values, counts = _values(layout, texts.lines, texts.rests)
+    columns = layout.pose if with_decimals and layout.order else 0
+    words = (word for text in texts.rests for word in text.split(None, columns)[:columns])
+    places = np.fromiter(map(_places, words), float, len(values) * columns)
+    ids = _ids(layout, texts.lines, texts.ids)
+    return Table(np.array(texts.lines), ids, values, counts, places.reshape(len(values), columns))
+
+
+def _places(word: str) -> float:
+    mantissa, _, exponent = _with_point(word).lower().partition("e")
+    return len(mantissa.partition(".")[2]) - float(exponent or 0)
 
 
 def _ids(layout: Layout, numbers: list[int], words: list[str]) -> np.ndarray:
     line = " ".join(words)
     if line.isascii() and line.replace(" ", "").isdigit() and max(map(len, words)) < 20:
         return np.loadtxt([line], np.uint64).reshape(-1, layout.ids)
-    for index, word in enumerate(words):
-        number = numbers[index // layout.ids]
-        if not re.fullmatch(r"\+?[0-9]+", word):
-            raise LineError(number, f"node id {word[:40]!r} is not an integer from 0 up")
-        if len(word) > 40 or int(word) >= 2**64:
-            raise LineError(number, f"node id {word[:40]} is over the limit of 2^64 - 1")
-    return np.fromiter(map(int, words), np.uint64, len(words)).reshape(-1, layout.ids)
+    ids = (_id(numbers[k // layout.ids], word) for k, word in enumerate(words))
+    return np.fromiter(ids, np.uint64, len(words)).reshape(-1, layout.ids)
 
 
-def _values(layout: Layout, numbers: list[int], texts: list[str]) -> tuple[np.ndarray, bool]:
-    """The numbers after the ids, and whether any arc came without its information matrix."""
-    identity = np.eye(layout.order)[np.triu_indices(layout.order)]
+def _id(number: int, word: str) -> int:
+    if _THOUSANDS.fullmatch(word):
+        raise LineError(number, f"node id {word!r} is ambiguous: write it without the comma")
+    text = _with_point(word)
+    spelled = re.fullmatch(r"\+?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]{1,3})?", text)
+    if not spelled or (value := Decimal(text)) != value.to_integral_value():
+        raise LineError(number, f"node id {word[:40]!r} is not an integer from 0 up")
+    if value >= 2**64:
+        raise LineError(number, f"node id {word[:40]} is over the limit of 2^64 - 1")
+    abridged = _places(word) < 0 and value >= 10**_WHOLE_DIGITS
+    if abridged or (any(spelled.groups()) and value >= 2**53):
+        raise LineError(
+            number,
+            f"node id {word[:40]} is ambiguous: as a float it may have lost its last digits, "
+            "and with them its difference from other ids. Export the ids as integers",
+        )
+    return int(value)
+
+
+def _values(layout: Layout, numbers: list[int], texts: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The `Table`'s values and counts."""
+    table = _uniform_values(layout, numbers[0], texts)
+    if table is None:  # the lines differ in length, or one is wrong: take them one by one
+        rows = [_row(layout, number, text) for number, text in zip(numbers, texts, strict=True)]
+        filled = [(row + [0.0] * layout.width)[: layout.width] for row in rows]
+        return np.array(filled), np.array(list(map(len, rows)), np.int8)
+    count = table.shape[1]
+    if count < layout.width:
+        table = np.pad(table, ((0, 0), (0, layout.width - count)))
+    return table[:, : layout.width], np.full(len(table), count, np.int8)
+
+
+def _uniform_values(layout: Layout, first: int, texts: list[str]) -> np.ndarray | None:
+    plain = [text if "," not in text or "." in text else text.replace(",", ".") for text in texts]
+    table = decimals.read_table(plain, len(plain[0].split())) if first > _LARGE_FILE else None
     try:
-        plain = [text if "," not in text or "." in text else _points(text) for text in texts]
-        values = decimals.read_table(plain, layout.width) if numbers[0] > _LARGE_FILE else None
-        if values is None:
-            values = np.loadtxt(plain, comments=None, ndmin=2)
-        if np.isfinite(values).all():
-            if values.shape == (len(texts), layout.width):
-                return values, False
-            if values.shape == (len(texts), layout.pose):
-                return np.hstack([values, np.tile(identity, (len(values), 1))]), True
+        table = np.loadtxt(plain, comments=None, ndmin=2) if table is None else table
     except ValueError:
-        pass
-    # The lines differ in length, or one is wrong: take them one by one.
-    rows = [_row(layout, number, text) for number, text in zip(numbers, texts, strict=True)]
-    filler = identity.tolist()
-    values = np.array([row if len(row) == layout.width else row + filler for row in rows])
-    return values, any(len(row) < layout.width for row in rows)
+        return None
+    whole = len(table) == len(texts) and np.isfinite(table).all()
+    return table if whole and _is_complete(layout, table.shape[1], table[:, -1]) else None
 
 
-def _points(text: str) -> str:
-    return text.replace(",", ".")
+def _is_complete(layout: Layout, count: int, last: np.ndarray | float) -> bool:
+    if layout.order and count == layout.width + 1:
+        return bool(np.isin(last, np.arange(_LINK_TYPES)).all())
+    return count in (layout.pose, layout.width)
+
+
+def _with_point(word: str) -> str:
+    """A number without marks between its thousands, and with a decimal point."""
+    if GROUPED.fullmatch(word):
+        return word.replace(",", "")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+,\d+", word):
+        word = word.replace(".", "")
+    return word.replace(",", ".")
 
 
 def _row(layout: Layout, number: int, text: str) -> list[float]:
     row = []
     for word in text.split():
-        if "," in word and "." in text and _THOUSANDS.fullmatch(word):
-            raise LineError(
-                number,
-                f"{word!r} is ambiguous beside decimal points: "
-                f"write {_points(word)} or {word.replace(',', '')}",
-            )
         try:
-            value = float(_points(word).replace("_", "?"))  # Python alone reads 1_0 as 10
+            plain = _with_point(word) if "," in word else word
+            value = float(plain.replace("_", "?"))  # Python alone reads 1_0 as 10
         except ValueError:
             raise LineError(number, f"{word[:40]!r} is not a number") from None
         if not math.isfinite(value):
             what = "NaN" if math.isnan(value) else "infinite"
             raise LineError(number, f"{word[:40]!r} is {what}; every number must be finite")
         row.append(value)
-    if len(row) not in (layout.pose, layout.width):
+    if not _is_complete(layout, len(row), row[-1]):
         raise LineError(number, _wrong_count(layout, layout.ids + len(row)))
     return row

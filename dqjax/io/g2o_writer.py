@@ -1,20 +1,21 @@
 """Pose graphs to g2o files."""
 
-import contextlib
 import gzip
 import os
 from collections.abc import Iterator
-from typing import Any
+from itertools import chain
 
 import numpy as np
 
-from dqjax.algebra.dual import DualQuaternion
+from dqjax.algebra.dual import Dual, DualQuaternion
 from dqjax.graphs.graph import Graph
 from dqjax.io.atomic import replacing
-from dqjax.io.g2o_records import EDGE_2D, EDGE_3D, VERTEX_2D, VERTEX_3D, Layout
+from dqjax.io.g2o_layouts import EDGE_2D, EDGE_3D, VERTEX_2D, VERTEX_3D, Layout
 from dqjax.io.poses import to_rows
 
 _BLOCK = 10_000
+_GZIP_LEVEL = 6  # zlib's own default; Python's 9 takes far longer for little
+_LARGEST_ID = 2**31 - 1  # g2o reads an id into an int
 _SLACK = 1e-3  # how far from unit length, or from the plane, rounding may have left a pose
 
 
@@ -24,8 +25,9 @@ def write_g2o(
     """Write a pose graph atomically, with gzip if the name ends in .gz.
 
     The vertices are ``poses``, of shape (num_nodes,), or else ``graph.poses``; with neither
-    there are no vertex lines. Ids and signs are kept. A planar graph gets SE2 records. g2o has
-    no gains, so they multiply the information matrices, and arcs of gain 0 are left out.
+    there are no vertex lines. Ids and signs are kept, and ``graph.fixed`` gives FIX lines. A planar
+    graph gets SE2 records. g2o has no gains, so they multiply the information matrices, and arcs
+    of gain 0 are left out.
     Raises ValueError for what the format cannot hold, such as a weight that is not a pose.
     """
     path = os.fspath(path)
@@ -34,21 +36,35 @@ def write_g2o(
     edge, vertex = (EDGE_2D, VERTEX_2D) if graph.planar else (EDGE_3D, VERTEX_3D)
     ends, arcs = _arcs(graph, edge)
     ids = graph.node_ids
-    tables = [(edge, ids[ends], arcs)]
+    number = "%r" if graph.weight.dtype == np.float64 else "%.9g"
+    fixed = ids[:0] if graph.fixed is None else ids[np.asarray(graph.fixed)]
+    # g2o fixes only a vertex that it has already met, on a line of its own or in an arc.
+    sections = [_text(edge, ids[ends], arcs, number), (b"FIX %d\n" % i for i in fixed.tolist())]
     poses = graph.poses if poses is None else poses
     if poses is not None:
-        tables.insert(0, (vertex, ids[:, None], _rows("poses", poses, len(ids), graph.planar)))
+        rows = _rows("poses", poses, len(ids), graph.planar)
+        sections = [_text(vertex, ids[:, None], rows, number), *reversed(sections)]
     elif (isolated := np.setdiff1d(np.arange(len(ids)), ends)).size:
         raise ValueError(
             f"node {ids[isolated[0]]} has no arc, so it can only be written with poses"
         )
-    number = "%r" if graph.weight.dtype == np.float64 else "%.9g"
-    with replacing(path) as file, contextlib.ExitStack() as stack:
-        stream: Any = file
+    with replacing(path) as file:
         if path.lower().endswith(".gz"):
-            stream = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
-        for table in tables:
-            stream.writelines(_text(*table, number))
+            with gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0) as packed:
+                packed.writelines(chain(*sections))
+        else:
+            file.writelines(chain(*sections))
+
+
+def unfit_for_g2o(graph: Graph) -> list[str]:
+    """What the file of this graph holds that g2o itself does not load."""
+    ids, source = graph.node_ids, np.asarray(graph.source)
+    loops = source == np.asarray(graph.target)
+    loops = loops if graph.gain is None else loops & (np.asarray(graph.gain) != 0)
+    causes = [f"ids above 2^31 - 1, such as {ids[-1]}"] if ids[-1] > _LARGEST_ID else []
+    if loops.any():
+        causes.append(f"arcs from a vertex to itself, such as at {ids[source[loops][0]]}")
+    return causes
 
 
 def _arcs(graph: Graph, edge: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +89,7 @@ def _arcs(graph: Graph, edge: Layout) -> tuple[np.ndarray, np.ndarray]:
     return ends[present], np.hstack([rows, upper])[present]
 
 
-def _rows(name: str, poses: Any, count: int, planar: bool) -> np.ndarray:
+def _rows(name: str, poses: Dual, count: int, planar: bool) -> np.ndarray:
     if not isinstance(poses, DualQuaternion):
         raise TypeError(f"{name} must be a DualQuaternion, got {type(poses).__name__}")
     if poses.shape != (count,):

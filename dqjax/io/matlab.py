@@ -9,11 +9,12 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
 from dqjax.io.limits import check_expansion, check_memory
+from dqjax.io.npz import Stored
 
 MAGIC = b"MATLAB"
 MAX_ARRAY = 2**31 - 2**10  # MATLAB's own limit on a variable, less room for its header
@@ -27,12 +28,12 @@ _OTHERS = {1: "a cell array", 2: "a struct", 5: "a sparse array; convert it with
 _INDICES = ("row", "column")  # counted from 1 in the file, ready for MATLAB's indexing
 
 
-def write(file: BinaryIO, arrays: dict[str, Any]) -> None:
+def write(file: BinaryIO, arrays: dict[str, Stored]) -> None:
     import scipy.io  # slow to import
 
     variables = {}
-    for name, array in arrays.items():
-        array = np.asarray(array)
+    for name, stored in arrays.items():
+        array = np.asarray(stored)
         if array.nbytes > MAX_ARRAY:
             raise ValueError(f"{name} is over the limit of 2 GiB for an array in .mat; use .npz")
         if array.dtype.kind == "U":
@@ -66,7 +67,7 @@ def read(file: BinaryIO) -> dict[str, np.ndarray | str]:
     return arrays
 
 
-def _with_ndim(array: Any, ndim: Any) -> np.ndarray | str:
+def _with_ndim(array: np.ndarray | str, ndim: np.ndarray | str) -> np.ndarray | str:
     if isinstance(array, str) or isinstance(ndim, str) or ndim.size != 1:
         return array
     if ndim.item() not in range(33):

@@ -5,7 +5,7 @@ import os
 import tokenize
 import zipfile
 import zlib
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -13,6 +13,8 @@ from numpy.lib import format as npy
 from dqjax.io.limits import check_expansion
 
 MAGIC = b"PK"
+
+Stored = np.ndarray | str | int
 
 # What zipfile and NumPy's header parser raise on damaged input, beside ValueError.
 _DAMAGE = (
@@ -28,8 +30,8 @@ _DAMAGE = (
 )
 
 
-def write(file: BinaryIO, arrays: dict[str, Any]) -> None:
-    np.savez(file, **arrays)
+def write(file: BinaryIO, arrays: dict[str, Stored]) -> None:
+    np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
 def read(file: BinaryIO) -> dict[str, np.ndarray | str]:

@@ -1,4 +1,4 @@
-"""Poses as rows of numbers: x y z qx qy qz qw, or x y θ in the plane.
+"""Poses as rows of numbers: x y z qx qy qz qw, x y z roll pitch yaw, or x y θ in the plane.
 
 This is NumPy in float64, unlike `dqjax.rigid`, so that files cost no compilation and are
 rounded only once when JAX is in float32.
@@ -7,6 +7,7 @@ rounded only once when JAX is in float32.
 import numpy as np
 
 from dqjax.algebra.dual import DualQuaternion
+from dqjax.graphs import host
 
 
 def from_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -15,6 +16,10 @@ def from_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, y, angle = rows.T
         zero = np.zeros_like(x)
         rows = np.stack([x, y, zero, zero, zero, np.sin(angle / 2), np.cos(angle / 2)], axis=1)
+    if rows.shape[1] == 6:  # about x, then the fixed y, then the fixed z
+        roll, pitch, yaw = (host.from_rotation_vectors(rows[:, 3:] * axis) for axis in np.eye(3))
+        q = host.multiply(yaw, host.multiply(pitch, roll))
+        rows = np.hstack([rows[:, :3], q[:, 1:], q[:, :1]])
     q = rows[:, [6, 3, 4, 5]]
     q /= np.abs(q).max(axis=1, keepdims=True)
     q /= np.linalg.norm(q, axis=1, keepdims=True)

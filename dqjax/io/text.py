@@ -6,13 +6,14 @@ import io
 import os
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 MAX_BYTES = 2**33
 MAX_LINE = 2**20
 MAX_EXPANSION = 200  # real pose graphs shrink 3 to 50 times, and a gzip bomb about 1000
 FREE_EXPANSION = 2**26  # this much text is harmless at any ratio
 _BLOCK = 2**20
+_HEAD = 4096  # bytes that tell the encoding
+_GZIP = b"\x1f\x8b"
 
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip or .npz archive",
@@ -20,7 +21,7 @@ _NOT_TEXT = {
     b"\x93NUMPY": "a NumPy array",
     b"\xfd7zXZ": "compressed with xz",
     b"BZh9": "compressed with bzip2",
-    b"\x1f\x8b": "compressed twice",
+    _GZIP: "compressed twice",
 }
 
 
@@ -41,7 +42,7 @@ def line_blocks(
 ) -> Iterator[tuple[int, list[str], bool]]:
     """Runs of lines: the number of the first, the lines, and whether the last has a line end.
 
-    Bytes that do not decode become U+FFFD, so a legacy code page does no harm in a comment.
+    A byte b that is no UTF-8 becomes U+DC00 + b, so a legacy code page does no harm in a comment.
     ``progress`` is told the fraction of the file that has been read.
     """
     with open(path, "rb") as file:
@@ -57,12 +58,14 @@ def line_blocks(
             raise ValueError(too_large)
         number, total, tail = 1, 0, ""
         try:
-            stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            head = stream.peek(4096)[:4096]
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file
+            head = stream.peek(_HEAD)[:_HEAD]
             for magic, what in _NOT_TEXT.items():
                 if head.startswith(magic):
                     raise ValueError(f"{path}: the file is {what}; expected text, plain or gzip")
-            text = io.TextIOWrapper(stream, _encoding(head), errors="replace")
+            encoding = _encoding(head)
+            errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
+            text = io.TextIOWrapper(stream, encoding, errors)
             while block := text.read(_BLOCK):
                 total += len(block)
                 if total > limit:

@@ -115,6 +115,8 @@ def levenberg_marquardt(problem: LeastSquares, poses: Poses, max_iter: int) -> D
         fit, steps = trial, steps + 1
         if models_last and damping == _LEAST_DAMPING and is_settled(fit, model(fit.gradient)):
             return Descent(fit, steps, True)
+        if steps == max_iter:
+            break
         damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
     return Descent(fit, steps, False)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqjax.graphs import host
+from dqjax.graphs.connectivity import odometry_arcs
 from dqjax.graphs.forest import Forest, cheapest_forest, spanning_forest
 from dqjax.graphs.host import Arcs, Poses
 from dqjax.graphs.systems import Systems
@@ -38,7 +39,6 @@ _STATED, _UNSTATED = (1000, 0.05), (100, 1e-8)
 _FEW, _MANY = 3, 10  # loop closures that it takes to lower the limit, and to raise it
 _BEST_SHARE, _UNDERSTATED = 0.2, 1.5  # the limit rises if even these fit worse by this factor
 
-_TRAJECTORY = 0.8  # the share of the nodes that an arc must join to the next, to be odometry
 # Dropping odometry counts as dropping this many loop closures: where others hold both its ends,
 # and where they do not, since a run of wrong closures that agree looks just like that.
 _PINPOINTED, _VAGUE = 1.5, 10
@@ -60,7 +60,7 @@ def find_inliers(arcs: Arcs, forest: Forest, weights: Weights, cost: Cost) -> np
         whole, indefinite = arc_weights(arcs, "g2o")
         weights, cost = (weights, cost) if indefinite.any() else (whole, "g2o")
     problem = LeastSquares(arcs, weights, cost, Systems(arcs, forest))
-    odometry, nothing = _odometry(arcs), np.zeros(len(arcs), bool)
+    odometry, nothing = odometry_arcs(arcs.source, arcs.target), np.zeros(len(arcs), bool)
 
     *_, trusting = _sift(problem, odometry, agreement_shares(arcs, forest, weights, odometry))
     clean = trusting.passing[odometry].all() and np.sum(~trusting.kept) < _PINPOINTED
@@ -78,17 +78,6 @@ def find_inliers(arcs: Arcs, forest: Forest, weights: Weights, cost: Cost) -> np
             return trusting.kept
     limit = min(trusting.limit, doubting.limit)
     return min(trusting, doubting, key=lambda verdict: loss(verdict, limit)).kept
-
-
-def _odometry(arcs: Arcs) -> np.ndarray:
-    """Flags on the first arc between each node and the next, if the graph is a trajectory."""
-    steps = np.flatnonzero(np.abs(arcs.source - arcs.target) == 1)
-    first = np.unique(np.minimum(arcs.source, arcs.target)[steps], return_index=True)[1]
-    flags = np.zeros(len(arcs), bool)
-    flags[steps[first]] = len(first) >= _TRAJECTORY * (
-        len(np.union1d(arcs.source, arcs.target)) - 1
-    )
-    return flags
 
 
 def _price(arcs: Arcs, odometry: np.ndarray, kept: np.ndarray) -> float:

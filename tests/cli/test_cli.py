@@ -8,30 +8,19 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
 
 import dqjax as dq
-from dqjax.cli import main, terminal
+from dqjax.cli import terminal
 from dqjax.cli.report import eigenvalue_text
 from dqjax.runtime import memory
 
 DATA = Path(__file__).parents[1] / "data"
 SQUARE = (DATA / "square.g2o").read_text()
 CORNERS = [[0, 0, 0], [2, 0, 0.5], [2, 2, 0], [0, 2, 0.5]]
-
-
-class Run(NamedTuple):
-    code: int
-    out: str
-    err: str
-
-    @property
-    def json(self):
-        return json.loads(self.out, parse_constant=lambda name: pytest.fail(f"{name} in JSON"))
 
 
 def save_triangular(name, diagonal, duals):
@@ -42,20 +31,15 @@ def save_triangular(name, diagonal, duals):
 
 
 @pytest.fixture
-def dqjax(capsys, tmp_path, monkeypatch):
+def dqjax(command):
     """Runs the command in a folder with some inputs."""
-    monkeypatch.chdir(tmp_path)
     Path("square.g2o").write_text(SQUARE)
     Path("bent.g2o").write_text(SQUARE.replace("0 2 2 2 0 ", "0 2 2 2 0.5 "))
     Path("apart.g2o").write_text(SQUARE + "VERTEX_SE3:QUAT 77 0 0 0 0 0 0 1\n")
     rest, duals = [[2.0, 0, 0, 0], [1, 0, 0, 0]], [[-2, 7, 0, -5], [0.5, 0, 0, 0], [3, 0, 0, 0]]
     save_triangular("complex.npz", [[1, 0, 3, 4], *rest], duals)
     save_triangular("real.npz", [[-4, 0, 0, 0], *rest], [[1.5, 0, 0, 0], *duals[1:]])
-
-    def run(line, *paths):
-        return Run(main([*line.split(), *map(str, paths)]), *capsys.readouterr())
-
-    return run
+    return command
 
 
 @pytest.mark.parametrize(
@@ -209,9 +193,11 @@ def test_sync_on_a_public_graph(dqjax, pose_graphs):
 def test_a_disconnected_graph_is_named(dqjax):
     named = "2 components: {0, 1, 2, 3}, {77}"
     assert named in dqjax("balance apart.g2o").out
-    for line, code in ("eig apart.g2o --method power --undirected", 0), ("sync apart.g2o", 2):
-        run = dqjax(line)
-        assert run.code == code and "apart.g2o" in run.err and named in run.err
+    run = dqjax("eig apart.g2o --method power --undirected")
+    assert run.code == 0 and "apart.g2o" in run.err and named in run.err
+    Path("two.g2o").write_text("EDGE_SE2 0 1 1 0 0\nEDGE_SE2 7 9 1 0 0\n")
+    run = dqjax("sync two.g2o")
+    assert run.code == 2 and "two.g2o" in run.err and "2 components: {0, 1}, {7, 9}" in run.err
 
 
 def test_warnings_go_to_standard_error(dqjax):
@@ -277,9 +263,9 @@ def test_faults_and_interrupts_have_their_own_codes(dqjax, monkeypatch, error, c
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-@pytest.mark.parametrize("command", ["", "eig", "diagnose", "balance", "sync"])
-def test_help_is_ascii_and_lists_the_exit_codes(dqjax, command):
-    run = dqjax(f"{command} --help")
+@pytest.mark.parametrize("verb", ["", "eig", "diagnose", "balance", "sync"])
+def test_help_is_ascii_and_lists_the_exit_codes(dqjax, verb):
+    run = dqjax(f"{verb} --help")
     assert run.code == 0 and run.out.isascii() and "exit codes" in run.out
 
 
@@ -290,7 +276,7 @@ def test_help_is_ascii_and_lists_the_exit_codes(dqjax, command):
         ("eig complex.npz", ["Spectrum of the standard part"]),
         ("diagnose complex.npz", ["largest modulus"]),
         ("balance bent.g2o", ["Not balanced", "cycle"]),
-        ("sync bent.g2o", ["Synchronised poses", "arcs"]),
+        ("sync bent.g2o", ["Input poses", "Synchronised poses", "loop closures", "worst arc"]),
     ],
 )
 def test_plot(dqjax, line, texts):

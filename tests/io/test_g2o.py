@@ -94,7 +94,19 @@ def test_planar_arcs_turn_about_z(read):
 SPELLINGS = {
     "comments": lambda t: "# EDGE_SE2 1\n// a\n% b\n" + t.replace("\n", " # 1,5 é\n"),
     "blank lines": lambda t: "\n \n" + t.replace("\n", "\n\t\n\n"),
-    "fix": lambda t: "FIX 0\n" + t + "FIX 1 2\n",
+    "titles": lambda t: "Edge list, run 3\n2024 01 05\nEDGE_SE2 i j x y\n0,1,2,3,4,5\n" + t,
+    "commas": lambda t: t.replace(" ", ","),
+    "commas and spaces": lambda t: t.replace(" ", ", "),
+    "commas after the tag": lambda t: re.sub(r"(?<=\d) (?=.)", ",", t).replace("SE2,", "SE2 "),
+    "padded rows": lambda t: "sep=,\n" + t.replace(" ", ",").replace("\n", ",,,\n,,,\n"),
+    "quoted": lambda t: re.sub(r"[^\s#]+", r'"\g<0>"', t.replace(".", ",")).replace(" ", ","),
+    "semicolons": lambda t: t.replace(" ", ";").replace(".", ","),
+    "closing semicolons": lambda t: t.replace("\n", ";\n"),
+    "spaces in tags": lambda t: t.replace(":", " : ").replace("EDGE_", "EDGE "),
+    "float ids": lambda t: re.sub(r"(EDGE\S+) (\d) (\d)", r"\1 \2.0 \3.000000e+00", t),
+    "nuls": lambda t: "\0" + t.replace("\n", "\0\n") + "\0" * 300,
+    "no-break spaces in cp1252": lambda t: t.replace(" ", "\xa0").encode("cp1252"),
+    "annotations": lambda t: re.sub(r"(VERTEX.*)", r"\1 | robot 1", t),
     "tabs": lambda t: t.replace(" ", "\t"),
     "padding": lambda t: " " + t.replace(" ", "   ").replace("\n", " \n "),
     "crlf": lambda t: t.replace("\n", "\r\n"),
@@ -201,7 +213,14 @@ def test_unused_records_are_counted(read):
         (ARC.replace(" 0 1", " 0.5 1", 1) + "\n", "id '0.5' is not an integer"),
         (ARC.replace(" 0 1", f" {2**64} 1", 1) + "\n", "over the limit of 2\\^64"),
         (ARC.replace(" 0 1", f" {'9' * 5000} 1", 1) + "\n", "over the limit of 2\\^64"),
-        (ARC.replace(" ", ",") + "\n", "not a g2o record"),
+        (ARC.replace(" ", ",").replace("2", "") + "\n", "field 5 is empty"),
+        (ARC.replace(" ", ",").replace("2", "2,5") + ",1" * 21 + "\n", "too long.*decimal comma"),
+        (ARC.replace("2 3", "1.250 0,5") + "\n", "'1.250' is ambiguous"),
+        (ARC.replace(" 0 1", " 1,000 1", 1) + "\n", "id '1,000' is ambiguous"),
+        (ARC.replace(" 0 1", " 1.23457e+18 1", 1) + "\n", "ambiguous: as a float"),
+        (ARC.replace(" 0 1", " 1e+06 1", 1) + "\n", "ambiguous: as a float"),
+        (ARC.replace(":", "&#58;") + "\n", "not a g2o record"),
+        (ARC.replace("EDGE_SE3:QUAT", "arc") + "\n", "not a g2o record"),
         (f"FIX 0 {ARC}\n", "middle of the line"),
         ("0 0 1\n", "not a g2o record"),
         ("EDGE_SE2 0 1 1 0 0\n", "either planar or 3D"),
@@ -219,7 +238,7 @@ def test_errors_name_the_file_the_line_and_the_cause(read, line, cause):
     [
         (b"", "empty"),
         (b"# nothing\n\n", "empty"),
-        (b"EDGE3 0 1 2\nVERTEX_SE2 0 0 0 0\n", "no arcs.*1 EDGE3, 1 VERTEX_SE2"),
+        (b"BR 0 1 2\nVERTEX_SE2 0 0 0 0\n", "no arcs.*1 BR, 1 VERTEX_SE2"),
         (gzip.compress(SQUARE.encode(), mtime=0)[:-9], "damaged or cut off"),
         (b"PK\x03\x04", "npz archive"),
     ],
@@ -271,8 +290,14 @@ def test_a_mutated_file_gives_what_it_says_or_a_clear_error(read, content):
             assert re.search(r"graph.g2o(, line \d+: .|: no arcs)", str(error)), data
             outcomes.append("refused")
             continue
-        lines = (line.split(b"#")[0].replace(b",", b".").split() for line in data.splitlines())
-        arcs = [words[1:] for words in lines if words[:1] in ([b"EDGE_SE2"], [b"EDGE_SE3:QUAT"])]
+        tags = b"|".join(
+            b"[ ,_:-]*".join(t.split()) for t in (b"E D G E S E 2", b"E D G E S E 3 Q U A T")
+        )
+        mended = re.sub(
+            rb"(?<![-\d ]),|,(?!\d)", b" ", re.sub(rb"(?m)^[ ,]*(%b)\b" % tags, b"ARC", data)
+        )
+        lines = (line.split(b"#")[0].replace(b",", b".").split() for line in mended.splitlines())
+        arcs = [words[1:] for words in lines if words[:1] == [b"ARC"]]
         ends = graph.node_ids[np.stack([graph.source, graph.target], axis=1)]
         assert ends.tolist() == [[int(words[0]), int(words[1])] for words in arcs], data
         stated = np.array([[float(word) for word in words[2:4]] for words in arcs])

@@ -97,6 +97,26 @@ def test_a_formation_has_its_arcs_names_and_cycle():
     assert ax.elev == 90
 
 
+def test_a_planar_pose_graph_is_drawn_flat_with_its_kinds_of_arc_apart():
+    x = unit([[0.0, 0, 0], [1, 0, 0], [2, 1, 0], [3, 1, 0]])
+    graph = dq.Graph(4, [1, 1, 2, 3, 0], [0, 2, 3, 0, 2], dq.ones(5))
+    lines = drawn(dq.plot.poses(x, graph, dropped=np.arange(5) == 4, worst=1, ax=axes()))
+    expected = {"trajectory": [1, 0, 1, 2, 2, 3], "start": [0], "loop closures": [3, 0]}
+    for label, xs in (expected | {"dropped arcs": [0, 2], "worst arc": [1, 2]}).items():
+        assert [value for value in lines[label].get_xdata() if not np.isnan(value)] == xs
+    assert lines["dropped arcs"].get_color() == lines["worst arc"].get_color() == "C3"
+    assert "arcs" in drawn(dq.plot.poses(x, graph, trajectory=False, ax=axes()))
+
+
+@pytest.mark.parametrize("projection", [None, "3d"])
+def test_the_labels_of_a_planar_picture_are_inside_it(projection):
+    figure = figures.Figure(layout="constrained")
+    ax = dq.plot.poses(unit([[0.0, 0, 0], [5, 9, 0]]), ax=figure.add_subplot(projection=projection))
+    figure.draw_without_rendering()
+    for part in ax.xaxis.label, ax.yaxis.label, ax.get_legend():
+        assert figure.bbox.count_contains(part.get_window_extent().corners()) == 4
+
+
 def test_without_axes_there_is_a_new_figure():
     from matplotlib import pyplot
 
