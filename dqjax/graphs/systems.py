@@ -42,14 +42,6 @@ def difference(arcs: Arcs, blocks: np.ndarray, scale: np.ndarray) -> csr_array:
     return csr_array((data.ravel(), columns.ravel(), starts), shape=(m * b, arcs.n * b))
 
 
-def block_diagonal(blocks: np.ndarray) -> csr_array:
-    """The sparse matrix with the blocks (k, b, b) on its diagonal."""
-    from scipy.sparse import bsr_array
-
-    k, b, _ = blocks.shape
-    return bsr_array((blocks, np.arange(k), np.arange(k + 1)), shape=(k * b, k * b)).tocsr()
-
-
 class Systems:
     """Solves normal equations DᴴD y = rhs for `difference` maps D of one graph.
 
@@ -61,6 +53,7 @@ class Systems:
     """
 
     def __init__(self, arcs: Arcs, forest: Forest, held: np.ndarray | None = None) -> None:
+        self.source, self.target = arcs.source, arcs.target
         self.n, self.held = arcs.n, forest.roots if held is None else held
         # A level of the search separates the graph, and so does one node from each cycle.
         cycles = len(arcs) - arcs.n + len(forest.roots)
@@ -71,25 +64,56 @@ class Systems:
         self,
         D: csr_array,
         *,
-        stiffness: np.ndarray | None = None,
         anchored: bool = True,
         damping: float = _LEAST_DAMPING,
         tol: float = _ROUGH,
     ) -> Solve:
         """The map rhs -> y, on arrays (n b, k). ``anchored`` holds y at 0 on the held nodes.
 
-        With blocks ``stiffness`` (m, b, b) on the diagonal of K, the matrix is DᴴKD.
         ``damping`` enlarges the diagonal by that fraction, which keeps the pivots positive.
         ``tol`` is the relative residual that is enough for conjugate gradients.
         """
-        b = D.shape[1] // self.n
+        b, nodes = D.shape[1] // self.n, self._nodes(anchored)
+        columns = D[:, _unknowns(nodes, b)]
+        matrix = (columns.T.conj(copy=False).tocsr() @ columns).tocsc()
+        return self._solver(matrix, nodes, b, anchored, damping, tol)
+
+    def block_solver(self, blocks: np.ndarray, stiffness: np.ndarray, damping: float) -> Solve:
+        """`solver` for DᵀKD, where D is the `difference` of the blocks and K has ``stiffness``.
+
+        Both have shape (m, b, b). Full blocks add up several times faster than single entries.
+        """
+        from scipy.sparse import bsr_array, csr_array
+
+        b, nodes = blocks.shape[-1], self._nodes(anchored=True)
+        place = np.full(self.n, -1)
+        place[nodes] = np.arange(k := len(nodes))
+        i, j = place[self.source], place[self.target]
+        row, column, across = np.r_[i, i, j, j], np.r_[i, j, i, j], -stiffness @ blocks
+        terms = np.concatenate([-blocks.mT @ across, across.mT, across, stiffness])
+        free = np.flatnonzero((row >= 0) & (column >= 0))
+        keys, slot = np.unique(row[free] * k + column[free], return_inverse=True)
+        sums = csr_array((np.ones(len(free)), (slot, free)), (len(keys), len(terms)))
+        data = (sums @ terms.reshape(-1, b * b)).reshape(-1, b, b)
+        starts = np.searchsorted(keys, np.arange(k + 1) * k)
+        matrix = bsr_array((data, keys % max(k, 1), starts), shape=(k * b, k * b)).tocsr().T
+        return self._solver(matrix, nodes, b, True, damping, _ROUGH)
+
+    def _nodes(self, anchored: bool) -> np.ndarray:
+        """Those that move, in the order of elimination once that is known."""
         nodes = np.arange(self.n) if self.order is None else self.order
-        if anchored:
-            nodes = nodes[~np.isin(nodes, self.held)]
-        free = (b * nodes[:, None] + np.arange(b)).ravel()
-        columns = D[:, free]
-        forces = columns if stiffness is None else block_diagonal(stiffness) @ columns
-        matrix = (columns.T.conj(copy=False).tocsr() @ forces).tocsc()
+        return nodes[~np.isin(nodes, self.held)] if anchored else nodes
+
+    def _solver(
+        self,
+        matrix: csc_array,
+        nodes: np.ndarray,
+        b: int,
+        anchored: bool,
+        damping: float,
+        tol: float,
+    ) -> Solve:
+        free = _unknowns(nodes, b)
         diagonal = matrix.diagonal().real
         matrix.setdiag(np.where(diagonal > 0, diagonal * (1 + damping), 1))
         ordered = self.order is not None
@@ -112,6 +136,10 @@ class Systems:
             return y
 
         return solve
+
+
+def _unknowns(nodes: np.ndarray, b: int) -> np.ndarray:
+    return (b * nodes[:, None] + np.arange(b)).ravel()
 
 
 def factorise(matrix: csc_array, ordered: bool) -> SuperLU:

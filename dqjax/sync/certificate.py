@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqjax.graphs.frames import Frame
-from dqjax.graphs.systems import Solve, block_diagonal, factorise
+from dqjax.graphs.systems import Solve, factorise
 from dqjax.sync.chordal import ChordalProblem
 from dqjax.sync.descent import Descent, Fit, descend
 from dqjax.sync.relaxation import composition_blocks, error_map, node_rows, relax
@@ -26,7 +26,9 @@ _GAP = 1e-5  # a cost is certified if the bound comes within this share of it
 # Where the arcs all but agree, rounding is above that share. This cost then serves, scaled down by
 # the least κ if that is below 1: it is far under both the noise and the cost of any twist.
 _SLIGHT = 1e-6
-_POLISH, _POLISH_STEPS = 1e-9, 50  # the relative tolerance of a descent for the multipliers
+# The bound falls short by up to a thousand times what a descent leaves, so that goes on to these
+# relative tolerances in turn, for at most so many steps. The relaxation is solved to the third.
+_POLISHES, _POLISH_STEPS, _RELAXED = (1e-8, 1e-11), 50, 1e-9
 _BISECTIONS = 8  # of log η, which leave the distance to the bound a twentieth too large
 
 
@@ -45,7 +47,7 @@ def certify(problem: ChordalProblem, frame: Frame, descent: Descent, max_iter: i
     rows = node_rows(descent.fit.poses, problem.planar)
     if descent.stationary and not frame.pinned:
         # Either there is a lower minimum, or the relaxation's own lies below them all.
-        relaxed = relax(problem, descent.fit, max_iter, _POLISH)
+        relaxed = relax(problem, descent.fit, max_iter, _RELAXED)
         other = lower_of(descent, from_relaxation(problem, relaxed, max_iter))
         if other.stationary and other.fit.cost < descent.fit.cost - _allowance(problem, other.fit):
             descent = other
@@ -64,9 +66,11 @@ def _tight_bound(problem: ChordalProblem, frame: Frame, fit: Fit) -> float | Non
     wanted = fit.cost - _allowance(problem, fit)
     if wanted <= 0:
         return 0.0
-    polished = descend(_Polishing(problem), fit, _POLISH_STEPS).fit
-    rows = node_rows(polished.poses, problem.planar)
-    return wanted if _Dual(problem, frame, rows).proves(wanted) else None
+    for tolerance in _POLISHES:
+        fit = descend(_Polishing(problem, tolerance), fit, _POLISH_STEPS).fit
+        if _Dual(problem, frame, node_rows(fit.poses, problem.planar)).proves(wanted):
+            return wanted
+    return None
 
 
 class _Polishing:
@@ -74,8 +78,8 @@ class _Polishing:
 
     model_life = _POLISH_STEPS + 1
 
-    def __init__(self, problem: ChordalProblem) -> None:
-        self.problem = problem
+    def __init__(self, problem: ChordalProblem, tolerance: float) -> None:
+        self.problem, self.tolerance = problem, tolerance
 
     def model(self, fit: Fit) -> Solve:
         return self.problem.latest_model or self.problem.model(fit)
@@ -84,7 +88,7 @@ class _Polishing:
         return self.problem.move(fit, step)
 
     def negligible(self, fit: Fit) -> float:
-        return _POLISH * fit.cost
+        return self.tolerance * fit.cost
 
 
 class _Dual:
@@ -115,7 +119,8 @@ class _Dual:
         order = np.arange(n) if problem.systems.order is None else problem.systems.order
         indices = (b * order[:, None] + np.arange(b))[free[order]]
         self.ordered, self.is_rotation = problem.systems.order is not None, indices % b < b - 1
-        matrix = M - block_diagonal((multipliers + multipliers.mT) / 2)
+        diagonal = (multipliers + multipliers.mT) / 2, np.arange(n), np.arange(n + 1)
+        matrix = M - bsr_array(diagonal, shape=M.shape).tocsr()
         self.matrix = matrix[indices][:, indices].tocsc()
 
     def proves(self, bound: float) -> bool:

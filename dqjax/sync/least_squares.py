@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqjax.graphs.host import Arcs, Poses
-from dqjax.graphs.systems import Solve, Systems, difference
+from dqjax.graphs.systems import Solve, Systems
 from dqjax.sync.chordal import MODEL_DAMPING
 from dqjax.sync.descent import Descent, Fit, inner
 from dqjax.sync.residuals import arc_errors, moved
@@ -19,9 +19,7 @@ from dqjax.sync.weights import Cost, Weights
 _TOLERANCE = 1e-7  # on the decrease that the model still expects, relative to the cost
 # The least damping keeps rounding out of unmeasured directions. At the most, no step is left.
 _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_FACTOR = 1e-8, 1e30, 30
-# The last step's model can tell that no step is left, which saves a factorisation, unless some
-# information matrix is beyond this factor of its chordal weights: a slight turn changes those.
-_ALIKE = 100
+_OUTDATED = 4  # a model that is this much too stiff on some arc could hide a step that is left
 _FAIR_GAIN = 0.5  # of the decrease that the model expects; less shows that the valley curves
 _RETURNS = 4  # to the valley's floor, which together cost about as much as a factorisation
 
@@ -32,6 +30,11 @@ class Linearisation(NamedTuple):
     residual: np.ndarray  # (m, b)
     slope: np.ndarray  # (m, b, b), by the strain y_j - carry y_i
     carry: np.ndarray  # (m, b, b)
+
+
+class Point(NamedTuple):
+    fit: Fit
+    near: Linearisation
 
 
 class LeastSquares:
@@ -50,9 +53,10 @@ class LeastSquares:
         value, slope, carry = arc_errors(self.arcs, poses, self.cost)
         return Linearisation(np.einsum("kab,kb->ka", self.root, value), self.root @ slope, carry)
 
-    def fit(self, poses: Poses) -> Fit:
+    def at(self, poses: Poses) -> Point:
         near = self.linearise(poses)
-        return Fit(*poses, inner(near.residual, near.residual), self.pull(near, near.residual))
+        cost, gradient = inner(near.residual, near.residual), self.pull(near, near.residual)
+        return Point(Fit(*poses, cost, gradient), near)
 
     def push(self, near: Linearisation, step: np.ndarray) -> np.ndarray:
         """J step: what steps (n, b) add to the residuals (m, b). A last axis k gives several."""
@@ -66,24 +70,25 @@ class LeastSquares:
         forces = np.concatenate([at_target, -(near.carry.mT @ at_target)])
         return (self.onto_ends @ forces.reshape(len(forces), -1)).reshape(-1, *residual.shape[1:])
 
-    def move(self, fit: Fit, step: np.ndarray) -> Fit:
-        return self.fit(moved(fit.poses, step))
+    def is_settled(self, fit: Fit, step: np.ndarray) -> bool:
+        """Whether what the model's step would gain is not worth having."""
+        negligible = _TOLERANCE * fit.cost + self.weights.rounding(fit.translation)
+        return min(fit.cost, abs(inner(step, fit.gradient))) <= negligible
 
-    def negligible(self, fit: Fit) -> float:
-        return _TOLERANCE * fit.cost + self.weights.rounding(fit.translation)
+    def stiffness(self, near: Linearisation, damping: float) -> np.ndarray:
+        return near.slope.mT @ near.slope + damping * self.resistance
 
     def solver(self, near: Linearisation, damping: float = _LEAST_DAMPING) -> Solve:
         """The inverse of the damped Gauss-Newton matrix, on arrays (n, b) or (n, b, k)."""
-        strain = difference(self.arcs, near.carry, np.ones(len(self.arcs)))
-        stiffness = near.slope.mT @ near.slope + damping * self.resistance
-        solve = self.systems.solver(strain, stiffness=stiffness, damping=MODEL_DAMPING)
-        return lambda forces: solve(forces.reshape(strain.shape[1], -1)).reshape(forces.shape)
+        solve = self.systems.block_solver(near.carry, self.stiffness(near, damping), MODEL_DAMPING)
+        size = self.arcs.n * near.carry.shape[-1]
+        return lambda forces: solve(forces.reshape(size, -1)).reshape(forces.shape)
 
-    def is_nearly_chordal(self) -> bool:
-        information = self.root.mT @ self.root
+    def still_serves(self, old: Linearisation, new: Linearisation) -> bool:
+        """Whether a model made at the old poses can tell that no step is left at the new."""
+        before, after = (self.stiffness(near, _LEAST_DAMPING) for near in (old, new))
         try:
-            np.linalg.cholesky(information - self.resistance / _ALIKE)
-            np.linalg.cholesky(self.resistance * _ALIKE - information)
+            np.linalg.cholesky(_OUTDATED * after - before)
         except np.linalg.LinAlgError:
             return False
         return True
@@ -91,51 +96,46 @@ class LeastSquares:
 
 def levenberg_marquardt(problem: LeastSquares, poses: Poses, max_iter: int) -> Descent:
     """Up to ``max_iter`` steps from these poses."""
-    fit, steps, damping, refused = problem.fit(poses), 0, _LEAST_DAMPING, False
-    models_last = problem.is_nearly_chordal()
-
-    def is_settled(fit: Fit, step: np.ndarray) -> bool:
-        return min(fit.cost, abs(inner(step, fit.gradient))) <= problem.negligible(fit)
-
-    while np.isfinite(fit.cost) and damping < _MOST_DAMPING:
-        near = problem.linearise(fit.poses)
-        model = problem.solver(near, damping)
-        step = -model(fit.gradient)
-        if is_settled(fit, step):
+    here, steps, damping, refused = problem.at(poses), 0, _LEAST_DAMPING, False
+    while np.isfinite(here.fit.cost) and damping < _MOST_DAMPING:
+        model = problem.solver(here.near, damping)
+        step = -model(here.fit.gradient)
+        if problem.is_settled(here.fit, step):
             if damping == _LEAST_DAMPING or refused:
-                return Descent(fit, steps, True)
+                return Descent(here.fit, steps, True)
             damping = _LEAST_DAMPING  # it may be only the damping that keeps the step short
             continue
-        if steps >= max_iter:
+        if steps == max_iter:
             break
-        trial = _along_valley(problem, fit, near, model, step)
-        if refused := not trial.cost < fit.cost:
+        trial = _along_valley(problem, here, model, step)
+        if refused := not trial.fit.cost < here.fit.cost:
             damping *= _DAMPING_FACTOR
             continue
-        fit, steps = trial, steps + 1
-        if models_last and damping == _LEAST_DAMPING and is_settled(fit, model(fit.gradient)):
-            return Descent(fit, steps, True)
+        before, here, steps = here, trial, steps + 1
+        settled = damping == _LEAST_DAMPING and problem.is_settled(
+            here.fit, model(here.fit.gradient)
+        )
+        if settled and problem.still_serves(before.near, here.near):
+            return Descent(here.fit, steps, True)
         if steps == max_iter:
             break
         damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
-    return Descent(fit, steps, False)
+    return Descent(here.fit, steps, False)
 
 
-def _along_valley(
-    problem: LeastSquares, fit: Fit, near: Linearisation, model: Solve, step: np.ndarray
-) -> Fit:
-    """The fit after the step, brought back towards the residuals that the step was aimed at.
+def _along_valley(problem: LeastSquares, here: Point, model: Solve, step: np.ndarray) -> Point:
+    """The end of the step, brought back towards the residuals that the step was aimed at.
 
     Precise directions make the cost a narrow curved valley, which a straight step soon leaves.
     """
-    trial = problem.move(fit, step)
-    aim = near.residual + problem.push(near, step)
+    fit, near = here
+    trial = problem.at(moved(fit.poses, step))
     for _ in range(_RETURNS):
-        if trial.cost < fit.cost + _FAIR_GAIN * inner(step, fit.gradient):
+        if trial.fit.cost < fit.cost + _FAIR_GAIN * inner(step, fit.gradient):
             break
-        miss = problem.linearise(trial.poses).residual - aim
-        returned = problem.move(trial, -model(problem.pull(near, miss)))
-        if not returned.cost < trial.cost:
+        miss = trial.near.residual - near.residual - problem.push(near, step)
+        returned = problem.at(moved(trial.fit.poses, -model(problem.pull(near, miss))))
+        if not returned.fit.cost < trial.fit.cost:
             break
         trial = returned
     return trial

@@ -121,7 +121,7 @@ def _fit_kept(
     arcs, weights = problem.arcs.select(kept), problem.weights.select(kept)
     chordal = ChordalProblem(arcs, spanning_forest(arcs), weights)
     part = LeastSquares(arcs, weights, problem.cost, chordal.systems)
-    starts = [part.fit(fit.poses) for fit in (first_fit(chordal), last) if fit is not None]
+    starts = [part.at(fit.poses).fit for fit in (first_fit(chordal), last) if fit is not None]
     return part, levenberg_marquardt(part, min(starts, key=lambda x: x.cost).poses, _STEPS).fit
 
 

@@ -44,7 +44,7 @@ def review(graph: Graph, solved: DualQuaternion, kept: np.ndarray, cost: Cost) -
         frame = find_frame(arcs, forest.labels, poses, None if fixed is None else np.asarray(fixed))
         problem = LeastSquares(arcs, weights, "g2o", Systems(arcs, forest, frame.held))
         reached = levenberg_marquardt(problem, poses, _TRIAL_STEPS).fit.cost
-        return Review(costs, problem.fit(poses).cost, reached)
+        return Review(costs, problem.at(poses).fit.cost, reached)
 
 
 def stray_warning(ids: np.ndarray) -> list[str]:

@@ -291,10 +291,12 @@ def test_a_mutated_file_gives_what_it_says_or_a_clear_error(read, content):
             outcomes.append("refused")
             continue
         tags = b"|".join(
-            b"[ ,_:-]*".join(t.split()) for t in (b"E D G E S E 2", b"E D G E S E 3 Q U A T")
+            b"[ _:-]*".join(t.split()) for t in (b"E D G E S E 2", b"E D G E S E 3 Q U A T")
         )
         mended = re.sub(
-            rb"(?<![-\d ]),|,(?!\d)", b" ", re.sub(rb"(?m)^[ ,]*(%b)\b" % tags, b"ARC", data)
+            rb"(?<![-\d ]),|,(?!\d)|,(?=\d+\.)",
+            b" ",
+            re.sub(rb"(?m)^[ ,]*(%b)\b" % tags, b"ARC", data),
         )
         lines = (line.split(b"#")[0].replace(b",", b".").split() for line in mended.splitlines())
         arcs = [words[1:] for words in lines if words[:1] == [b"ARC"]]
