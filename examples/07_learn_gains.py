@@ -12,7 +12,7 @@ from dqjax.sync import spectral_poses
 # Six sensors all measure each other. Every third link is ten times as noisy, unknown to the solver.
 source, target = np.triu_indices(6, 1)
 noisy = np.arange(15) % 3 == 0
-deviation = np.where(noisy, 0.2, 0.02)[:, None]
+deviation = np.where(noisy, 0.2, 0.02)[None, :, None]
 
 
 def relative(poses: dq.DualQuaternion) -> dq.DualQuaternion:

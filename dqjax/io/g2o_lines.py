@@ -29,7 +29,7 @@ _DECIMAL_COMMA = re.compile(r"[-+]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?")
 
 def _loosely(tag: str) -> str:
     """A pattern for the tag with any joints. A digit after EDGE or VERTEX and a space is an id."""
-    return r"[\s_:-]*".join(re.findall("(?:EDGE|VERTEX)[23]?|[A-Z0-9]", tag))
+    return r"[\s_:-]*".join(re.findall("(?<=^EDG)E[23]|(?<=^VERTE)X[23]|[A-Z0-9]", tag))
 
 
 _LONGEST_FIRST = sorted(LAYOUTS, key=len, reverse=True)

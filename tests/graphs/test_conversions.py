@@ -29,7 +29,7 @@ def test_a_real_adjacency_matrix_gives_the_usual_laplacian(form):
 
 def test_a_dual_adjacency_matrix_holds_the_weights():
     A = dq.where(GAINS != 0, ref.gaussian(0, 3, 3), 0)
-    expected = np.diag([2, 0, 3])[..., None] * [1, 0, 0, 0] - A.standard
+    expected = np.diag([2, 0, 3])[..., None] * [1.0, 0, 0, 0] - A.standard
     for graph in map(dq.Graph.from_adjacency, (A, ref.as_sparse(A))):
         assert graph.num_arcs == 5 and graph.gain is None
         assert_allclose(dq.laplacian(graph).standard, expected)

@@ -99,7 +99,9 @@ def test_signs_of_weights_and_starts_do_not_change_the_motion():
     signs = np.array([1.0, -1, -1, 1, -1, 1, -1])[:, None]
     flipped = graph.with_weight(jax.tree.map(lambda part: part * signs, graph.weight))
     other = dq.simulate_formation(flipped, jax.tree.map(lambda part: part * signs[1:], start))
-    assert_allclose(other.poses.dual, dq.simulate_formation(graph, start).poses.dual * signs[1:])
+    assert_allclose(
+        other.poses.dual, dq.simulate_formation(graph, start).poses.dual * signs[None, 1:]
+    )
 
 
 def test_without_a_spanning_tree_the_prediction_says_so_and_the_error_stays():

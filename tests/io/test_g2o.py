@@ -291,7 +291,7 @@ def test_a_mutated_file_gives_what_it_says_or_a_clear_error(read, content):
             outcomes.append("refused")
             continue
         tags = b"|".join(
-            b"[ _:-]*".join(t.split()) for t in (b"E D G E S E 2", b"E D G E S E 3 Q U A T")
+            b"[ ,_:-]*".join(t.split()) for t in (b"E D G E S E 2", b"E D G E S E 3 Q U A T")
         )
         mended = re.sub(
             rb"(?<![-\d ]),|,(?!\d)|,(?=\d+\.)",

@@ -79,7 +79,7 @@ def test_intel_reaches_its_least_chi_squared_in_float32(pose_graphs, float32):
 
 
 def test_gains_scale_the_matrices_and_absent_arcs_may_hold_anything():
-    graph, gain = lopsided(0, False, 10)[0], np.r_[np.arange(1, 11), 0]
+    graph, gain = lopsided(0, False, 10)[0], np.r_[np.arange(1.0, 11), 0]
     scaled = replace(graph, information=graph.information * gain[:, None, None])
     spoiled = replace(graph, gain=gain, information=graph.information.at[10].set(np.nan))
     result = dq.synchronize(spoiled, cost="g2o")

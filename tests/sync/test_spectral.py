@@ -28,7 +28,9 @@ def small(seed, noise, n=N, m=M):
 
 def by_eigh(graph):
     """The poses from first-order perturbation of the complex adjoint's lowest eigenvector."""
-    graph = replace(graph, gain=graph.gain * (graph.source != graph.target))  # loops tell nothing
+    graph = replace(
+        graph, gain=np.where(graph.source != graph.target, graph.gain, 0)
+    )  # loops tell nothing
     standard, dual = ref.parts(dq.laplacian(dq.align_signs(graph), directed=False))
     values, vectors = np.linalg.eigh(standard)
     low, rest = vectors[:, 0], vectors[:, 2:]
@@ -84,7 +86,7 @@ def test_a_large_float32_batch_with_uneven_information_and_bad_members(float32):
 
 def test_information_weighs_the_arcs_and_the_cost_is_near_the_least():
     graph = survey(3, 0.01, 0.1, n=N, m=M)[0]
-    factors = np.where(np.arange(M) % 2, 1, 30)
+    factors = np.where(np.arange(M) % 2, 1.0, 30.0)
     graph = replace(graph, information=graph.information * factors[:, None, None])
     cost = cost_of(graph, matrices(spectral_poses(graph)))
     assert 1 <= cost / dq.synchronize(graph).cost < 1.1

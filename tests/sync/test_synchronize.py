@@ -20,9 +20,10 @@ from tests.sync.surveys import M, N, matrices, matrix_cost, survey, terms
 def moved_cost(steps, T, *terms):
     """The cost after each pose moves by a Cayley rotation and a shift."""
     steps = steps.reshape(-1, 6)
-    skew = jnp.cross(jnp.eye(3), steps[:, None, :3])
+    skew = jnp.cross(jnp.eye(3)[None], steps[:, None, :3])
     turn = (
-        jnp.eye(3) + 2 * (skew + skew @ skew) / (1 + jnp.sum(steps[:, :3] ** 2, -1))[:, None, None]
+        jnp.eye(3)[None]
+        + 2 * (skew + skew @ skew) / (1 + jnp.sum(steps[:, :3] ** 2, -1))[:, None, None]
     )
     T = T.at[:, :3, :3].set(turn @ T[:, :3, :3]).at[:, :3, 3].add(steps[:, 3:])
     return matrix_cost(T, *terms)
@@ -108,7 +109,7 @@ def test_the_answer_does_not_depend_on_the_unit_of_length(unit):
     factors = np.repeat([1 / unit, 1], 3)
     weight = dq.DualQuaternion(graph.weight.standard, graph.weight.dual * unit)
     scaled = replace(
-        graph, weight=weight, information=graph.information * np.outer(factors, factors)
+        graph, weight=weight, information=graph.information * np.outer(factors, factors)[None]
     )
     assert_allclose(
         dq.synchronize(scaled).poses.dual / unit, dq.synchronize(graph).poses.dual, atol=1e-8
