@@ -232,7 +232,7 @@ class Updater(Generic[A]):
         return jax.tree.map(
             lambda part, new: getattr(jnp.asarray(part).at[self._index], method)(new, **options),
             array,
-            value.astype(array.dtype),
+            value if value.dtype == array.dtype else value.astype(array.dtype),
         )
 
     @lenient

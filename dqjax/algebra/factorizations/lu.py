@@ -16,7 +16,7 @@ from dqjax.algebra.rings import Ring
 
 Solver = Callable[[Ring, Array], Callable[[Array], Array]]
 
-_LANES_UP_TO = 16  # the order up to which `lane_solver` beats LAPACK on a large batch
+_LANES_UP_TO = 12  # the order up to which `lane_solver` beats LAPACK on a large batch
 
 
 def _library_solver(ring: Ring, a: Array) -> Callable[[Array], Array]:
