@@ -88,7 +88,11 @@ def wrong_closures(path: Path, repeats: int) -> Iterator[Row]:
     yield Row(f"{path.stem}: wrong arcs dropped", found, "", at_least=int(wrong.sum()))
     detail = f"{np.sum(~kept & ~wrong)} dropped, of at most 5"
     yield Row(
-        f"{path.stem}: right arcs kept", 100 * np.mean(kept[~wrong]), "%", detail, 100 - 500 / right
+        f"{path.stem}: right arcs kept",
+        100 * float(np.mean(kept[~wrong])),
+        "%",
+        detail,
+        100 - 500 / right,
     )
     if HAS_GTSAM:
         peer = Gtsam(path, graph)

@@ -70,9 +70,9 @@ class LeastSquares:
         forces = np.concatenate([at_target, -(near.carry.mT @ at_target)])
         return (self.onto_ends @ forces.reshape(len(forces), -1)).reshape(-1, *residual.shape[1:])
 
-    def is_settled(self, fit: Fit, step: np.ndarray) -> bool:
+    def is_settled(self, fit: Fit, step: np.ndarray, tolerance: float) -> bool:
         """Whether what the model's step would gain is not worth having."""
-        negligible = _TOLERANCE * fit.cost + self.weights.rounding(fit.translation)
+        negligible = tolerance * fit.cost + self.weights.rounding(fit.translation)
         return min(fit.cost, abs(inner(step, fit.gradient))) <= negligible
 
     def stiffness(self, near: Linearisation, damping: float) -> np.ndarray:
@@ -94,13 +94,15 @@ class LeastSquares:
         return True
 
 
-def levenberg_marquardt(problem: LeastSquares, poses: Poses, max_iter: int) -> Descent:
+def levenberg_marquardt(
+    problem: LeastSquares, poses: Poses, max_iter: int, tolerance: float = _TOLERANCE
+) -> Descent:
     """Up to ``max_iter`` steps from these poses."""
     here, steps, damping, refused = problem.at(poses), 0, _LEAST_DAMPING, False
     while np.isfinite(here.fit.cost) and damping < _MOST_DAMPING:
         model = problem.solver(here.near, damping)
         step = -model(here.fit.gradient)
-        if problem.is_settled(here.fit, step):
+        if problem.is_settled(here.fit, step, tolerance):
             if damping == _LEAST_DAMPING or refused:
                 return Descent(here.fit, steps, True)
             damping = _LEAST_DAMPING  # it may be only the damping that keeps the step short
@@ -112,10 +114,8 @@ def levenberg_marquardt(problem: LeastSquares, poses: Poses, max_iter: int) -> D
             damping *= _DAMPING_FACTOR
             continue
         before, here, steps = here, trial, steps + 1
-        settled = damping == _LEAST_DAMPING and problem.is_settled(
-            here.fit, model(here.fit.gradient)
-        )
-        if settled and problem.still_serves(before.near, here.near):
+        settled = problem.is_settled(here.fit, model(here.fit.gradient), tolerance)
+        if settled and damping == _LEAST_DAMPING and problem.still_serves(before.near, here.near):
             return Descent(here.fit, steps, True)
         if steps == max_iter:
             break

@@ -25,6 +25,7 @@ from dqjax.sync.weights import Cost, Weights, arc_weights
 
 _CORE = 0.1  # the share of its weight that an arc of the core has kept
 _ROUNDS, _STEPS = 30, 10  # of the test, and of the descent in each
+_ROUGH = 0.05  # the tolerance of that descent: the test itself takes the last step
 _PROBES = 48  # samples of the noise, which give a surprise to about a quarter
 _BRIDGE = 1e-6  # the variance allowed to the residual of an arc that nothing checks
 _WORST = 0.1  # a wrong arc makes its neighbours surprising, so only those near the worst go at once
@@ -63,17 +64,17 @@ def find_inliers(arcs: Arcs, forest: Forest, weights: Weights, cost: Cost) -> np
     odometry, nothing = odometry_arcs(arcs.source, arcs.target), np.zeros(len(arcs), bool)
 
     *_, trusting = _sift(problem, odometry, agreement_shares(arcs, forest, weights, odometry))
-    clean = trusting.passing[odometry].all() and np.sum(~trusting.kept) < _PINPOINTED
-    if not odometry.any() or (clean and not trusting.raised):
+    strained = trusting.raised or not trusting.passing[odometry].all()
+    if not odometry.any() or not (strained or np.sum(~trusting.kept) > _PINPOINTED):
         return trusting.kept
 
-    def loss(verdict: _Verdict, limit: float = trusting.limit) -> float:
+    def loss(verdict: _Verdict, limit: float) -> float:
         return verdict.cost / limit + _price(arcs, odometry, verdict.kept)
 
     # The odometry may be at fault instead. That is given up as soon as it looks no better.
-    shares = agreement_shares(arcs, forest, weights, nothing)
-    for doubting in _sift(problem, nothing, shares):
-        hopeless = _price(arcs, odometry, doubting.kept | doubting.passing) > loss(trusting)
+    to_beat = loss(trusting, trusting.limit if strained else np.inf)
+    for doubting in _sift(problem, nothing, agreement_shares(arcs, forest, weights, nothing)):
+        hopeless = _price(arcs, odometry, doubting.kept | doubting.passing) > to_beat
         if hopeless and doubting.raised == trusting.raised:
             return trusting.kept
     limit = min(trusting.limit, doubting.limit)
@@ -122,7 +123,9 @@ def _fit_kept(
     chordal = ChordalProblem(arcs, spanning_forest(arcs), weights)
     part = LeastSquares(arcs, weights, problem.cost, chordal.systems)
     starts = [part.at(fit.poses).fit for fit in (first_fit(chordal), last) if fit is not None]
-    return part, levenberg_marquardt(part, min(starts, key=lambda x: x.cost).poses, _STEPS).fit
+    return part, levenberg_marquardt(
+        part, min(starts, key=lambda x: x.cost).poses, _STEPS, _ROUGH
+    ).fit
 
 
 def _surprise(
@@ -132,11 +135,13 @@ def _surprise(
     near, kept_near = whole.linearise(poses), part.linearise(poses)
     b = near.residual.shape[1]
     noise = np.random.default_rng(0).normal(size=(len(part.arcs), b, _PROBES))  # so it repeats
-    samples = whole.push(near, part.solver(kept_near)(part.pull(kept_near, noise)))
+    given = np.concatenate([kept_near.residual[..., None], noise], -1)
+    refitted = whole.push(near, part.solver(kept_near)(part.pull(kept_near, given)))
+    residual, samples = near.residual - refitted[..., 0], refitted[..., 1:]
     samples[kept] -= noise
     own = np.where(kept, _BRIDGE, 1)[:, None, None] * np.eye(b)
     covariance = samples @ samples.mT / _PROBES + own
-    return host.dot(near.residual, np.linalg.solve(covariance, near.residual[..., None])[..., 0])
+    return host.dot(residual, np.linalg.solve(covariance, residual[..., None])[..., 0])
 
 
 def _exceeded_by(arcs: Arcs, share: float) -> float:

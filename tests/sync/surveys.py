@@ -38,8 +38,9 @@ def as_poses(T):
 
 
 def matrices(x):
-    parts = np.c_[x.standard, x.dual].astype(float)
-    return RigidTransform.from_dual_quat(parts, scalar_first=True).as_matrix()
+    parts = np.c_[x.standard, x.dual].astype(float).reshape(-1, 8)
+    T = RigidTransform.from_dual_quat(parts, scalar_first=True).as_matrix()
+    return T.reshape(*x.shape, 4, 4)
 
 
 def terms(graph):
