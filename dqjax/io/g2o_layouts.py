@@ -45,11 +45,11 @@ LAYOUTS = {
 FROM_TORO_ORDER = [0, 1, 4, 2, 5, 3]
 
 
-def symmetric(triangles: np.ndarray, order: int) -> np.ndarray:
-    """The matrices (m, order, order) of upper triangles that are given row by row."""
-    columns = np.zeros((order, order), int)
-    columns[np.triu_indices(order)] = np.arange(triangles.shape[1])
-    return triangles.take(np.maximum(columns, columns.T), axis=1)
+def symmetric(rows: np.ndarray, order: int) -> np.ndarray:
+    """The matrices (m, order, order) whose upper triangles, row by row, end these rows."""
+    columns, upper = np.zeros((order, order), int), np.triu_indices(order)
+    columns[upper] = np.arange(rows.shape[1])[-len(upper[0]) :]
+    return rows.take(np.maximum(columns, columns.T), axis=1)
 
 
 class LineError(Exception):

@@ -193,15 +193,15 @@ def _fixed(lines: dict[int, int], node_ids: np.ndarray, notes: list[str]) -> np.
 
 
 def _information(notes: list[str], layout: Layout, table: Table) -> np.ndarray:
-    triangles, given = table.values[:, layout.pose :], table.counts > layout.pose
-    if layout in TORO_EDGES_2D and _is_toro_order(layout, triangles[given], notes):
-        triangles = triangles[:, FROM_TORO_ORDER]
+    rows, given = table.values, table.counts > layout.pose
+    if layout in TORO_EDGES_2D and _is_toro_order(layout, rows[given, layout.pose :], notes):
+        rows = rows[:, layout.pose :][:, FROM_TORO_ORDER]
     if layout == ODOMETRY and given.any():
         notes.append(
             f"took the matrices of {layout.tag} lines for information, as MRPT does. GTSAM takes "
             "them for covariances, and the file does not say which they are"
         )
-    information = symmetric(triangles, layout.order)
+    information = symmetric(rows, layout.order)
     information[~given] = np.eye(layout.order)
     return information
 

@@ -57,7 +57,7 @@ def read_records(
     pieces: dict[Layout, list[Table]] = {}
     for first, lines, ended in line_blocks(path, progress):
         for layout, texts in _sort(first, lines, ended, records).items():
-            count += len(texts.lines)
+            count, records.started = count + len(texts.lines), True
             if count > MAX_RECORDS:
                 raise LineError(texts.lines[-1], f"over the limit of {MAX_RECORDS:,} records")
             table = _table(layout, texts, with_decimals)
@@ -72,28 +72,30 @@ def read_records(
 
 def _sort(first: int, lines: list[str], ended: bool, records: Records) -> dict[Layout, _Texts]:
     """The pose records of these lines. The others go into ``records``."""
-    groups = {tag: _Texts([], [], []) for tag in LAYOUTS}
+    groups: dict[str, tuple[int, list[int], list[str], list[str]]] = {
+        tag: (layout.ids, [], [], []) for tag, layout in LAYOUTS.items()
+    }
     all_plain = is_plain("".join(lines))
     for number, line in enumerate(lines, first):
         words = line.split(None, 3)  # most lines are arcs, and are split only once
-        usual = len(words) == 4 and words[0] in LAYOUTS and words[1].isdigit()
+        usual = len(words) == 4 and words[0] in groups and words[1].isdigit()
         if not (usual and (all_plain or is_plain(line))):
             line = tidy(number, line)
+            records.started = records.started or any(group[1] for group in groups.values())
             if not _is_pose_record(number, line.split(), ended, records):
                 continue
             if "," in line and "." in line:
                 _check_thousands(number, line.split())
             words = line.split(None, 3)
-        layout, records.started = LAYOUTS[words[0]], True
-        if layout.ids != 2:
-            words = line.split(None, layout.ids + 1)
-        if len(words) < layout.ids + 2:
-            raise LineError(number, _wrong_count(layout, len(words) - 1))
-        numbers, ids, rests = groups[layout.tag]
+        count, numbers, ids, rests = groups[words[0]]
+        if count != 2:
+            words = line.split(None, count + 1)
+        if len(words) < count + 2:
+            raise LineError(number, _wrong_count(LAYOUTS[words[0]], len(words) - 1))
         numbers.append(number)
         ids += words[1:-1]
         rests.append(words[-1])
-    return {LAYOUTS[tag]: texts for tag, texts in groups.items() if texts.lines}
+    return {LAYOUTS[tag]: _Texts(*group[1:]) for tag, group in groups.items() if group[1]}
 
 
 def _is_pose_record(number: int, words: list[str], ended: bool, records: Records) -> bool:

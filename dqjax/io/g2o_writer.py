@@ -38,12 +38,12 @@ def write_g2o(
     ids = graph.node_ids
     number = "%r" if graph.weight.dtype == np.float64 else "%.9g"
     fixed = ids[:0] if graph.fixed is None else ids[np.asarray(graph.fixed)]
-    # g2o fixes only a vertex that it has already met, on a line of its own or in an arc.
+    # FIX lines come last: GTSAM's planar reader takes no arc after one.
     sections = [_text(edge, ids[ends], arcs, number), (b"FIX %d\n" % i for i in fixed.tolist())]
     poses = graph.poses if poses is None else poses
     if poses is not None:
         rows = _rows("poses", poses, len(ids), graph.planar)
-        sections = [_text(vertex, ids[:, None], rows, number), *reversed(sections)]
+        sections.insert(0, _text(vertex, ids[:, None], rows, number))
     elif (isolated := np.setdiff1d(np.arange(len(ids)), ends)).size:
         raise ValueError(
             f"node {ids[isolated[0]]} has no arc, so it can only be written with poses"

@@ -58,7 +58,7 @@ def test_singular_information_needs_a_full_cost_and_says_so(command):
 def test_the_map_and_its_fix_lines_stay(command, verb):
     assert command(f"{verb} -o a.g2o", FAULTS / "fix.g2o").err == ""
     lines = Path("a.g2o").read_text().splitlines()
-    assert lines[3] == "FIX 1"
+    assert lines[-1] == "FIX 1"
     assert_allclose(np.loadtxt(lines[:3], usecols=(2, 3, 4)), [[x, 20, 0] for x in (10, 11, 12)])
 
 

@@ -421,7 +421,7 @@ def test_gtsam_reads_what_is_written(read, path, planar):
     information = read(TRIANGLE if planar else SQUARE).information
     ids = [gtsam.symbol("x", k) for k in range(base.num_nodes)]
     arcs = base.source, base.target, base.weight
-    graph = dq.Graph(len(ids), *arcs, information=information, node_ids=ids)
+    graph = dq.Graph(len(ids), *arcs, information=information, node_ids=ids, fixed=[1])
     dq.write_g2o(path, graph, base.poses)
     factors, values = gtsam.readG2o(str(path), not planar)
     kept = np.ix_(*[[0, 1, 3] if planar else range(4)] * 2)
