@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test stress lint bench
 
 demo: .venv/.base
 	$(BIN)/dqjax eig examples/kite.g2o
@@ -10,6 +10,9 @@ demo: .venv/.base
 
 test: .venv/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+stress: .venv/.test
+	$(BIN)/python -m tests.stress $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Settings and fixtures for the tests and doctests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -11,15 +12,17 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-# Nearly all of the tests' time is compilation, which these flags cut to a third. Processes that
-# the tests start compile as usual, and so does everything if XLA_FLAGS is set, even to nothing.
-if "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
-    if jax.__version_info__ < (0, 11):
-        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-    jax.jit(lambda: 0)()  # XLA reads its flags once
-    del os.environ["XLA_FLAGS"]
+# Most of the tests' time is compilation, which these flags cut to a third. They do not apply if
+# XLA_FLAGS is set, even to nothing.
+_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+_FLAGS += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
+# The rest is tracing, which records a traceback and makes many objects for each operation.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

@@ -37,13 +37,14 @@ from dqjax.graphs import (
 from dqjax.io import load, read_g2o, save, write_g2o
 from dqjax.operators.matrix_free import Operator
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.solvers.derivative import has_derivative
 from dqjax.solvers.diagnosis import diagnose
-from dqjax.solvers.driver import has_derivative
 from dqjax.solvers.eigen import dominant_eig, eig, eigh, eigs
 from dqjax.solvers.jordan import jordan_form
 from dqjax.solvers.power import adjoint_power_method, power_method
 from dqjax.solvers.solution import Solution, Status
-from dqjax.sync import pose_cost, synchronize
+from dqjax.solvers.values import eigvals, eigvalsh
+from dqjax.sync import pose_cost, spectral_poses, synchronize
 
 __version__ = "0.1.0"
 
@@ -74,6 +75,8 @@ __all__ = [
     "eig",
     "eigh",
     "eigs",
+    "eigvals",
+    "eigvalsh",
     "exp",
     "eye",
     "formation_rate",
@@ -99,6 +102,7 @@ __all__ = [
     "save",
     "simulate_formation",
     "sin",
+    "spectral_poses",
     "sqrt",
     "stack",
     "stack_graphs",

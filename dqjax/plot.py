@@ -137,7 +137,7 @@ def spectrum(values: Solution | Dual | Plain, *, ax: Axes | None = None) -> Axes
 def _complex_points(values: Solution | Dual | Plain) -> np.ndarray:
     keep = np.array(True)
     if isinstance(values, Solution):
-        values, keep = values.value, np.asarray(values.status) == 0
+        keep, values = np.asarray(values.status) == 0, values.value
     points = np.asarray(values.standard if isinstance(values, Dual) else values)
     if points.dtype.kind not in "iufc":
         raise TypeError(

@@ -14,14 +14,12 @@ class Case(NamedTuple):
     case: str | None
     multiplicities: tuple[int, int, int]
 
-    def matrix(self, n, seed=None, **options):
+    def matrix(self, n, seed=None, tame=False):
         """The blocks, filled up to order n with smaller eigenvalues, and hidden by any seed."""
         parts = np.diag(ref.disc(0, n, 1.2)), np.eye(n, dtype=complex)
         for part, block in zip(parts, (self.standard, self.dual), strict=True):
             part[: len(block), : len(block)] = np.diag(block) if np.ndim(block) == 1 else block
-        return (
-            ref.embedded(*parts, **options) if seed is None else ref.hidden(seed, *parts, **options)
-        )
+        return ref.embedded(*parts) if seed is None else ref.hidden(seed, *parts, tame=tame)
 
 
 JORDAN = np.eye(3, k=1)

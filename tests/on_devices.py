@@ -82,6 +82,22 @@ def check_shard_map():
     assert_local_shares(run(mapped, A, most=0))
 
 
+def check_later_stages():
+    """A hard member is solved where it lives, on either kind of mesh and in an uneven batch."""
+    members = [
+        ref.hidden(i, [top, -top if i == 5 else 0, *ref.disc(i, N - 2)], 1)
+        for i, top in enumerate(TOPS)
+    ]
+    assert_local_shares(
+        run(jax.vmap(dq.dominant_eig), placed(ref.stacked(members), AxisType.Explicit), most=0)
+    )
+    squaring = partial(dq.dominant_eig, method="squaring")
+    solution = jax.jit(lambda A: squaring(A[:7]))(placed(ref.stacked(members), AxisType.Auto))
+    assert solution.converged.tolist() == [i != 5 for i in range(7)]
+    last = jax.devices()[-1]
+    assert dq.dominant_eig(jax.device_put(members[5], last)).status.devices() == {last}
+
+
 def join(port, rank):
     import jaxlib._jax as backend  # JAX has no setting for the address that Gloo binds
 
@@ -105,3 +121,4 @@ if __name__ == "__main__":
     if alone:
         check_gradient()
         check_shard_map()
+        check_later_stages()

@@ -6,11 +6,17 @@ import sys
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dqjax"
-LAYERS = [["algebra"], ["runtime"], ["operators"], ["solvers"], ["graphs"], ["sync"]]
+LAYERS = [["algebra"], ["runtime"], ["operators"], ["solvers.solution"]]
+LAYERS += [[f"solvers.{room}"] for room in ("rules", "linear", "dense", "krylov", "sparse")]
+LAYERS += [["solvers"], ["graphs"], ["sync"]]
 LAYERS += [["io", "plot"], ["cli"]]
 # The public namespaces gather names from below. Only the command uses them.
 LAYERS.insert(-1, ["__init__", "linalg", "random", "rigid"])
 LEVEL = {name: level for level, names in enumerate([*LAYERS, ["__main__"]]) for name in names}
+
+
+def level(parts):
+    return LEVEL.get(".".join(parts[:2]), LEVEL.get("".join(parts[:1]), LEVEL["__init__"]))
 
 
 def imports(path):
@@ -26,12 +32,13 @@ def test_imports_point_down_and_use_only_public_jax():
     paths = list(PACKAGE.rglob("*.py"))
     assert paths
     for path in paths:
-        own = LEVEL[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+        assert path.relative_to(PACKAGE).parts[0].removesuffix(".py") in LEVEL, path
+        own = level(path.relative_to(PACKAGE).with_suffix("").parts)
         for name in imports(path):
-            top, second, *_ = *name.split("."), "__init__"
+            top, *rest = name.split(".")
             assert not name.startswith(("jax._", "jaxlib")), f"{path} imports {name}"
             if top == "dqjax":
-                assert LEVEL.get(second, LEVEL["__init__"]) <= own, f"{path} imports {name}"
+                assert level(rest) <= own, f"{path} imports {name}"
 
 
 def test_importing_changes_no_setting_and_starts_no_device():

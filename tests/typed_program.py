@@ -45,8 +45,20 @@ def poses(key: Array) -> None:
     assert_type(dq.rigid.to_matrix(x), Array)
 
 
+def solvers(key: Array) -> None:
+    L = dq.laplacian(dq.random.wheel(key, 5))
+    sol = dq.dominant_eig(L, method="squaring", tol=1e-5)
+    assert_type(sol, dq.Solution)
+    assert_type(sol.converged, Array)
+    value, vector = sol
+    assert_type(dq.standardize(value), DualComplex)
+    assert_type(vector.standard, Array)
+    assert_type(dq.eigvals(L, 2), DualComplex)
+
+
 def mistakes(q: DualQuaternion) -> None:
     """Never called. Under ``--strict`` each comment is itself an error unless the line is one."""
+    dq.eig("A")  # type: ignore[arg-type]
     q + "1"  # type: ignore[call-overload]
     dq.sqrt(q)  # type: ignore[type-var]
     dq.rigid.log(q.standard)  # type: ignore[arg-type]
@@ -57,3 +69,4 @@ def main() -> None:
     arithmetic(dq.ones(2, kind=DualNumber), dq.ones(2, kind=DualComplex), dq.ones(2))
     factorizations(dq.eye(2, kind=DualNumber))
     poses(jax.random.key(0))
+    solvers(jax.random.key(0))

@@ -1,20 +1,28 @@
 """The Laplacian of a graph."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dqjax.algebra.arrays import broadcast_to, concatenate
-from dqjax.algebra.dual import convert
+from dqjax.algebra.dual import Dual, convert
+from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import is_concrete
 from dqjax.graphs.graph import Graph, arc_gains
 from dqjax.operators.sparse import SparseMatrix, scatter_dense
 
 
-def laplacian(graph: Graph, *, sparse: bool = False, directed: bool = True) -> Any:
+@overload
+def laplacian(graph: Graph, *, sparse: Literal[False] = False, directed: bool = True) -> Dual: ...
+@overload
+def laplacian(graph: Graph, *, sparse: Literal[True], directed: bool = True) -> SparseMatrix: ...
+@overload
+def laplacian(graph: Graph, *, sparse: bool, directed: bool = True) -> Dual | SparseMatrix: ...
+@lenient
+def laplacian(graph: Graph, *, sparse: bool = False, directed: bool = True) -> Dual | SparseMatrix:
     """D - A, where A holds the arc weights and D the out-degrees, both times the gains.
 
     Repeated arcs add up. ``directed=False`` adds the arc (j, i) with the conjugate weight
@@ -37,7 +45,8 @@ def laplacian(graph: Graph, *, sparse: bool = False, directed: bool = True) -> A
 
 
 @partial(jax.jit, static_argnums=2)
-def _entries(graph: Graph, row: jax.Array, directed: bool) -> Any:
+@lenient
+def _entries(graph: Graph, row: jax.Array, directed: bool) -> Dual:
     n, gain = graph.num_nodes, arc_gains(graph)
     arcs = graph.weight * -gain
     if not directed:

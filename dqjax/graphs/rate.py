@@ -9,23 +9,27 @@ they make the whole matrix defective.
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.records import is_concrete
+from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.graphs import host
 from dqjax.graphs.balance import check_balance
 from dqjax.graphs.connectivity import adjacency
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.host import Arcs
+from dqjax.operators.structure import balancing
+from dqjax.runtime.host import with_numpy
 
 _DENSE_LIMIT = 1000
+# Where degrees differ by more than this factor, rounding at the largest would blur the slowest
+# mode.
+_GRADED = 1e3
 
 
-@jax.tree_util.register_dataclass
+@record
 @dataclass(frozen=True, eq=False, repr=False)
-class FormationRate:
+class FormationRate(Waitable):
     """The result of `formation_rate`. Batch axes lead in every field.
 
     Attributes:
@@ -67,8 +71,8 @@ def formation_rate(graph: Graph) -> FormationRate:
 
     The work is done on the host. It runs under jit and vmap, and has no derivative.
 
-    >>> from dqjax import random
-    >>> formation_rate(random.cycle(jax.random.key(0), 6))
+    >>> import jax, dqjax as dq
+    >>> formation_rate(dq.random.cycle(jax.random.key(0), 6))
     FormationRate(rate 0.5)
     """
     host.check_graph(graph)
@@ -103,13 +107,30 @@ def _rate(given: Arcs) -> tuple[Any, ...]:
     return rate, has_spanning_tree, leaders
 
 
+def _eigenvalues(L: np.ndarray) -> np.ndarray:
+    """Those of a block, with the smallest accurate beside their own size."""
+    degree = np.abs(np.diagonal(L))
+    least, most = degree[degree > 0].min(initial=np.inf), degree.max()
+    if most <= _GRADED * least or L.diagonal().min() <= 0:
+        # One weak arc in a cycle makes it as ill-conditioned as a chain, until it is balanced.
+        d = with_numpy(balancing, np.abs(L - np.diag(np.diagonal(L))))
+        return np.linalg.eigvals(L * (d / d[:, None]))
+    # Elimination does not mind the scales of rows, and an inverse has the small end at its top.
+    large, scale = np.linalg.eigvals(L), 1 / degree[:, None]
+    inverse = np.linalg.solve((L + least * np.eye(len(L))) * scale, np.diagflat(scale))
+    large, inverted = large[np.abs(large) > (least * most) ** 0.5], np.linalg.eigvals(inverse)
+    return np.append(
+        large, 1 / inverted[np.argsort(-np.abs(inverted))[: len(L) - len(large)]] - least
+    )
+
+
 def _lowest_eigenvalues(L: Any) -> np.ndarray:
     from scipy.sparse import eye_array
     from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
     n = L.shape[0]
     if n <= _DENSE_LIMIT:
-        return np.linalg.eigvals(L.toarray())
+        return _eigenvalues(L.toarray())
     start, scale = np.random.default_rng(0).normal(size=n), np.abs(L.diagonal()).max()
     options = {"v0": start, "return_eigenvectors": False}
     # Products alone do for well-connected graphs, which are the ones whose factors would fill.

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from dqjax.algebra.adjoint import adjoint_vector, complex_adjoint, from_adjoint_vector
-from dqjax.algebra.dual import Dual, as_dual, convert
+from dqjax.algebra.dual import Dual, DualComplex, DualNumber, as_dual, convert
 from dqjax.algebra.matrices import check_square
 from dqjax.algebra.quaternion import HIGHEST, right_matrix
 from dqjax.algebra.records import pytree
@@ -28,6 +27,7 @@ class Dense(LinearMap):
     """A dual array (..., n, n) as an operator."""
 
     matrix: Dual
+    stored = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,13 +41,13 @@ class Dense(LinearMap):
     def dtype(self) -> np.dtype:
         return self.matrix.dtype
 
-    def converted(self, kind: type[Dual], dtype: Any) -> Dense:
+    def converted(self, kind: type[Dual], dtype: DTypeLike) -> Dense:
         return Dense(convert(self.matrix, kind).astype(dtype))
 
     def core_ndims(self) -> list[int]:
         return [2 + len(self.ring.tail)] * 2
 
-    def todense(self) -> Any:
+    def todense(self) -> Dual:
         return self.matrix
 
     # A quaternion matrix, read in place as (n, 4n), times the right-multiplication blocks
@@ -61,14 +61,14 @@ class Dense(LinearMap):
     def _times(self, part: Array, blocks: Array) -> Array:
         return jnp.matmul(part.reshape(self.n, -1), blocks, precision=HIGHEST)
 
-    def apply(self, v: Any) -> Any:
+    def apply(self, v: Dual) -> Dual:
         blocks = self._blocks(v.standard, v.dual)
         first, second = jnp.split(self._times(self.matrix.standard, blocks), 2, axis=1)
         blocks = blocks if self.n <= _SHARED_BLOCKS else self._blocks(v.standard)
         y = v.from_parts(first, second + self._times(self.matrix.dual, blocks)[:, : first.shape[1]])
         return y.map_parts(lambda part: part.reshape(v.standard.shape))
 
-    def apply_columns(self, vectors: Any) -> Any:
+    def apply_columns(self, vectors: Dual) -> Dual:
         if 4 * vectors.shape[1] < self.n or not self.ring.tail:
             return super().apply_columns(vectors)
         # The blocks of so many columns would be larger than the complex adjoint of A.
@@ -80,12 +80,20 @@ class Dense(LinearMap):
     def apply_dual(self, x: Array) -> Array:
         return self._times(self.matrix.dual, self._blocks(x)).reshape(x.shape)
 
-    def standard_adjoint(self, like: Array) -> Callable[[Array], Array]:
+    def adjoint(self) -> Dense:
         # A product with the transpose in place is nearly three times slower than with a copy.
-        return Dense(self.matrix.H).apply_standard
+        return Dense(self.matrix.H)
 
 
-def as_operator(A: Any) -> LinearMap:
+MatrixLike = LinearMap | Dual | Array | np.ndarray
+
+
+def complexified(A: LinearMap) -> LinearMap:
+    """A, with real entries made complex so that it can have complex eigenvectors."""
+    return A.converted(DualComplex, A.real_dtype) if A.kind is DualNumber else A
+
+
+def as_operator(A: MatrixLike) -> LinearMap:
     """A solver's argument as an operator, or an error that says what is wrong with it."""
     if not isinstance(A, LinearMap):
         if not isinstance(A, (Dual, jax.Array, np.ndarray)):

@@ -1,16 +1,15 @@
 """Checking the index arrays of sparse matrices and graphs."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dqjax.algebra.records import is_concrete
+from dqjax.algebra.storage import Plain
 
 
-def checked_indices(name: str, indices: Any, size: int) -> Array:
+def checked_indices(name: str, indices: Plain, size: int) -> Array:
     """``indices`` as int32. Known values must lie in 0 … size - 1, and they stay known."""
     concrete = is_concrete(indices)
     array = np.asarray(indices) if concrete else jnp.asarray(indices)

@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
 from dqjax.algebra.arrays import zeros
-from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion
+from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion
 from dqjax.algebra.records import assign, pytree, updated
 from dqjax.operators.protocol import LinearMap
 
@@ -46,11 +47,11 @@ class Operator(LinearMap):
     """
 
     _program: _Program
-    _arrays: list[Any]
+    _arrays: list[Array]
 
     def __init__(
         self,
-        matvec: Callable[[Any], Any],
+        matvec: Callable[[D], D],
         n: int,
         *,
         kind: type[Dual] = DualQuaternion,
@@ -86,7 +87,7 @@ class Operator(LinearMap):
     def __repr__(self) -> str:
         return f"Operator(shape={self.shape}, kind={self.kind.__name__}, dtype={self.dtype})"
 
-    def converted(self, kind: type[Dual], dtype: Any) -> Operator:
+    def converted(self, kind: type[Dual], dtype: DTypeLike) -> Operator:
         if (self.kind, kind) != (DualNumber, DualComplex) or jnp.finfo(
             dtype
         ).dtype != self.real_dtype:
@@ -99,8 +100,8 @@ class Operator(LinearMap):
     def core_ndims(self) -> list[int]:
         return [jnp.ndim(x) for x in self._arrays]
 
-    def apply(self, v: Any) -> Any:
-        def product(x: Any) -> Any:
+    def apply(self, v: Dual) -> Dual:
+        def product(x: Dual) -> Dual:
             parts = jax.core.eval_jaxpr(self._program.jaxpr, self._arrays, x.standard, x.dual)
             return self._program.kind.from_parts(*parts)
 

@@ -5,8 +5,9 @@ which reads as zero. Data and vectors are tuples: both parts, or the standard pa
 """
 
 import operator
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +19,14 @@ from dqjax.algebra.components import Components, joint_sums
 from dqjax.algebra.rings import Ring
 
 Parts = tuple[Array, ...]
+T = TypeVar("T", Array, Components)
 
 # An entry left over for a plain list costs about this many times an entry in a slot.
 _LIST_COST = 2.5
 _CHUNK = 32_768  # entries whose work arrays stay in a CPU's cache
 
 
-def plan(n: int, row: Any) -> tuple[np.ndarray, np.ndarray]:
+def plan(n: int, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which entry goes in each slot (len(row) for none), and the entries left for the list."""
     counts = np.bincount(row, minlength=n)
     # One more slot pays while enough rows reach it.
@@ -38,7 +40,7 @@ def plan(n: int, row: Any) -> tuple[np.ndarray, np.ndarray]:
     return slots, order[~placed]
 
 
-def _terms(times: Any, data: Any, x: Any) -> tuple[Any, ...]:
+def _terms(times: Callable[[T, T], T], data: Sequence[T], x: Sequence[T]) -> tuple[T, ...]:
     """The parts of a product."""
     standard = times(data[0], x[0])
     return (standard,) if len(x) == 1 else (standard, times(data[0], x[1]) + times(data[1], x[0]))
@@ -57,7 +59,7 @@ def _zeros(data: Parts, x: Parts) -> Parts:
 
 
 def _by_slots(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
-    def add(y: Parts, slot: Any) -> tuple[Parts, None]:
+    def add(y: Parts, slot: tuple[Parts, Array]) -> tuple[Parts, None]:
         return tuple(map(operator.add, y, products(ring, slot[0], slot[1], x))), None
 
     return lax.scan(add, _zeros(data, x), (data, column))[0]
@@ -68,7 +70,7 @@ def _by_rows(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
     rows = min(n, max(1, _CHUNK // width))
     packed = jnp.pad(jnp.concatenate([ring.components(part) for part in x], 1), ((0, 1), (0, 0)))
 
-    def grouped(arrays: Any) -> list[Components]:
+    def grouped(arrays: Sequence[Array]) -> list[Components]:
         return [Components(arrays[i : i + count]) for i in range(0, len(arrays), count)]
 
     def chunk(i: Array, y: Parts) -> Parts:
@@ -93,11 +95,13 @@ def slot_product(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
 
 
 @partial(slot_product.defjvp, symbolic_zeros=True)
-def _slot_product_jvp(ring: Ring, primals: Any, tangents: Any) -> tuple[Parts, Parts]:
+def _slot_product_jvp(
+    ring: Ring, primals: tuple[Parts, Array, Parts], tangents: tuple[Parts, Array, Parts]
+) -> tuple[Parts, Parts]:
     """Tangents go slot by slot, which JAX can transpose."""
     data, column, x = primals
 
-    def filled(change: Any, like: Parts) -> Parts | None:
+    def filled(change: Parts, like: Parts) -> Parts | None:
         if all(isinstance(part, SymbolicZero) for part in change):
             return None
         pairs = zip(change, like, strict=True)

@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from dqjax.algebra.arrays import broadcast_to, concatenate, where, zeros
-from dqjax.algebra.dual import Dual, as_dual, convert
+from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion, as_dual, convert
 from dqjax.algebra.records import assign, is_concrete, pytree, updated
+from dqjax.algebra.storage import Plain
 from dqjax.operators.indices import checked_indices, in_range
 from dqjax.operators.protocol import LinearMap, require_dense
 from dqjax.operators.slots import Parts, plan, products, slot_product
@@ -42,12 +44,13 @@ class SparseMatrix(LinearMap):
     # The first entries of each row lie in slots (width, n), and the rest in a plain list.
     _order: int
     _slot_column: Array
-    _slot_data: Any
+    _slot_data: Dual | None
     _row: Array
     _column: Array
-    _data: Any
+    _data: Dual
+    stored = True
 
-    def __init__(self, n: int, row: Any, column: Any, data: Any) -> None:
+    def __init__(self, n: int, row: Plain, column: Plain, data: Dual | Plain) -> None:
         n, data = operator.index(n), as_dual(data)
         if not 0 < n < 2**31:
             raise ValueError(f"n must be between 1 and 2³¹ - 1, got {n}")
@@ -70,6 +73,50 @@ class SparseMatrix(LinearMap):
         assign(self, _order=n, _slot_column=jax.device_put(slot_column), _slot_data=slot_data)
         assign(self, _row=jax.device_put(row), _column=jax.device_put(column), _data=data)
 
+    @classmethod
+    def from_scipy(cls, standard: Any, dual: Any = None) -> SparseMatrix:
+        """The matrix whose parts are SciPy's sparse arrays; ``dual=None`` means zero.
+
+        A part is a real or complex array, or for quaternions a list of four real ones: w, x, y, z.
+        """
+        from scipy import sparse
+
+        parts = [
+            list(x) if isinstance(x, (list, tuple)) else [x]
+            for x in (standard, dual)
+            if x is not None
+        ]
+        arrays, count = [x for part in parts for x in part], len(parts[0]) if parts else 0
+        if (
+            count not in (1, 4)
+            or len(arrays) != count * len(parts)
+            or not all(map(sparse.issparse, arrays))
+        ):
+            got = " and ".join(f"[{', '.join(type(x).__name__ for x in part)}]" for part in parts)
+            raise TypeError(
+                f"each part must be one SciPy sparse array, or each a list of four; got {got}"
+            )
+        shapes = list(dict.fromkeys(x.shape for x in arrays))
+        if shapes != [shapes[0][:1] * 2]:
+            raise ValueError(
+                f"the arrays must be square and of one shape, got {' and '.join(map(str, shapes))}"
+            )
+
+        n, listed = shapes[0][0], [x.tocoo() for x in arrays]
+        places = [x.row.astype(np.int64) * n + x.col for x in listed]
+        place = np.unique(np.concatenate(places))
+        data = np.zeros(
+            (2 * count, len(place)), np.result_type(*(x.dtype for x in arrays), np.float32)
+        )
+        for entries, own, x in zip(data, places, listed, strict=False):
+            np.add.at(entries, np.searchsorted(place, own), x.data)
+        kind = (
+            DualQuaternion if count == 4 else DualComplex if np.iscomplexobj(data) else DualNumber
+        )
+        return cls(
+            n, place // n, place % n, kind(*(data.reshape(2, 4, -1).mT if count == 4 else data))
+        )
+
     @property
     def shape(self) -> tuple[int, ...]:
         batch = jnp.broadcast_shapes(*(x.shape[:-1] for x in (self._row, self._column, self._data)))
@@ -88,7 +135,7 @@ class SparseMatrix(LinearMap):
             return f"SparseMatrix(n={self._order})"
         return f"SparseMatrix(shape={self.shape}, kind={self.kind.__name__}, dtype={self.dtype})"
 
-    def triples(self) -> tuple[Array, Array, Any]:
+    def triples(self) -> tuple[Array, Array, Dual]:
         """(row, column, data) that rebuild the matrix, in any order and with some zeros."""
         if self._slot_data is None:
             return self._row, self._column, self._data
@@ -103,10 +150,24 @@ class SparseMatrix(LinearMap):
             concatenate([data, self._data], -1),
         )
 
-    def todense(self) -> Any:
+    def triples_on_host(self) -> tuple[np.ndarray, np.ndarray, Dual]:
+        """`triples` of one matrix whose arrays are known, in NumPy and without compiling."""
+        row, column, data = jax.tree.map(np.asarray, (self._row, self._column, self._data))
+        if self._slot_data is None:
+            return row, column, data
+        slot_column = np.asarray(self._slot_column)
+        used = slot_column < self._order
+        data = jax.tree.map(
+            lambda slots, rest: np.concatenate([np.asarray(slots)[used], rest]),
+            self._slot_data,
+            data,
+        )
+        return np.append(np.nonzero(used)[1], row), np.append(slot_column[used], column), data
+
+    def todense(self) -> Dual:
         return scatter_dense(self._order, *self.triples())
 
-    def converted(self, kind: type[Dual], dtype: Any) -> SparseMatrix:
+    def converted(self, kind: type[Dual], dtype: DTypeLike) -> SparseMatrix:
         slot_data, data = (
             None if x is None else convert(x, kind).astype(dtype)
             for x in (self._slot_data, self._data)
@@ -117,14 +178,14 @@ class SparseMatrix(LinearMap):
         tail = len(self.ring.tail)
         return [2, *[2 + tail] * 2 * (self._slot_data is not None), 1, 1, 1 + tail, 1 + tail]
 
-    def apply(self, v: Any) -> Any:
+    def apply(self, v: Dual) -> Dual:
         return v.from_parts(*self._product((v.standard, v.dual)))
 
     def apply_standard(self, x: Array) -> Array:
         return self._product((x,))[0]
 
     def _product(self, x: Parts) -> Parts:
-        def parts(data: Any) -> Parts:
+        def parts(data: Dual) -> Parts:
             return (data.standard, data.dual)[: len(x)]
 
         listed = tuple(
@@ -138,23 +199,23 @@ class SparseMatrix(LinearMap):
 
 
 @jax.jit
-def _gather(data: Any, index: Array) -> Any:
+def _gather(data: Dual, index: Array) -> Dual:
     return data.at[..., index].get(mode="fill", fill_value=0)
 
 
 @partial(jax.jit, static_argnums=0)
-def _poisoned(n: int, row: Array, column: Array, data: Any) -> Any:
+def _poisoned(n: int, row: Array, column: Array, data: Dual) -> Dual:
     return where(in_range(row, column, n), data, jnp.nan)
 
 
-def scatter_dense(n: int, row: Array, column: Array, data: Any) -> Any:
+def scatter_dense(n: int, row: Array, column: Array, data: Dual) -> Dual:
     """The dense matrices (..., n, n) with these entries; MemoryError if they cannot fit."""
     require_dense(n, type(data), data.dtype, math.prod(data.shape[:-1]))
     return _scatter(n, row, column, data)
 
 
 @partial(jax.jit, static_argnums=0)
-def _scatter(n: int, row: Array, column: Array, data: Any) -> Any:
+def _scatter(n: int, row: Array, column: Array, data: Dual) -> Dual:
     shape = jnp.broadcast_shapes(row.shape, column.shape, data.shape)
     if len(shape) > 1:
         row, column = jnp.broadcast_to(row, shape), jnp.broadcast_to(column, shape)

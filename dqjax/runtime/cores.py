@@ -8,11 +8,14 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+
+Arguments = TypeVar("Arguments")
+Result = TypeVar("Result")
 
 _LEAST_BYTES = 2**20  # of matrices for a core; with less, starting a thread does not pay
 
@@ -22,42 +25,50 @@ def _cores() -> int:
 
 
 def share_count(members: int, size: int) -> int:
-    """How many threads should share a batch of known matrices that take ``size`` bytes."""
-    if jax.device_count() > 1 or jax.default_backend() != "cpu":
-        return 1
+    """How many threads should share a batch of matrices that take ``size`` bytes."""
     return max(1, min(_cores(), members, size // _LEAST_BYTES))
 
 
 def shared(
-    run: Callable[..., Any], stage: Any, problem: Any, own: tuple[bool, ...], total: int, count: int
-) -> Any:
-    """``run(stage, problem, None)`` in ``count`` threads; ``own`` marks the batched leaves."""
-    x64 = jax.config.read("jax_enable_x64")
-    size = -(-total // count)
+    run: Callable[[Arguments], Result],
+    arguments: Arguments,
+    own: tuple[bool, ...],
+    total: int,
+    count: int,
+) -> Result:
+    """``run(arguments)`` in ``count`` threads. The leaves marked ``own`` have ``total`` members."""
+    x64, size = jax.config.read("jax_enable_x64"), -(-total // count)
 
-    def one(start: int) -> Any:
+    def one(start: int) -> Result:
         with jax.enable_x64(x64):  # a thread does not inherit the caller's context
-            return jax.block_until_ready(_share(run, stage, size, own, problem, start))
+            return jax.block_until_ready(_share(run, size, own, arguments, start))
 
     starts = range(0, total, size)
     with ThreadPoolExecutor(len(starts)) as pool:
         return _joined(total, list(pool.map(one, starts)))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _share(run: Any, stage: Any, size: int, own: tuple[bool, ...], problem: Any, start: int) -> Any:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _share(
+    run: Callable[[Arguments], Result],
+    size: int,
+    own: tuple[bool, ...],
+    arguments: Arguments,
+    start: int,
+) -> Result:
     """Every share has one size and so one program: the last may overlap the one before it."""
-    leaves, tree = jax.tree.flatten(problem)
-    leaves = [
-        lax.dynamic_slice_in_dim(x, start, size) if batch else x
-        for x, batch in zip(leaves, own, strict=True)
-    ]
-    return run(stage, jax.tree.unflatten(tree, leaves), None)
+    leaves, tree = jax.tree.flatten(arguments)
+    pairs = zip(leaves, own, strict=True)
+    return run(
+        jax.tree.unflatten(
+            tree, [lax.dynamic_slice_in_dim(x, start, size) if mine else x for x, mine in pairs]
+        )
+    )
 
 
 @partial(jax.jit, static_argnums=0)
-def _joined(total: int, shares: list[Any]) -> Any:
-    def join(*arrays: Any) -> Any:
+def _joined(total: int, shares: list[Result]) -> Result:
+    def join(*arrays: Array) -> Array:
         overlap = sum(map(len, arrays)) - total
         return jnp.concatenate([*arrays[:-1], arrays[-1][overlap:]])
 

@@ -1,30 +1,55 @@
-"""Running the solvers on a device mesh, with JAX's own sharding."""
+"""Where arrays live, and running on a device mesh with JAX's own sharding."""
 
 import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from dqjax.algebra.records import is_concrete
 from dqjax.runtime.batches import over_batch
 
 State = TypeVar("State")
+Device = Any  # a jax.Device, which is not typed
 
 
-def is_local() -> bool:
-    """Whether the arrays being traced are certain to lie whole on one device."""
-    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+def home(tree: object) -> Device | None:
+    """The one device that holds the arrays, or None if they are traced or spread over several."""
+    if not is_concrete(tree):
+        return None
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, Array)]
+    deciding = [x for x in arrays if x.committed] or arrays[:1]
+    devices = set().union(*(x.devices() for x in deciding)) or {default_device()}
+    return devices.pop() if len(devices) == 1 else None
 
 
-def each_member(function: Callable[..., Any], args: tuple[Any, ...], ndims: list[int]) -> Any:
+def default_device() -> Device:
+    default = jax.config.values["jax_default_device"]
+    return (
+        jax.local_devices(backend=default)[0]
+        if default is None or isinstance(default, str)
+        else default
+    )
+
+
+def mesh_of(tree: object) -> AbstractMesh | None:
+    """The mesh over which traced arrays are spread, or None if each lies whole on one device."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return None
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree))
+    return next((mesh for mesh in meshes if mesh.size > 1), None)
+
+
+def each_member(function: Callable[..., State], args: tuple[Any, ...], ndims: list[int]) -> State:
     """`over_batch`, leaving it to XLA to partition arrays on a mesh with explicit axes.
 
     The results are then sharded along the batch axes as the arguments are, and else replicated.
     """
 
-    def mapped(*args: Any) -> Any:
+    def mapped(*args: Any) -> State:
         return over_batch(function, args, ndims)
 
     shardings = [
@@ -39,6 +64,31 @@ def each_member(function: Callable[..., Any], args: tuple[Any, ...], ndims: list
         return jax.sharding.auto_axes(mapped, out_sharding=result)(*args)
 
 
+def on_each_device(
+    function: Callable[[Array, list[Array], State], State],
+    mesh: AbstractMesh,
+    own: list[bool],
+    needed: Array,
+    leaves: list[Array],
+    state: State,
+) -> State:
+    """``function`` of a batch, which each device of the mesh calls for its own share of members.
+
+    The flags, the state and the leaves marked ``own`` have the batch axis.
+    """
+    size, split = len(needed), PartitionSpec(mesh.axis_names)
+
+    def evened(x: Array) -> Array:  # with members that need nothing
+        return jnp.pad(x, [(0, -size % mesh.size)] + [(0, 0)] * (x.ndim - 1))
+
+    specs = split, [split if mine else PartitionSpec() for mine in own], split
+    leaves = [evened(x) if mine else x for x, mine in zip(leaves, own, strict=True)]
+    run = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return jax.tree.map(
+        lambda x: x[:size], run(evened(needed), leaves, jax.tree.map(evened, state))
+    )
+
+
 def varying(state: State) -> State:
     """Inside `jax.shard_map`, the state typed as differing between devices, as a loop makes it."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
@@ -51,20 +101,3 @@ def varying(state: State) -> State:
         return x
 
     return jax.tree.map(cast, state) if axes else state
-
-
-def while_loop(running: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
-    """`jax.lax.while_loop`, also inside `jax.shard_map`."""
-    return lax.while_loop(running, lambda state: varying(step(state)), varying(state))
-
-
-def fori_loop(lower: Any, upper: Any, step: Callable[[Any, Any], Any], state: Any) -> Any:
-    """`jax.lax.fori_loop`, also inside `jax.shard_map`."""
-    return lax.fori_loop(lower, upper, lambda i, state: varying(step(i, state)), varying(state))
-
-
-def either(flag: Array, first: Callable[[Any], Any], second: Callable[[Any], Any], x: Any) -> Any:
-    """first(x) if the flag is set, else second(x). Under vmap, `lax.cond` would always run both."""
-    count = flag.astype(int)
-    x = fori_loop(0, count, lambda _, y: first(y), x)
-    return fori_loop(count, 1, lambda _, y: second(y), x)

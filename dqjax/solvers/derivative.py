@@ -1,222 +1,280 @@
-"""The one derivative rule: differentiate the eigen-equation, never the loop.
+"""The one derivative rule for pairs: differentiate the eigen-equation, never the loop.
 
-For a simple pair and a change E of A, the changes x of v and μ of λ solve
-
-    A x - x λ - v μ = -E v,    v* x = 0
-
-over dual values, which is two solves with the standard part. Any other pair has NaN for its
-derivative, unless what comes in (a tangent, or a cotangent after masking) is exactly zero.
+For a simple pair and a change E of A, the changes x of v and μ of λ solve A x - x λ - v μ = -E v
+over dual values, with x in the gauge. Any other pair has NaN for its derivative, unless what comes
+in (a tangent, or a cotangent after masking) is exactly zero.
 """
 
+import enum
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from dqjax.algebra.rings import safe_norm
-from dqjax.operators.dense import Dense
-from dqjax.operators.protocol import LinearMap
-from dqjax.operators.shifted import shifted_solver
+from dqjax.algebra.dual import Dual
+from dqjax.algebra.promotion import lenient
+from dqjax.operators.dense import Dense, MatrixLike, as_operator
+from dqjax.operators.protocol import LinearMap, matched
 from dqjax.operators.sparse import SparseMatrix
-from dqjax.runtime.devices import fori_loop, while_loop
-from dqjax.runtime.loop import select, when
-from dqjax.solvers.linear import correction
-from dqjax.solvers.linear.correction import Standard, Strategy, complexified, spanned_rows
-from dqjax.solvers.linear.gmres import length, matmul
-from dqjax.solvers.rules.gauge import gauge_factor
-from dqjax.solvers.rules.stopping import Rule, precision
-from dqjax.solvers.rules.vectors import probe
-from dqjax.solvers.solution import Solution
+from dqjax.runtime.backend import select
+from dqjax.runtime.devices import each_member
+from dqjax.runtime.host import through_host
+from dqjax.runtime.members import Cost, when
+from dqjax.solvers.dense.spectrum import SMALL, can_fall_back, work_space
+from dqjax.solvers.linear.correction import neumann
+from dqjax.solvers.linear.tangents import (
+    LEAST_GAP,
+    Deflated,
+    Pair,
+    Solver,
+    by_factors,
+    by_iteration,
+    dual_solve,
+    is_isolated,
+)
+from dqjax.solvers.rules.gauge import leading_entry
+from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
+from dqjax.solvers.rules.ordering import standard_form
+from dqjax.solvers.rules.rows import Parts, from_rows, length, safe_length, to_rows
+from dqjax.solvers.rules.starts import probe, probe_row
+from dqjax.solvers.rules.stopping import Precision, precision
+from dqjax.solvers.solution import Solution, solution_ndims
+from dqjax.solvers.sparse.adjoint import sparse_adjoint
+from dqjax.solvers.sparse.factors import by_sparse_factors
+
+State = TypeVar("State")
 
 _MAX_STEPS = 5000
 
 
-class _Pair(NamedTuple):
-    """A standard eigenpair turned so that its value t is complex, in units where |A_s| ≈ 1."""
+class Strategy(enum.Enum):
+    """What is known of the eigenvalues whose equation is solved."""
 
-    standard: Standard
-    rows: Array
-    t: Array
-    turn: Array  # the unit u with λ_s u = u t
+    DOMINANT = enum.auto()  # none is larger
+    ANY = enum.auto()
+
+
+class _Equation(NamedTuple):
+    """One pair of A, in units where the larger of A_s and λ_s is about 1."""
+
+    A: LinearMap
+    unit: Array
+    pair: Pair
 
     @classmethod
-    def of(cls, A: LinearMap, v: Array, value: Array) -> "_Pair":
-        ring = A.ring
-        unit = Rule.of(A, None, probe(A)).covering(ring.magnitude(value)).unit_s
-        t, turn = value / unit + 0j, ring.embed(jnp.ones((), A.real_dtype))
-        if ring.tail:
-            w, x, y, z = value / unit
-            size, sign = safe_norm(jnp.stack([x, y, z]), 0), jnp.where(x < 0, -1, 1)
-            turn = jnp.stack([jnp.where(size > 0, size + sign * x, 1), 0, -sign * z, sign * y])
-            t, turn = lax.complex(w, sign * size), turn / ring.magnitude(turn)
-        A = complexified(A)
-        return cls(Standard(A, unit), spanned_rows(A, ring.to_complex_vector(v)), t, turn)
+    def of(cls, A: LinearMap, v: Dual, value: Dual, simple: Array | None) -> "_Equation":
+        vector, scalar = _rows(v), _rows(value[None])
+        unit = jnp.maximum(_gain(A), safe_length(scalar.standard))
+        unit = jnp.where(jnp.isfinite(unit) & (unit > 0), unit, 1)
+        return cls(A, unit, Pair(vector, scalar.map(lambda x: x / unit), simple))
 
-    def solve(self, strategy: Strategy, adjoint: bool, b: Array, rtol: float) -> Array:
-        """The correction for a complex vector b, or NaN if the solve fails."""
 
-        def direct(fixed: tuple[_Pair, Array], _: Any) -> Array:
-            (standard, rows, t, _), b = fixed
-            matrix = standard.matrix()
-            if adjoint:
-                matrix, t = matrix.conj().T, t.conj()
-            return correction.solve_direct(matrix, rows, t, b)
+def _rows(x: Dual) -> Parts:
+    return Parts(x.standard, x.dual).map(partial(to_rows, x.ring))
 
-        standard, rows, t, _ = self
+
+def _gain(A: LinearMap) -> Array:
+    return safe_length(Mapped(A).standard(probe_row(A.ring, A.n, A.real_dtype)))
+
+
+Task = Callable[[Deflated, Solver, Pair, Precision, State], State]
+
+
+def _run(
+    strategy: Strategy,
+    task: Task[State],
+    failed: Callable[[State], Array],
+    needed: Array,
+    equation: _Equation,
+    state: State,
+) -> State:
+    """The task where it is needed, with the solver that suits the matrix."""
+    A, limits = equation.A, precision(equation.A.real_dtype)
+
+    def using(
+        matrix: Matrix, solver: Callable[[Deflated], Solver], equation: _Equation, state: State
+    ) -> State:
+        system = Deflated.of(matrix.over(equation.unit, equation.unit), equation.pair)
+        return task(system, solver(system), equation.pair, limits, state)
+
+    def direct(equation: _Equation, state: State) -> State:
+        return using(Stored.of(equation.A.todense()), by_factors, equation, state)
+
+    def iterative(equation: _Equation, state: State) -> State:
         dominant = strategy is Strategy.DOMINANT
-        if standard.A.n <= correction.SMALL or (isinstance(standard.A, Dense) and not dominant):
-            return direct((self, b), None)
-        if adjoint:
-            standard, t = standard.conjugate_transpose(b), t.conj()
-        precondition = correction.neumann(standard, t) if dominant else lambda z: z
-        if strategy is Strategy.FACTORISE and isinstance(standard.A, SparseMatrix):
-            precondition = shifted_solver(
-                standard.A, standard.unit, correction.nudge(self.t), adjoint
-            )
-        x, converged, _ = correction.solve_iterative(
-            standard, rows, t, b, precondition, rtol, _MAX_STEPS
+        solver = partial(
+            by_iteration,
+            precondition=lambda product, t, _: neumann(product, t) if dominant else lambda z: z,
+            max_steps=_MAX_STEPS,
         )
-        if correction.may_factorise(standard.A):
-            return when(~converged, direct, (self, b), x)
-        return jnp.where(converged, x, jnp.nan)
+        return using(Mapped(equation.A), solver, equation, state)
 
+    def hosted(equation: _Equation, state: State) -> State:
+        A, rest = equation.A, (equation.unit, equation.pair.vector, equation.pair.value)
+        unit, vector, value = jax.tree.map(lambda x: x.astype(np.result_type(x, np.float64)), rest)
+        equation = _Equation(A, unit, Pair(vector, value, equation.pair.simple))
+        return using(sparse_adjoint(equation.A), by_sparse_factors, equation, state)
 
-def _isolated(strategy: Strategy, fixed: tuple[LinearMap, Array, Array], _: Any) -> Array:
-    """Whether the standard eigenvalue is simple, by more than the error in the pair.
-
-    Inverse iteration on the deflated matrix finds the distance to the next eigenvalue.
-    """
-    A, v, value = fixed
-    pair, ring = _Pair.of(A, v, value), A.ring
-    z = ring.to_complex_vector(ring.multiply(v, pair.turn))
-    eps, root = precision(A.real_dtype).eps, len(z) ** 0.5
-    error = jnp.maximum(length(pair.standard(z) - pair.t * z), eps)
-    least_gap = jnp.maximum(100 * error, eps**0.6)
-
-    def refine(state: Any) -> Any:
-        steps, b, _ = state
-        x = pair.solve(strategy, False, b, 1e-3 / root)
-        return steps + 1, x / length(x), length(x)
-
-    def undecided(state: Any) -> Array:
-        # A random start has a share of about 1 / root in the direction that grows most.
-        steps, _, growth = state
-        worst = 100 * root * growth
-        doubt = (worst * least_gap > 1) | (worst * worst * error > 1)
-        return (steps == 0) | ((steps == 1) & doubt)
-
-    start = jnp.int32(0), ring.to_complex_vector(probe(A, seed=1)), error
-    _, x, growth = while_loop(undecided, refine, start)
-    # The error in λ is about error * coupling / gap. At a Jordan block it is as large as the gap.
-    coupling = length(matmul(pair.rows.conj(), pair.standard(x)))
-    return (growth * least_gap < 1) & (error * coupling * growth**2 < 0.02)
-
-
-def _simple_in_spectrum(A: LinearMap, solution: Solution) -> Array:
-    """`_isolated` for every pair of a whole spectrum at once, from the gaps themselves."""
-    ring, value = A.ring, solution.value.standard
-    points = value + 0j if not ring.tail else lax.complex(value[:, 0], safe_norm(value[:, 1:], 1))
-    gaps = jnp.abs(points[:, None] - points) + jnp.diag(
-        jnp.full(len(points), jnp.inf, A.real_dtype)
+    factorising = Cost(work_space(A) // 4, rare=False)
+    if A.n <= SMALL or (isinstance(A, Dense) and strategy is Strategy.ANY):
+        return when(needed, direct, equation, state, factorising)
+    if isinstance(A, SparseMatrix) and strategy is Strategy.ANY:
+        return when(
+            needed, partial(through_host, hosted, iterative), equation, state, Cost(alone=True)
+        )
+    result = when(
+        needed, iterative, equation, state, Cost(1024 * A.n * A.real_dtype.itemsize, rare=False)
     )
-    unit = Rule.of(A, None, probe(A)).covering(jnp.abs(points).max()).unit_s
-    return gaps.min(1) > precision(A.real_dtype).eps ** 0.6 * unit
+    if not can_fall_back(A):
+        return result
+    again = needed & failed(result)
+    return when(
+        again, direct, equation, select(again, state, result), factorising._replace(rare=True)
+    )
 
 
-def differentiable(strategy: Strategy, A: LinearMap, solution: Solution) -> Array:
-    """Which pairs of one matrix have a derivative: those that converged and are simple."""
-    if solution.status.shape == (A.n,):
-        return solution.converged & _simple_in_spectrum(A, solution)
-    if A.n == 1:
-        return solution.converged
-
-    def one(v: Any, value: Any, converged: Array) -> Array:
-        fixed = A, v.standard, value.standard
-        return when(converged, partial(_isolated, strategy), fixed, converged)
-
-    one = jax.vmap(one, (1, 0, 0)) if solution.status.ndim else one
-    return one(solution.vector, solution.value, solution.converged)
+def _known_simple(A: LinearMap, solution: Solution) -> Array | None:
+    """For a whole spectrum, which eigenvalues are simple, from the gaps themselves."""
+    if solution.status.shape != (A.n,):
+        return None
+    points = standard_form(A.ring, _rows(solution.value[:, None])).standard
+    gaps = jnp.where(jnp.eye(A.n, dtype=bool), jnp.inf, jnp.abs(points[:, None] - points))
+    unit = jnp.fmax(_gain(A), jnp.abs(points).max())
+    return gaps.min(1) > precision(A.real_dtype).eps ** LEAST_GAP * unit
 
 
-def _solve_part(strategy: Strategy, adjoint: bool, fixed: Any, b: Array) -> Array:
-    """Invert x -> P (A_s x - x λ_s) + unit v (v* x), or its adjoint, for a nonzero b."""
-    A, v, value = fixed
-    pair, ring = _Pair.of(A, v, value), A.ring
-    size = safe_norm(ring.components(b), None)
-    z = ring.to_complex_vector(ring.multiply(b / size, pair.turn))
-    x = pair.solve(strategy, adjoint, z, precision(A.real_dtype).tolerance)
-    x = x + matmul(matmul(pair.rows.conj(), z), pair.rows)
-    x = ring.multiply(ring.from_complex_vector(x), ring.conjugate(pair.turn))
-    return x * (size / pair.standard.unit)
+def _differentiable(strategy: Strategy, A: LinearMap, solution: Solution) -> Array:
+    if (simple := _known_simple(A, solution)) is not None:
+        return solution.converged & simple
+
+    def test(system: Deflated, solve: Solver, _: Pair, limits: Precision, __: Array) -> Array:
+        return is_isolated(system, solve, limits)
+
+    def one(v: Dual, value: Dual, converged: Array) -> Array:
+        return _run(
+            strategy, test, jnp.logical_not, converged, _Equation.of(A, v, value, None), converged
+        )
+
+    each = jax.vmap(one, (1, 0, 0)) if solution.status.ndim else one
+    return each(solution.vector, solution.value, solution.converged)
 
 
-def _tangents(strategy: Strategy, A: Any, dA: Any, v: Any, value: Any, ok: Array) -> Any:
-    """The changes of one pair."""
+def _tangents(
+    strategy: Strategy,
+    A: LinearMap,
+    dA: LinearMap,
+    v: Dual,
+    value: Dual,
+    ok: Array,
+    simple: Array | None,
+) -> tuple[Dual, Dual]:
+    """The changes of one vector and its value."""
     kind, ring = type(v), v.ring
-    # Pairs without a derivative are replaced by finite ones, since 0 * NaN would defeat a mask.
-    spare = probe(A, seed=1)
+    # Pairs that failed are replaced by finite ones, since 0 * NaN would defeat a mask.
+    spare = probe(ring, A.n, A.real_dtype, seed=1)
     v = select(ok, v, kind.from_parts(spare, jnp.zeros_like(spare)))
-    value = select(ok, value, value.identity())
-    fixed = lax.stop_gradient((A, v.standard, value.standard))
-    unit = jnp.where(ok, _Pair.of(*fixed).standard.unit, 1)
+    value = select(ok, value, value.map_parts(jnp.ones_like))
+    equation = _Equation.of(*lax.stop_gradient((A, v, value)), simple)
 
-    def product(x: Any) -> Any:
-        # A product is its own tangent, and in that form JAX can transpose any of them.
-        zero = v.map_parts(jnp.zeros_like)
-        return select(ok, jax.jvp(A.apply, (zero,), (select(ok, x, zero),))[1], x)
+    def real(x: Dual) -> Parts:  # JAX transposes a complex map without conjugating it
+        return Parts(x.standard, x.dual).map(ring.components)
 
-    def along(x: Any) -> Any:
+    def dual(x: Parts) -> Dual:
+        return kind.from_parts(*x.map(ring.from_components))
+
+    def along(x: Dual) -> Dual:
         return (v.conj() * x).sum()
 
-    def system(components: tuple[Array, Array]) -> tuple[Array, ...]:
-        x = kind.from_parts(*map(ring.from_components, components))
-        share = v * along(x)
-        y = product(x - share) - (x - share) * value
-        y = y - v * along(y) + share * unit
-        return ring.components(y.standard), ring.components(y.dual)
+    def system(components: Parts) -> Parts:
+        x = dual(components)
+        # A product is its own tangent, and in that form JAX can transpose any of them.
+        zero = v.map_parts(jnp.zeros_like)
+        product = select(ok, jax.jvp(A.apply, (zero,), (select(ok, x, zero),))[1], x)
+        return real(product - x * value + v * along(x) * equation.unit)
 
-    def inverse(adjoint: bool, apply: Any, b: tuple[Array, Array]) -> tuple[Array, Array]:
-        # The system is triangular: the standard part comes first, or in the adjoint the dual.
-        def substitute(step: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
-            dual = (step == 1) != adjoint
-            known = apply(x)
-            rest = jnp.where(dual, b[1] - known[1], b[0] - known[0])
-            wanted, rest = jnp.any(rest != 0), ring.from_components(rest)
-            part = when(ok & wanted, partial(_solve_part, strategy, adjoint), fixed, rest)
-            part = ring.components(jnp.where(wanted & ~ok, jnp.nan, part))
-            return jnp.where(dual, x[0], part), jnp.where(dual, part, x[1])
+    @lenient
+    def inverse(adjoint: bool, _: object, b: Parts) -> Parts:
+        def task(system: Deflated, solve: Solver, pair: Pair, limits: Precision, b: Parts) -> Parts:
+            return dual_solve(system, solve, pair, b, adjoint, limits)
 
-        return fori_loop(0, 2, substitute, jax.tree.map(jnp.zeros_like, b))
+        wanted = jnp.any(b.standard != 0) | jnp.any(b.dual != 0)
+        x = _run(
+            strategy,
+            task,
+            lambda x: jnp.isnan(length(x.dual)),
+            ok & wanted,
+            equation,
+            _rows(dual(b)),
+        )
+        x = x.map(lambda z: from_rows(ring, jnp.where(wanted & ~ok, jnp.nan, z / equation.unit)))
+        return x.map(ring.components)
 
     change = jax.jvp(lambda A: A.apply(v), (A,), (dA,))[1]
-    b = ring.components(-change.standard), ring.components(-change.dual)
-    solved = lax.custom_linear_solve(system, b, partial(inverse, False), partial(inverse, True))
-    x = kind.from_parts(*map(ring.from_components, solved))
-    x = x - v * along(x)
-    shift = along(product(x) + select(ok, change, x))
+    x = dual(
+        lax.custom_linear_solve(
+            lenient(system), real(-change), partial(inverse, False), partial(inverse, True)
+        )
+    )
 
-    def in_gauge(v: Any, value: Any) -> tuple[Any, Any]:
-        u = gauge_factor(v)
-        return v * u, u.conj() * value * u
-
-    return jax.jvp(in_gauge, (v, value), (x, shift))[1]
+    # x - v g leaves the leading entry alone, and a real multiple of v restores the length.
+    lead = leading_entry(ring, equation.pair.vector.standard, precision(A.real_dtype).eps)
+    entry = partial(
+        jax.tree.map, lambda part: jnp.where(ring.spread(jnp.arange(A.n) == lead), part, 0).sum(0)
+    )
+    share, g = along(x), entry(x) * entry(v).real.inverse()
+    return x - v * (g + (share - g).real), g * value - value * g - share * equation.unit
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(strategy: Strategy, A: LinearMap, solution: Solution) -> Solution:
-    """The solution for one matrix, unchanged, as a differentiable function of A."""
+def _attach(strategy: Strategy, A: LinearMap, solution: Solution) -> Solution:
     return solution
 
 
-@attach.defjvp
-def _attach_jvp(strategy: Strategy, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+@_attach.defjvp
+@lenient
+def _attach_jvp(
+    strategy: Strategy, primals: tuple[LinearMap, Solution], tangents: tuple[LinearMap, Solution]
+) -> tuple[Solution, Solution]:
     A, solution = primals
-    ok = differentiable(strategy, *lax.stop_gradient(primals))
-    solution = attach(strategy, A, solution)  # so that the rule can be differentiated in turn
+    simple = _known_simple(*lax.stop_gradient(primals))
+    solution = _attach(strategy, A, solution)  # so that the rule can be differentiated in turn
     one = partial(_tangents, strategy, A, tangents[0])
-    one = jax.vmap(one, (1, 0, 0), (1, 0)) if ok.ndim else one
-    vector, value = one(solution.vector, solution.value, ok)
+    each = jax.vmap(one, (1, 0, 0, 0), (1, 0)) if solution.status.ndim else one
+    vector, value = each(solution.vector, solution.value, solution.converged, simple)
     return solution, replace(tangents[1], vector=vector, value=value)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+@lenient
+def _each(
+    function: Callable[..., State], strategy: Strategy, A: LinearMap, solution: Solution
+) -> State:
+    return each_member(
+        partial(function, strategy), (A, solution), A.core_ndims() + solution_ndims(solution)
+    )
+
+
+def with_derivative(strategy: Strategy, A: LinearMap, solution: Solution) -> Solution:
+    """The solution, unchanged, as a differentiable function of A."""
+    return _each(_attach, strategy, A, solution)
+
+
+@lenient
+def has_derivative(A: MatrixLike, solution: Solution, *, factorize: bool = False) -> Array:
+    """Which pairs of a solution for A have derivatives: those that converged and are simple.
+
+    The others have NaN derivatives, and this is the mask that leaves them out of a loss.
+    ``factorize=True`` tests a single pair as `eigs` would, and not as a dominant one.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
+    A, vector, batch = as_operator(A), solution.vector, solution.iterations.ndim
+    if vector.shape[batch] != A.n:
+        raise ValueError(f"A has shape {A.shape}, but the solution's vector has {vector.shape}")
+    strategy = Strategy.ANY if factorize or solution.status.ndim > batch else Strategy.DOMINANT
+    return _each(_differentiable, strategy, *lax.stop_gradient((matched(A, vector)[0], solution)))

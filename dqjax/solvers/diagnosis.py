@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from dqjax.algebra.records import is_concrete
-from dqjax.operators.dense import as_operator
-from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.devices import each_member
-from dqjax.solvers.dense.reduction import dual_clusters, nullity, reduce_cluster, shifted
-from dqjax.solvers.dense.spectrum import merits, require_factorisation, scaled_spectrum
-from dqjax.solvers.linear.correction import complexified
-from dqjax.solvers.rules.ordering import Target
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.records import Waitable, is_concrete, record
+from dqjax.operators.dense import MatrixLike, as_operator, complexified
+from dqjax.runtime.backend import xp
+from dqjax.runtime.factorizations import finite
+from dqjax.solvers.dense.clusters import decompose
+from dqjax.solvers.dense.reduction import Reduction, reduce
+from dqjax.solvers.dense.spectrum import Structure, balanced, require_factorisation
+from dqjax.solvers.driver import for_each_matrix
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.rows import length, width
 from dqjax.solvers.rules.stopping import precision
+
+Text = str | None | np.ndarray  # an array of them for a batch
 
 _ONLY_FIRST = "Assumption 1 holds, so a dominant eigenpair exists, but the matrix is in case"
 # For each verdict: the strongest assumption that holds, the case, and what they mean.
@@ -70,9 +72,9 @@ _VERDICTS = (
 _NOT_FINITE, _I, _II, _III, _IV, _V, _REAL, _SIMPLE, _COMPLEX = range(len(_VERDICTS))
 
 
-@jax.tree_util.register_dataclass
+@record
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis:
+class Diagnosis(Waitable):
     """What `diagnose` found. Printing it gives a few sentences.
 
     Attributes:
@@ -94,16 +96,16 @@ class Diagnosis:
     tol: Array
     spectrum: Array
 
-    def _look_up(self, column: int) -> Any:
+    def _look_up(self, column: int) -> Text:
         return np.array([row[column] for row in _VERDICTS], object)[np.asarray(self._verdict)]
 
     @property
-    def assumption(self) -> Any:
+    def assumption(self) -> Text:
         """The strongest that holds: "2(i)", "2(ii)", "3", "1" or None. Not under jit."""
         return self._look_up(0)
 
     @property
-    def case(self) -> Any:
+    def case(self) -> Text:
         """Why the power method fails, "i" to "v", or None. Not under jit."""
         return self._look_up(1)
 
@@ -122,7 +124,7 @@ class Diagnosis:
             return f"Diagnosis(rate={self.rate!r})"
         if self.rate.ndim:
             return f"Diagnosis(assumption={self.assumption}, case={self.case}, rate={self.rate})"
-        sentences = [self._look_up(2)]
+        sentences = [str(self._look_up(2))]
         if int(self._verdict) != _NOT_FINITE:
             sentences += [self._multiplicities(), self._prediction(), self._confidence()]
         return "\n".join(sentences)
@@ -161,7 +163,8 @@ class Diagnosis:
         )
 
 
-def diagnose(A: Any, *, tol: float | None = None) -> Diagnosis:
+@lenient
+def diagnose(A: MatrixLike, *, tol: float | None = None) -> Diagnosis:
     """Whether and how fast the power methods converge on A, and why. It factorises A densely.
 
     Differences at the level of rounding error count as zero. A larger one below ``tol`` times
@@ -176,68 +179,107 @@ def diagnose(A: Any, *, tol: float | None = None) -> Diagnosis:
     require_factorisation(A)
     if tol is not None and not tol >= 0:
         raise ValueError(f"tol must be zero or positive, got {tol}")
-    return _diagnose_batch(A, precision(A.real_dtype).eps ** 0.5 if tol is None else float(tol))
+    near = precision(A.real_dtype).eps ** 0.5 if tol is None else float(tol)
+    return for_each_matrix(_diagnose, Problem.checked(A, near))
 
 
-@jax.jit
-def _diagnose_batch(A: LinearMap, tol: Array) -> Diagnosis:
-    one = partial(_diagnose, jnp.asarray(tol, A.real_dtype))
-    return each_member(one, (lax.stop_gradient(A),), A.core_ndims())
+class _Copies(NamedTuple):
+    """What the dual parts of the dominant eigenvalue's copies are like, counted in the adjoint."""
+
+    most: Array  # the independent eigenvectors of any one of them
+    real: Array  # whether that one is a dual number
+    doubt: Array
 
 
-def _diagnose(tol: Array, A: LinearMap) -> Diagnosis:
-    rule, spectrum = scaled_spectrum(A, None)
-    classes, eps, paired = spectrum.classes, rule.precision.eps, bool(A.ring.tail)
-    merit = merits(spectrum, Target(), eps)
-    top = classes.entry(jnp.argmax(merit))
-    others, size = classes.label != top.label, jnp.abs(top.centre)
-    gap = merit.max() - merit
-    tied = others & (gap <= jnp.maximum(classes.error, top.error))
+def _diagnose(problem: Problem) -> Diagnosis:
+    tol, (rule, matrix) = xp.asarray(problem.tol), problem._replace(tol=None).stored()
+    matrix = matrix.mapped(finite)
+    structure, paired, eps = Structure.of(matrix), bool(matrix.ring.tail), rule.precision.eps
+    scaled = balanced(matrix, structure.scaling(matrix))
+    reduction = reduce(scaled.parts, structure.rows_reach(matrix), paired, eps, 0.0)
+    found, clusters = reduction.standard, reduction.standard.clusters
 
-    reduction = reduce_cluster(spectrum.standard, spectrum.dual, top)
-    small, copies = dual_clusters(reduction, top.real, eps), 1 + top.real
-    mode = small.entry(jnp.argmax(jnp.where(small.chosen, small.size, 0)))
-    # The padding must not count as null space, so it is moved away from zero.
-    matrix = jnp.where(reduction.inside, shifted(reduction.matrix, mode.centre), 0)
-    matrix += jnp.diag(~reduction.inside) * (1 + jnp.abs(matrix).max())
-    singular = jnp.linalg.svd(jnp.where(reduction.defective, 0, matrix), compute_uv=False)
-    multiplicity = jnp.clip(nullity(singular, mode) // (1 + mode.real), 1, mode.size)
+    values = xp.where(clusters.real, clusters.centre.real, clusters.centre)
+    # A cluster stands at its centre, unless it is so scattered that a member may be an eigenvalue.
+    merit = xp.abs(values) + xp.maximum(clusters.spread - eps**0.25, 0)
+    top = xp.argmax(merit)
+    own, others, size = reduction.tied[top], ~reduction.tie[top], xp.abs(values[top])
+    real = (own & clusters.real).any()
+    count, copies = reduction.tie[top].sum() // width(matrix.ring), 1 + real
+    gap = merit[top] - merit
+    tied = others & (gap <= xp.maximum(found.radius, found.radius[top]))
+    defective, near = reduction.defective[top], tol * xp.maximum(xp.minimum(1, merit[top]), size)
+    actions = _actions(reduction, top)
+    duals = _dual_copies(reduction, top, real, tol, eps)
+    multiplicity = xp.clip(duals.most // (1 + duals.real), 1, count)
 
-    repeated = top.size > 1
-    conditions: dict[int, Any] = {
+    conditions = {
         _NOT_FINITE: ~rule.finite,
         _I: tied.any(),
-        _II: reduction.defective & repeated,
-        _III: paired & repeated & ~top.real,
-        _IV: multiplicity < top.size,
-        _COMPLEX: not paired,
-        _REAL: mode.real,
-        _V: repeated,
+        _II: defective,
+        _III: paired & (count > 1) & ~real,
+        _IV: multiplicity < count,
+        _COMPLEX: xp.asarray(not paired),
+        _REAL: duals.real,
+        _V: count > 1,
     }
-    verdict = jnp.select(list(conditions.values()), list(conditions), _SIMPLE)
+    verdict = xp.select(list(conditions.values()), list(conditions), _SIMPLE)
 
     # Everything that the verdict took to be nonzero must be clearly so.
-    near, near_dual = tol * jnp.maximum(1, size), tol * jnp.maximum(1, jnp.abs(mode.centre))
-    apart = jnp.abs(small.centre - mode.centre)
-    doubts = [
-        jnp.any(others & ~tied & (gap <= near)),
-        jnp.any(tied & (jnp.abs(classes.centre - top.centre) <= near)),
-        paired & ~top.real & (jnp.abs(top.centre.imag) <= near),
-        (reduction.singular <= near).sum() > jnp.maximum(reduction.nullity, copies),
-        jnp.any(small.chosen & (small.label != mode.label) & (apart <= near_dual)),
-        top.real & ~mode.real & (jnp.abs(mode.centre.imag) <= near_dual),
-        (singular <= near_dual).sum() > jnp.maximum(nullity(singular, mode), 1 + mode.real),
-    ]
-    doubts[4:] = [doubt & ~reduction.defective & ~tied.any() for doubt in doubts[4:]]
-    values = jnp.where(classes.real, classes.centre.real, classes.centre)
-    second = jnp.where(others, jnp.abs(values), 0).max()
-    return Diagnosis(
-        verdict,
-        jnp.where(tied.any(), 1, jnp.where(size > 0, jnp.minimum(second / size, 1), 0)),
-        top.size,
-        jnp.clip(reduction.nullity // copies, 1, top.size),
-        jnp.where(conditions[_II], 0, multiplicity),
-        rule.finite & ~jnp.stack(doubts).any(),
-        tol,
-        values[jnp.argsort(-merit)] * rule.unit_s,
+    doubt = xp.any(others & ~tied & (gap <= near)) | xp.any(
+        tied & (xp.abs(values - values[top]) <= near)
     )
+    doubt |= paired & ~real & (xp.abs(values[top].imag) <= near)
+    doubt |= (defective & (actions[0] <= tol)) | (duals.doubt & ~defective & ~tied.any())
+    rank = xp.maximum((actions > xp.minimum(actions[0] / 2, eps**0.5)).sum() // copies, 1)
+    second = xp.where(others, xp.abs(values), 0).max()
+    order = xp.argsort(xp.where(found.chosen, -merit, np.inf), stable=True)[: matrix.n]
+    dtype = rule.precision.dtype
+    return Diagnosis(
+        verdict.astype(np.int32),
+        xp.where(tied.any(), 1, xp.where(size > 0, xp.minimum(second / size, 1), 0)).astype(dtype),
+        count.astype(np.int32),
+        xp.maximum(count - defective * rank, 1).astype(np.int32),
+        (multiplicity * ~defective).astype(np.int32),
+        rule.finite & ~doubt,
+        tol,
+        (values[order] * rule.unit_s).astype(np.result_type(dtype, np.complex64)),
+    )
+
+
+def _actions(reduction: Reduction, top: Array) -> Array:
+    """The singular values of the matrix by which the copies of an eigenvalue act on each other."""
+    own, found = reduction.tied[top], reduction.standard
+    E = xp.where(own[:, None] & own, finite(reduction.coupling.standard), 0)
+    # Within a block, the scatter of a ring is part of that action.
+    E = E + xp.diag(xp.where(own & found.defective, xp.diagonal(found.T) - found.value, 0))
+    # Between blocks any action counts, however weak the arcs that carry it.
+    size = length(E.T)
+    E = E / xp.where((size > 0) & ~reduction.clean & ~found.defective, size, 1)
+    return xp.linalg.svd(finite(E), compute_uv=False)
+
+
+def _dual_copies(reduction: Reduction, top: Array, real: Array, tol: Array, eps: float) -> _Copies:
+    own = reduction.tied[top]
+    inside, identity = own[:, None] & own, xp.eye(len(own), dtype=bool)
+    R = xp.where(inside & ~reduction.defective[top], finite(reduction.coupling.dual), 0)
+    found = decompose(
+        R, inside | identity, own & real, eps, xp.where(own, reduction.dual_floor(eps), 0)
+    )
+    clusters, own = found.clusters, own[found.order]
+    mode = xp.argmax(xp.where(own, clusters.same.sum(1), 0))
+    members, value = clusters.tied[mode], found.value[mode]
+    action = xp.where(members[:, None] & members, finite(found.solved.coupling), 0)
+    action += xp.diag(xp.where(members, xp.diagonal(found.T) - value, 0))
+    singular = xp.linalg.svd(action, compute_uv=False)
+    near, counted = (
+        tol * xp.maximum(1, xp.abs(value)),
+        found.defective[mode] & (singular > found.radius[mode]),
+    )
+
+    doubt = xp.any(
+        own & ~clusters.same[mode] & (xp.abs(clusters.centre - clusters.centre[mode]) <= near)
+    )
+    doubt |= real & ~clusters.real[mode] & (xp.abs(value.imag) <= near)
+    doubt |= xp.any(counted & (singular <= near))
+    return _Copies(members.sum() - counted.sum(), clusters.real[mode], doubt)

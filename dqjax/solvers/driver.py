@@ -1,111 +1,170 @@
-"""From a method for one matrix to a public solver: batch axes, compilation and derivatives."""
+"""From methods for one matrix to a public solver: where they run, batch axes and derivatives."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array, lax
 
+from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import is_concrete
-from dqjax.operators.dense import Dense, as_operator
-from dqjax.operators.protocol import LinearMap, matched
+from dqjax.operators.dense import Dense
+from dqjax.runtime.backend import select, xp
 from dqjax.runtime.cores import share_count, shared
-from dqjax.runtime.devices import each_member
-from dqjax.runtime.loop import when
-from dqjax.solvers.derivative import attach, differentiable
-from dqjax.solvers.linear.correction import Strategy
+from dqjax.runtime.devices import each_member, home
+from dqjax.runtime.factorizations import no_tpu
+from dqjax.runtime.host import with_numpy
+from dqjax.runtime.members import Cost, bounded, when
+from dqjax.runtime.memory import size_of
+from dqjax.solvers.dense.spectrum import work_space
+from dqjax.solvers.derivative import Strategy, with_derivative
+from dqjax.solvers.rules.certify import blank_solution, first_pair
+from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.solution import Solution, Status
+from dqjax.solvers.solution import Solution, Status, solution_ndims
 
-# ``method(*options, problem)`` solves for one matrix; the options are static.
-Stage = tuple[Callable[..., Solution], tuple[Any, ...]]
+Result = TypeVar("Result")
+Method = Callable[..., Solution]  # of a Request and a Problem
 
+_THREADED_SPACE = 2**26  # dense work that needs this many bytes gains from the threads of BLAS
 _LARGEST_SHARED = 256  # above this order, XLA shares out each product by itself
 
 
-def solve(problem: Problem, stages: Sequence[Stage], strategy: Strategy) -> Solution:
-    """Run the first stage on every member, and each later one on those still unsolved."""
-    traced = not is_concrete(problem)
-    frozen = lax.stop_gradient(problem) if traced else problem  # no loop is differentiated
-    # The solvers for a dominant pair begin with products alone. LAPACK has threads of its own.
-    count = thread_count(problem) if strategy is Strategy.DOMINANT and not traced else 1
-    if count > 1:
-        own = tuple(map(bool, _batch_shapes(problem)))
-        solution = shared(_run, stages[0], problem, own, problem.A.shape[0], count)
+class Stage(NamedTuple):
+    """A method for one matrix, and what it takes."""
+
+    method: Method
+    cost: Cost | None = Cost()  # None for a first stage that shares out its own work
+    general: bool = False  # whether it needs JAX's general eigensolver
+
+
+class Plan(NamedTuple):
+    """The stages of a solve. Each runs only on what those before it left unsolved."""
+
+    compiled: Sequence[Stage]
+    hosted: Callable[[Problem], Sequence[Stage]] = (
+        lambda _: ()
+    )  # any that suit a direct call better
+
+
+def solve(problem: Problem, request: Request, plan: Plan, strategy: Strategy) -> Solution:
+    """The solution, as a differentiable function of A."""
+    if is_concrete(problem):
+        return solve_frozen(problem, request, plan)
+    return with_derivative(
+        strategy, problem.A, solve_frozen(lax.stop_gradient(problem), request, plan)
+    )
+
+
+def solve_frozen(problem: Problem, request: Request, plan: Plan) -> Solution:
+    """The solution of a problem that is not being differentiated."""
+    device, batches = home(problem), _batch_shapes(problem)
+    on_cpu = device is not None and device.platform == "cpu"
+    if on_cpu and not any(batches) and (stages := plan.hosted(problem)):
+        return _by_numpy(partial(in_turn, stages, request), problem, stages[0].cost)
+
+    first, *later = plan.compiled
+    if on_cpu and (count := thread_count(problem)) > 1:
+        run = _FirstStage(first, request)
+        solution = shared(run, problem, tuple(map(bool, batches)), problem.A.shape[0], count)
     else:
-        solution = _run(stages[0], frozen, None)
-    for stage in stages[1:]:
+        solution = _run(first, request, problem, None)
+    for stage in later:
         known = is_concrete(solution) and solution.status.is_fully_addressable
-        if known and not _unsolved(np.asarray(solution.status)).any():
+        if known and not unsolved(np.asarray(solution.status)).any():
             break  # outside jit, a stage that no member needs is not even compiled
-        solution = _run(stage, frozen, solution)
-    return _attach(strategy, problem.A, solution) if traced else solution
+        solution = _run(stage, request, problem, solution)
+    return solution
 
 
-def has_derivative(A: Any, solution: Solution, *, factorize: bool = False) -> Array:
-    """Which pairs of a solution for A have derivatives: those that converged and are simple.
+def _by_numpy(function: Callable[[Problem], Result], problem: Problem, cost: Cost | None) -> Result:
+    threads = cost is not None and cost.space > _THREADED_SPACE
+    placed = any(x.committed for x in jax.tree.leaves(problem) if isinstance(x, Array))
+    return jax.device_put(
+        with_numpy(function, problem, threads=threads), home(problem) if placed else None
+    )
 
-    The others have NaN derivatives, and this is the mask that leaves them out of a loss.
-    Pass ``factorize=True`` after `eigs` with a shift, to test with a factorisation as it does.
-    """
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
-    A, vector, batch = as_operator(A), solution.vector, solution.iterations.ndim
-    if vector.shape[batch] != A.n:
-        raise ValueError(f"A has shape {A.shape}, but the solution's vector has {vector.shape}")
-    strategy = Strategy.ANY if solution.status.ndim > batch else Strategy.DOMINANT
-    arguments = lax.stop_gradient((matched(A, vector)[0], solution))
-    return _differentiable(Strategy.FACTORISE if factorize else strategy, *arguments)
+
+def for_each_matrix(function: Callable[[Problem], Result], problem: Problem) -> Result:
+    """A dense analysis of one matrix, for each member. It has no derivative."""
+    device, A = home(problem), problem.A
+    if device is not None and device.platform == "cpu" and len(A.shape) == 2 and A.stored:
+        return _by_numpy(function, problem, Cost(work_space(A)))
+    return _analyse(function, lax.stop_gradient(problem))
+
+
+@partial(jax.jit, static_argnums=0)
+@lenient
+def _analyse(function: Callable[[Problem], Result], problem: Problem) -> Result:
+    one = partial(bounded, function, Cost(work_space(problem.A), rare=False))
+    return each_member(
+        one, (problem._replace(tol=no_tpu() + xp.asarray(problem.tol)),), problem.core_ndims()
+    )
+
+
+def in_turn(
+    stages: Sequence[Stage], request: Request, problem: Problem, last: Solution | None = None
+) -> Solution:
+    """The stages on one matrix, after any earlier attempt."""
+    if last is None:
+        A, shape = problem.A, () if request.single else (request.k,)
+        history = xp.zeros(request.max_products, A.real_dtype) if request.history else None
+        last = replace(blank_solution(A.kind, A.n, A.real_dtype, *shape), history=history)
+    for stage in stages:
+        attempt = partial(_again, stage.method, request)
+        if stage.cost is None:
+            last = attempt(problem, last)
+        else:
+            last = when(xp.any(unsolved(last.status)), attempt, problem, last, stage.cost)
+    return last
+
+
+def _again(method: Method, request: Request, problem: Problem, last: Solution) -> Solution:
+    solution = method(request, problem)
+    solution = first_pair(solution) if solution.status.ndim > last.status.ndim else solution
+    # A method that broke down leaves NaN, which must not outlast it if the input had none.
+    cleared = jax.tree.map(lambda x: xp.where(xp.isnan(x), 0, x), replace(solution, history=None))
+    kept = replace(solution, history=None)
+    kept = select((solution.status == Status.NOT_FINITE.value).any(), kept, cleared)
+    return replace(kept, iterations=solution.iterations + last.iterations, history=solution.history)
+
+
+def unsolved(status: Array | np.ndarray) -> Array | np.ndarray:
+    final = Status.CONVERGED, Status.NOT_FINITE, Status.TOL_UNREACHABLE
+    return (status != final[0].value) & (status != final[1].value) & (status != final[2].value)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+@lenient
+def _run(stage: Stage, request: Request, problem: Problem, last: Solution | None) -> Solution:
+    ndims = problem.core_ndims() + ([] if last is None else solution_ndims(last))
+    zero = no_tpu() if stage.general else 0
+    solution = each_member(partial(in_turn, [stage], request), (problem, last), ndims)
+    return replace(solution, iterations=solution.iterations + zero)
+
+
+@dataclass(frozen=True)
+class _FirstStage:
+    stage: Stage
+    request: Request
+
+    def __call__(self, problem: Problem) -> Solution:
+        return _run(self.stage, self.request, problem, None)
 
 
 def thread_count(problem: Problem) -> int:
-    """How many threads should share a problem whose arrays are known, along its first axis."""
+    """How many threads should share a problem on a CPU, along its first axis."""
     A = problem.A
     if not isinstance(A, Dense) or len(A.shape) < 3 or A.n > _LARGEST_SHARED:
         return 1
     if not set(_batch_shapes(problem)) <= {(), A.shape[:-2]}:
         return 1
-    return share_count(A.shape[0], 2 * A.matrix.standard.nbytes)
+    return share_count(A.shape[0], size_of(A))
 
 
 def _batch_shapes(problem: Problem) -> list[tuple[int, ...]]:
     pairs = zip(jax.tree.leaves(problem), problem.core_ndims(), strict=True)
-    return [x.shape[: x.ndim - ndim] for x, ndim in pairs]
-
-
-def _unsolved(status: Any) -> Any:
-    final = Status.CONVERGED, Status.NOT_FINITE, Status.TOL_UNREACHABLE
-    return (status != final[0].value) & (status != final[1].value) & (status != final[2].value)
-
-
-def _solution_ndims(solution: Any) -> list[int]:
-    """For each leaf of a solution, the number of axes after the batch axes."""
-    return [x.ndim - solution.iterations.ndim for x in jax.tree.leaves(solution)]
-
-
-@partial(jax.jit, static_argnums=0)
-def _run(stage: Stage, problem: Problem, previous: Solution | None) -> Solution:
-    method = partial(stage[0], *stage[1])
-
-    def retry(problem: Problem, previous: Solution) -> Solution:
-        solution = method(problem)
-        return replace(solution, iterations=solution.iterations + previous.iterations)
-
-    def one(problem: Problem, previous: Solution | None) -> Solution:
-        if previous is None:
-            return method(problem)
-        return when(_unsolved(previous.status).any(), retry, problem, previous)
-
-    return each_member(one, (problem, previous), problem.core_ndims() + _solution_ndims(previous))
-
-
-def _each(function: Callable[..., Any], strategy: Strategy, A: LinearMap, solution: Any) -> Any:
-    ndims = A.core_ndims() + _solution_ndims(solution)
-    return each_member(partial(function, strategy), (A, solution), ndims)
-
-
-_attach = jax.jit(partial(_each, attach), static_argnums=0)
-_differentiable = jax.jit(partial(_each, differentiable), static_argnums=0)
+    return [np.shape(x)[: np.ndim(x) - ndim] for x, ndim in pairs]

@@ -6,34 +6,42 @@ each Sylvester equation is a run of triangular solves.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import Dual, convert
 from dqjax.algebra.matrices import solve
 from dqjax.algebra.norms import part_norms
-from dqjax.algebra.records import is_concrete
-from dqjax.operators.dense import as_operator
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.records import Waitable, is_concrete, record
+from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.devices import each_member, fori_loop
-from dqjax.solvers.dense.clusters import connected_labels, mixing_matrix
-from dqjax.solvers.dense.reduction import shifted
-from dqjax.solvers.dense.spectrum import require_factorisation, scaled_spectrum
-from dqjax.solvers.linear.correction import complexified, spanned_rows
-from dqjax.solvers.linear.gmres import matmul
+from dqjax.operators.structure import connected_labels
+from dqjax.runtime.backend import fori_loop, matmul
+from dqjax.runtime.devices import each_member
+from dqjax.runtime.factorizations import finite, no_tpu
+from dqjax.runtime.members import Cost, bounded
+from dqjax.solvers.dense.clusters import decompose
+from dqjax.solvers.dense.spectrum import require_factorisation, work_space
+from dqjax.solvers.linear.correction import shifted
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.rows import from_rows, spanned, to_matrix, width
+from dqjax.solvers.rules.starts import scattered
 from dqjax.solvers.rules.stopping import precision
 
+_Arguments = tuple[LinearMap, Array | None]
 
-@jax.tree_util.register_dataclass
+
+@record
 @dataclass(frozen=True, eq=False)
-class JordanForm:
+class JordanForm(Waitable):
     """A decomposition ``A @ P = P @ form``.
 
     Attributes:
@@ -44,14 +52,14 @@ class JordanForm:
         converged: whether that is at most the square root of the machine precision.
     """
 
-    P: Any
-    form: Any
+    P: Dual
+    form: Dual
     labels: Array
     residual: Array
     converged: Array
 
     @property
-    def blocks(self) -> list[Any]:
+    def blocks(self) -> list[Dual]:
         """The blocks J_i + H_i ε of one matrix. Not under jit."""
         labels = np.asarray(self.labels)
         if labels.ndim > 1:
@@ -60,20 +68,20 @@ class JordanForm:
         return [self.form[np.ix_(rows, rows)] for rows in members]
 
 
-def jordan_form(A: Any, P_s: Any = None) -> JordanForm:
+@lenient
+def jordan_form(A: MatrixLike, P_s: Dual | ArrayLike | None = None) -> JordanForm:
     """Block diagonalise a dense matrix, with a block for each distinct standard eigenvalue.
 
     Floating point cannot find a Jordan basis. So by default each block has a basis that is
     orthonormal in the complex adjoint, the blocks come by decreasing magnitude, and J_i is only
-    similar to a Jordan matrix. That needs the Schur decomposition, which JAX has on CPU only.
-    Dual real input gives a dual complex form.
+    similar to a Jordan matrix. Dual real input gives a dual complex form.
 
     ``P_s``, a dual array whose standard part is used or one plain part, is a known basis that
     puts A_s in Jordan form. The result is then the theorem's, with H_i = W_i* A_d V_i.
     The derivative of the result is NaN.
     """
     A = complexified(as_operator(A))
-    require_factorisation(A)
+    require_factorisation(A, results=2)
     if P_s is not None:
         P_s = convert(P_s, A.kind) if isinstance(P_s, Dual) else _from_part(A, jnp.asarray(P_s))
         if P_s.shape[-2:] != A.shape[-2:]:
@@ -88,24 +96,30 @@ def jordan_form(A: Any, P_s: Any = None) -> JordanForm:
     return result
 
 
-def _from_part(A: LinearMap, part: Array) -> Any:
+def _from_part(A: LinearMap, part: Array) -> Dual:
     quaternions = A.ring.tail and part.shape[-3:] == (A.n, A.n, 4) and not jnp.iscomplexobj(part)
     return A.kind(part) if quaternions else convert(part, A.kind)
 
 
 @jax.custom_jvp
 @jax.jit
+@lenient
 def _decompose_batch(A: LinearMap, P_s: Array | None) -> JordanForm:
     ndims = A.core_ndims() + [2 + len(A.ring.tail)] * (P_s is not None)
-    return each_member(_decompose, (A, P_s), ndims)
+    zero = no_tpu() if P_s is None else 0
+    result = each_member(
+        partial(bounded, _decompose, Cost(work_space(A), rare=False)), (A, P_s), ndims
+    )
+    return replace(result, labels=result.labels + zero)
 
 
 @_decompose_batch.defjvp
-def _(primals: Any, tangents: Any) -> tuple[JordanForm, JordanForm]:
+@lenient
+def _(primals: _Arguments, tangents: _Arguments) -> tuple[JordanForm, JordanForm]:
     """A basis of a cluster is arbitrary, so it has no derivative."""
     result = _decompose_batch(*primals)
 
-    def undefined(*inputs: Any) -> JordanForm:
+    def undefined(*inputs: object) -> JordanForm:
         floats = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.inexact)]
         nan = sum(x.sum().real for x in floats) * jnp.nan
         return jax.tree.map(
@@ -145,22 +159,19 @@ def _sylvester(S: Array, G: Array, same: Array) -> Array:
 
 def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
     """(P_s, its labels, a triangularising complex basis, its matrix, its labels)."""
-    rule, spectrum = scaled_spectrum(A, None)
-    clusters, n = spectrum.clusters, A.n
-    T, Z = jax.scipy.linalg.schur(spectrum.standard, output="complex")
-    nearest = jnp.argmin(jnp.abs(jnp.diag(T)[:, None] - clusters.value), 1)
-    inner = clusters.label[nearest]
-    upper = (not A.ring.tail) | clusters.real[nearest] | (jnp.diag(T).imag > 0)
+    rule, matrix = Problem(A).stored()
+    n, everywhere = A.n, jnp.ones(len(matrix.parts.standard), bool)
+    reach, paired = everywhere[:, None] & everywhere, everywhere & bool(A.ring.tail)
+    found = decompose(finite(matrix.parts.standard), reach, paired, rule.precision.eps, 0.0)
+    T, Z, clusters = found.T, found.Q, found.clusters
+    inner, upper = clusters.label, clusters.real | clusters.upper
     X, S = _decouple(T, (inner[:, None] == inner) & (upper[:, None] == upper))
     Y = matmul(Z, X)
 
     # Generic sums of a cluster's columns are independent, over the quaternions too. Off the real
     # axis the upper half alone spans it, which keeps J_i complex.
-    classes = spectrum.classes
-    size = jnp.where(classes.same, jnp.abs(classes.centre), 0).max(1)
-    order = jnp.lexsort((classes.label, -size))
-    labels = classes.label[order]
-    weights = mixing_matrix(len(T), n, T.dtype)
+    order = jnp.lexsort((inner, -jnp.abs(clusters.centre), ~clusters.upper))[:n]
+    labels, weights = inner[order], scattered((len(T), n), T.dtype)
     V = matmul(
         Y / jnp.linalg.norm(Y, axis=0),
         jnp.where((inner[:, None] == labels) & upper[:, None], weights, 0),
@@ -168,36 +179,38 @@ def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
 
     rank, wide = A.ring.rank, jnp.repeat(labels, A.ring.rank)
     # Only a real cluster is orthogonalised against F(v j) too, which would mix the halves.
-    half = jnp.where(jnp.repeat(classes.real[order], rank), 0, jnp.arange(len(T)) % rank)
+    half = jnp.where(jnp.repeat(clusters.real[order], rank), 0, jnp.arange(len(T)) % rank)
     joined = (wide[:, None] == wide) & (half[:, None] == half)
     for _ in range(2):  # Cholesky QR within each block, twice for full accuracy
-        rows = jax.vmap(partial(spanned_rows, A), 1)(V).reshape(len(T), -1)
+        rows = spanned(A.ring, V.T).reshape(len(T), -1)
         lower = jnp.linalg.cholesky(jnp.where(joined, matmul(rows, rows.conj().T), 0))
         V = _upper_solve(lower, rows, lower=True)[::rank].T
-    P_s = A.ring.from_complex_vector(V.T).swapaxes(0, 1)
+    P_s = from_rows(A.ring, V.T).swapaxes(0, 1)
     return P_s, labels, Y, S * rule.unit_s, inner
 
 
-def _given_basis(A: LinearMap, matrix: Any, P_s: Array) -> tuple[Array, Array, Array, Array, Array]:
+def _given_basis(
+    A: LinearMap, matrix: Dual, P_s: Array
+) -> tuple[Array, Array, Array, Array, Array]:
     """The same as `_own_basis`, for a basis that puts A_s in Jordan form."""
-    Y = A.ring.to_complex_matrix(P_s)
-    T = jnp.linalg.solve(Y, matmul(A.ring.to_complex_matrix(matrix.standard), Y))
-    values = jnp.diag(T)[: A.n]
+    Y = to_matrix(A.ring, P_s)
+    T = jnp.linalg.solve(Y, matmul(to_matrix(A.ring, matrix.standard), Y))
+    values = jnp.diag(T)[:: width(A.ring)]
     values = lax.complex(values.real, jnp.abs(values.imag)) if A.ring.tail else values
     close = precision(A.real_dtype).eps ** 0.5 * jnp.abs(T).max()
     labels = connected_labels(jnp.abs(values[:, None] - values) <= close)
-    inner = jnp.tile(labels, A.ring.rank)
+    inner = jnp.repeat(labels, width(A.ring))
     return P_s, labels, Y, jnp.where(inner[:, None] == inner, jnp.triu(T), 0), inner
 
 
 def _decompose(A: LinearMap, P_s: Array | None) -> JordanForm:
     matrix, ring = A.todense(), A.ring
     P_s, labels, Y, S, inner = _own_basis(A) if P_s is None else _given_basis(A, matrix, P_s)
-    G = jnp.linalg.solve(Y, matmul(ring.to_complex_matrix(matrix.dual), Y))
+    G = jnp.linalg.solve(Y, matmul(to_matrix(ring, matrix.dual), Y))
     D = _sylvester(S, G, inner[:, None] == inner)
     # Y D Y⁻¹ does not depend on the basis within each cluster.
-    P_d = matmul(Y, matmul(D, jnp.linalg.solve(Y, ring.to_complex_matrix(P_s))))
-    P = A.kind.from_parts(P_s, ring.from_complex_matrix(P_d))
+    P_d = matmul(Y, matmul(D, jnp.linalg.solve(Y, to_matrix(ring, P_s))))
+    P = A.kind.from_parts(P_s, from_rows(ring, P_d.T[:: width(ring)]).swapaxes(0, 1))
 
     full, same = solve(P, matrix @ P), labels[:, None] == labels
     form = where(same, full, 0)

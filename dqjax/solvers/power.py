@@ -6,34 +6,34 @@ complex part of the Rayleigh quotient. One loop serves both, and J(A) is never f
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from dqjax.algebra.arrays import isfinite
-from dqjax.algebra.components import Apart, Components
-from dqjax.algebra.norms import part_norms
-from dqjax.operators.dense import as_operator
-from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.devices import while_loop
-from dqjax.runtime.loop import iterate, select
-from dqjax.solvers.driver import solve
-from dqjax.solvers.linear.correction import Strategy
-from dqjax.solvers.rules.certify import blank_solution, certify, code
+from dqjax.algebra.dual import Dual
+from dqjax.algebra.promotion import lenient
+from dqjax.operators.dense import MatrixLike, as_operator
+from dqjax.runtime.backend import select, while_loop
+from dqjax.runtime.members import iterate
+from dqjax.solvers.derivative import Strategy
+from dqjax.solvers.driver import Plan, Stage, solve
+from dqjax.solvers.iterates import RUNNING, Iterate, Iterates, first_iterate
+from dqjax.solvers.rules.certify import Candidate, blank_solution, certify, code
+from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem, checked_count
-from dqjax.solvers.rules.stopping import Rule
-from dqjax.solvers.rules.vectors import inner_and_scale, probe, unit_length
+from dqjax.solvers.rules.rows import Parts
 from dqjax.solvers.solution import Solution, Status
 
-_RUNNING = -1
 
-
+@lenient
 def power_method(
-    A: Any,
-    v0: Any = None,
+    A: MatrixLike,
+    v0: Dual | ArrayLike | None = None,
     *,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_iter: int = 1000,
     key: Array | None = None,
     history: bool = False,
@@ -59,14 +59,15 @@ def power_method(
     >>> print(f"{power_method(A).value:.6f}")
     2.000000 + 3.000000ε
     """
-    return _run(A, v0, tol, max_iter, key, history, adjoint=False)
+    return _run(Problem.checked(as_operator(A), tol, key, v0=v0), max_iter, history, adjoint=False)
 
 
+@lenient
 def adjoint_power_method(
-    A: Any,
-    v0: Any = None,
+    A: MatrixLike,
+    v0: Dual | ArrayLike | None = None,
     *,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_iter: int = 1000,
     key: Array | None = None,
     history: bool = False,
@@ -76,94 +77,88 @@ def adjoint_power_method(
     The arguments are those of `power_method`. On dual quaternions it converges only when the
     dominant eigenvalue is a dual number; on the other types it is `power_method`.
     """
-    return _run(A, v0, tol, max_iter, key, history, adjoint=True)
-
-
-def _run(A: Any, v0: Any, tol: Any, max_iter: int, key: Any, history: bool, adjoint: bool) -> Any:
-    problem = Problem.checked(as_operator(A), tol, key, v0=v0)
-    adjoint = adjoint and bool(problem.A.ring.tail)
-    options = checked_count("max_iter", max_iter), bool(history), adjoint
-    return solve(problem, [(_power, options)], Strategy.DOMINANT)
+    return _run(Problem.checked(as_operator(A), tol, key, v0=v0), max_iter, history, adjoint=True)
 
 
 class _State(NamedTuple):
-    v: Any
+    v: Iterate
     steps: Array
     status: Array
     history: Array | None
 
 
-def _complex_part(value: Apart) -> Apart:
-    """F(v)* F(y), given v* y."""
-    zero = jnp.zeros_like(value.standard.arrays[0])
-    return Apart(*(Components([*x.arrays[:2], zero, zero]) for x in (value.standard, value.dual)))
+def _run(problem: Problem, max_iter: int, history: bool, adjoint: bool) -> Solution:
+    steps = checked_count("max_iter", max_iter)
+    request = Request(max_products=steps, single=True, history=bool(history))
+    stage = Stage(_algorithm_2 if adjoint and problem.A.ring.tail else _algorithm_1, None)
+    return solve(problem, request, Plan([stage]), Strategy.DOMINANT)
 
 
-def _adjoint_value(value: Any, in_gauge: Array) -> Any:
-    """The gauge turns λ out of the complex plane, so only a failed run reports the complex part."""
-    return select(in_gauge, value, _complex_part(Apart.of(value)).joined(type(value)))
+def _step(adjoint: bool, max_iter: int, fixed: tuple[Iterates, Array], state: _State) -> _State:
+    """One step of Algorithm 1, or with the complex part of the quotient, of Algorithm 2."""
+    (A, earliest), v = fixed, state.v
+    y = A.product(v)
+    value, scale = A.quotient_and_scale(v, y)  # v* y, and 1 / ‖y‖
+    sizes = A.residual(v, y, A.complex_part(value) if adjoint else value)
+    following = A.normalised(y, scale)
 
-
-def _step(
-    max_iter: int, adjoint: bool, fixed: tuple[LinearMap, Rule, Array], state: _State
-) -> _State:
-    A, rule, earliest = fixed
-    product = A.apply(state.v)
-    v, y = rule.scaled_vector(Apart.of(state.v)), rule.scaled(Apart.of(product))
-    value, scale = inner_and_scale(v, y)
-    sizes = rule.measure(v, y, _complex_part(value) if adjoint else value)
-    following = rule.unscaled_vector(rule.scaled(product) * scale)
-
-    status = jnp.where(state.steps + 1 < max_iter, _RUNNING, code(Status.MAX_ITER))
-    status = jnp.where(scale.standard < 1 / rule.precision.eps, status, code(Status.BREAKDOWN))
-    finite = jnp.isfinite(sizes.residual_s + sizes.residual_d)
-    status = jnp.where(finite, status, code(Status.NOT_FINITE))
-    passed = rule.passes(sizes, capped=False) & (state.steps >= earliest)
-    status = jnp.where(passed, code(Status.CONVERGED), status)
+    status = jnp.where(state.steps + 1 < max_iter, RUNNING, code(Status.MAX_ITER))
+    status = A.status(status, sizes, scale, may_stop=state.steps >= earliest)
     history = state.history
     if history is not None:
-        history = history.at[state.steps].set(rule.residual(sizes))
-    return _State(select(status == _RUNNING, following, state.v), state.steps + 1, status, history)
+        history = history.at[state.steps].set(A.rule.residual(sizes))
+    return _State(select(status == RUNNING, following, v), state.steps + 1, status, history)
 
 
-def _power(max_iter: int, history: bool, adjoint: bool, problem: Problem) -> Solution:
-    A, tol, key, _, v0 = problem
-    z = probe(A, key)
-    rule = Rule.of(A, tol, z)
-    v, status = A.kind.from_parts(z, jnp.zeros_like(z)), jnp.asarray(_RUNNING, jnp.int32)
-    if v0 is not None:
-        length = part_norms(v0)[0]
-        status = jnp.where(length == 0, code(Status.ZERO_START), status)
-        status = jnp.where(isfinite(v0).all(), status, code(Status.NOT_FINITE))
-        v = select(status == _RUNNING, unit_length(v0.map_parts(lambda part: part / length)), v)
-        if tol is None:  # the start's dual part then sets the only scale that r_d has
-            v = v.from_parts(v.standard, jnp.where(rule.has_dual, v.dual, 0))
-    status = jnp.where(rule.finite, status, code(Status.NOT_FINITE))
-    record = jnp.full(max_iter, jnp.nan, A.real_dtype) if history else None
-    state = _State(v, jnp.zeros((), jnp.int32), status, record)
+class _Attempt(NamedTuple):
+    state: _State
+    solution: Solution
+    wait: Array  # the steps before the iteration may stop
 
-    def attempt(carry: tuple[_State, Solution, Array]) -> tuple[_State, Solution, Array]:
-        state, _, wait = carry
-        fixed = A, rule, jnp.minimum(state.steps + wait, max_iter - 1)
-        step = partial(_step, max_iter, adjoint)
-        state = iterate(lambda state: state.status == _RUNNING, step, fixed, state)
-        restrict = _adjoint_value if adjoint else None
-        solution = certify(A, rule, state.v, state.status, Status.MAX_ITER, restrict)
-        record = state.history
-        if record is not None:
-            last = jnp.arange(max_iter) == state.steps - 1
-            record = jnp.where(last, solution.residual, record)
-        # Fixing the gauge moves the residual a little. If that takes it past the tolerance, the
-        # iteration resumes at this step, and waits longer each time before it may stop again.
-        again = (state.status == Status.CONVERGED.value) & ~solution.converged
-        again &= state.steps < max_iter
-        status = jnp.where(again, _RUNNING, solution.status)
-        return _State(solution.vector, state.steps - again, status, record), solution, 2 * wait + 1
 
-    blank = replace(blank_solution(A), status=jnp.asarray(_RUNNING, jnp.int32))
+def _power(adjoint: bool, request: Request, problem: Problem) -> Solution:
+    max_iter, history = request.max_products, request.history
+    rule, matrix = problem.mapped()
+    A = Iterates(problem.A, rule)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        earliest = jnp.minimum(last.state.steps + last.wait, max_iter - 1)
+        step = partial(_step, adjoint, max_iter)
+        state = iterate(lambda state: state.status == RUNNING, step, (A, earliest), last.state)
+        candidate, restrict = (
+            Candidate(A.rows(state.v), state.status),
+            _complex_part if adjoint else None,
+        )
+        solution = certify(matrix, rule, candidate, Status.MAX_ITER, restrict)
+        return _Attempt(_after_gauge(A, state, solution, max_iter), solution, 2 * last.wait + 1)
+
+    def unfinished(last: _Attempt) -> Array:
+        return (last.wait == 0) | (last.state.status == RUNNING)
+
+    (v, status), zero = first_iterate(A, problem), jnp.zeros((), jnp.int32)
+    record = jnp.full(max_iter, jnp.nan, rule.unit_s.dtype) if history else None
+    blank = blank_solution(matrix.kind, matrix.n, rule.unit_s.dtype)
     state, solution, _ = while_loop(
-        lambda carry: (carry[0].status == _RUNNING) | (carry[1].status == _RUNNING),
-        attempt,
-        (state, blank, state.steps),
+        unfinished, attempt, _Attempt(_State(v, zero, status, record), blank, zero)
     )
     return replace(solution, iterations=state.steps, history=state.history)
+
+
+_algorithm_1, _algorithm_2 = partial(_power, False), partial(_power, True)
+
+
+def _after_gauge(A: Iterates, state: _State, solution: Solution, max_iter: int) -> _State:
+    """Fixing the gauge moves the residual. If it no longer passes, the last step resumes."""
+    record = state.history
+    if record is not None:
+        record = jnp.where(jnp.arange(max_iter) == state.steps - 1, solution.residual, record)
+    again = (
+        (state.status == Status.CONVERGED.value) & ~solution.converged & (state.steps < max_iter)
+    )
+    status = jnp.where(again, RUNNING, solution.status)
+    return _State(A.iterate(solution.vector), state.steps - again, status, record)
+
+
+def _complex_part(value: Parts) -> Parts:
+    """The gauge turns λ out of the complex plane, so only a failed run reports its complex part."""
+    return value.map(lambda scalar: jnp.where(np.array([True, False]), scalar, 0))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.records import is_concrete
+from dqjax.algebra.dual import Dual
+from dqjax.algebra.records import Waitable, is_concrete, record
 
 
 class Status(enum.IntEnum):
@@ -54,12 +55,15 @@ _MESSAGES = {
         'in float32, call jax.config.update("jax_enable_x64", True) and pass float64 input.'
     ),
     Status.DEFECTIVE: (
-        "The standard part is defective at this eigenvalue, or too near it to tell, so there may "
-        "be no eigenpair or infinitely many. See diagnose and jordan_form."
+        "The standard part is defective at this eigenvalue, or too near it to tell, so the dual "
+        "part is not determined. If the cause is a tie between blocks, as in a chain of followers "
+        "with equal gains, the standard value is exact and the pair is a true one whenever one "
+        "exists: its residual tells, and allow_defective=True accepts it. Otherwise see diagnose "
+        "and jordan_form."
     ),
     Status.INACCURATE: (
-        "The eigenvalue is too ill-conditioned, or too close to another, for its pair to pass "
-        "the tolerance. Pass a larger tol, or use float64 (jax_enable_x64)."
+        "The eigenvalue is too ill-conditioned, or too close to another, for its pair to be "
+        "trusted. Pass a larger tol, or use float64 (jax_enable_x64)."
     ),
     Status.NOT_HERMITIAN: "The matrix is not Hermitian. Use eig, or pass (A + A.H) / 2.",
     Status.UNRESOLVED: (
@@ -69,31 +73,36 @@ _MESSAGES = {
 }
 
 
-@jax.tree_util.register_dataclass
+@record
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Waitable):
     """Eigenpairs with ``A @ vector = vector * value``. Batch axes lead in every field.
+
+    It unpacks as ``value, vector``.
 
     Attributes:
         value: shape (...), or (..., k) for k pairs.
         vector: shape (..., n) or (..., n, k), of unit 2-norm.
         residual: the 2^R norm of ``A @ vector - vector * value``, shaped like ``value``.
-        iterations: shape (...); the steps of a power method, otherwise the products with A
-            (0 for a dense factorisation).
+        iterations: shape (...); the steps of a power method, otherwise the products with A and
+            the squarings of it (0 for a dense factorisation).
         status: integers from `Status`, shaped like ``value``.
         history: None, or the residual at each step, (..., max_iter), with NaN after the last.
     """
 
-    value: Any
-    vector: Any
+    value: Dual
+    vector: Dual
     residual: Array
     iterations: Array
     status: Array
     history: Array | None = None
 
+    def __iter__(self) -> Iterator[Dual]:
+        return iter((self.value, self.vector))
+
     @property
     def converged(self) -> Array:
-        """Whether the true residual of each returned pair passed the tolerance."""
+        """Whether each pair's true residual passed the tolerance, and its value can be trusted."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -122,3 +131,8 @@ class Solution:
         indent = "\n" + " " * 14
         lines = (f"  {name:<12}" + text.replace("\n", indent) for name, text in fields.items())
         return "\n".join(["Solution(", *lines, ")"])
+
+
+def solution_ndims(solution: Solution) -> list[int]:
+    """For each leaf of a solution, the number of axes after the batch axes."""
+    return [x.ndim - solution.iterations.ndim for x in jax.tree.leaves(solution)]

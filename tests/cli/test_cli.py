@@ -247,7 +247,7 @@ def test_mistakes_get_one_message_and_exit_with_2(dqjax, line, cause):
 @pytest.mark.parametrize("line", ["diagnose", "eig --method all"])
 def test_dense_work_that_cannot_fit_is_refused(dqjax, monkeypatch, line):
     Path("long.g2o").write_text("".join(f"EDGE_SE2 {i} {i + 1} 1 0 0\n" for i in range(499)))
-    monkeypatch.setattr(memory, "capacity", lambda: 10**6)
+    monkeypatch.setattr(memory, "capacity", lambda *_: 10**6)
     run = dqjax(f"{line} long.g2o")
     assert run.code == 2 and "GiB" in run.err
 

@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dqjax as dq
-from dqjax.sync import spectral_poses
 from tests import reference as ref
 from tests.sync.surveys import cost_of, matrices, survey
 
@@ -44,7 +43,7 @@ def by_eigh(graph):
 def test_balanced_graphs_are_exact_with_any_signs_and_padding(n, m):
     graph, truth = small(0, 0, n, m)
     with jax.debug_nans():
-        found = matrices(spectral_poses(graph))
+        found = matrices(dq.spectral_poses(graph))
     assert_allclose(found[:n], truth, atol=1e-12)
     assert_allclose(found[n:] - np.eye(4), 0, atol=1e-15)
 
@@ -53,7 +52,7 @@ def test_balanced_graphs_are_exact_with_any_signs_and_padding(n, m):
 def test_noisy_graphs_give_the_rounded_eigenvector(noise):
     for seed in range(5):
         graph = small(seed, noise)[0]
-        poses = spectral_poses(graph)
+        poses = dq.spectral_poses(graph)
         assert_allclose(matrices(poses), by_eigh(graph), atol=1e-10)
         assert_allclose(np.linalg.norm(poses.standard, axis=-1), 1)
         assert_allclose(np.sum(poses.standard * poses.dual, -1), 0, atol=1e-14)
@@ -68,8 +67,8 @@ def test_each_component_is_placed_on_its_own():
         weight=dq.concatenate([first.weight[:7], second.weight[:7]]),
         gain=np.r_[first.gain[:7], 1e6 * second.gain[:7]],
     )
-    expected = np.concatenate([matrices(spectral_poses(graph))[:4] for graph in (first, second)])
-    assert_allclose(matrices(spectral_poses(both)), expected, atol=1e-12)
+    expected = np.concatenate([matrices(dq.spectral_poses(graph))[:4] for graph in (first, second)])
+    assert_allclose(matrices(dq.spectral_poses(both)), expected, atol=1e-12)
 
 
 def test_a_large_float32_batch_with_uneven_information_and_bad_members(float32):
@@ -78,7 +77,7 @@ def test_a_large_float32_batch_with_uneven_information_and_bad_members(float32):
     gain = 10 ** rng.uniform(-2, 2, (count, M))
     gain[1, 3], gain[2, 3] = -1, np.nan
     batch = replace(graph, gain=gain)
-    poses = jax.vmap(lambda gain: spectral_poses(replace(graph, gain=gain)))(batch.gain)
+    poses = jax.vmap(lambda gain: dq.spectral_poses(replace(graph, gain=gain)))(batch.gain)
     assert poses.dtype == np.float32 and np.isnan(poses.standard[1:3]).all()
     found, truth = matrices(poses[3:]), np.linalg.inv(truth[0]) @ truth
     assert_allclose(found, np.broadcast_to(truth, found.shape), atol=2e-5)
@@ -88,7 +87,7 @@ def test_information_weighs_the_arcs_and_the_cost_is_near_the_least():
     graph = survey(3, 0.01, 0.1, n=N, m=M)[0]
     factors = np.where(np.arange(M) % 2, 1.0, 30.0)
     graph = replace(graph, information=graph.information * factors[:, None, None])
-    cost = cost_of(graph, matrices(spectral_poses(graph)))
+    cost = cost_of(graph, matrices(dq.spectral_poses(graph)))
     assert 1 <= cost / dq.synchronize(graph).cost < 1.1
 
 
@@ -110,7 +109,7 @@ def test_gradients_match_differences(noise, n, m):
 
 
 def score(weight, gain, graph):
-    poses = spectral_poses(replace(graph, weight=weight, gain=gain))
+    poses = dq.spectral_poses(replace(graph, weight=weight, gain=gain))
     return jnp.sum(jnp.sin(1.0 + poses.standard + 2 * poses.dual))
 
 
@@ -118,7 +117,7 @@ gradient = jax.jit(jax.grad(score, (0, 1)))
 
 
 def test_it_needs_no_host_and_lowers_for_cuda():
-    exported = jax.export.export(jax.jit(spectral_poses), platforms=["cuda"])(small(0, 0)[0])
+    exported = jax.export.export(jax.jit(dq.spectral_poses), platforms=["cuda"])(small(0, 0)[0])
     assert "custom_call" not in exported.mlir_module()
 
 

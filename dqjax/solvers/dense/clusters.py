@@ -1,160 +1,184 @@
-"""The eigenvalues of a complex matrix, grouped into those that rounding cannot tell apart.
+"""The Schur form of a complex matrix, its eigenvalues grouped where rounding cannot part them.
 
-The complex adjoint of a quaternion matrix is *paired*: it has each eigenvalue and its conjugate,
-so a real one twice. A cluster then holds both, and half of its members stand for it.
+A cluster joins its nearest neighbour while its own uncertainty, its condition number times the
+rounding error, reaches that far. The scattered ring of a Jordan block grows in this way until it is
+whole, and then it is well conditioned and stops.
+
+The complex adjoint of a quaternion matrix is *paired*: it has each eigenvalue and its conjugate.
+There a cluster of odd size always joins its neighbour, so exactly half of each stands for the
+matrix.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-import jax.numpy as jnp
+from typing import NamedTuple
+
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from dqjax.algebra.rings import COMPLEX
-from dqjax.runtime.devices import fori_loop, while_loop
-from dqjax.solvers.linear.gmres import matmul
+from dqjax.operators.structure import block_labels, connected_labels
+from dqjax.runtime.backend import branch, fori_loop, while_loop, xp
+from dqjax.runtime.factorizations import schur
+from dqjax.solvers.dense.substitution import Solved, standard_vectors
+from dqjax.solvers.rules.rows import length
+
+# Copies that act on each other by more than this many times their uncertainty are defective.
+_SEMISIMPLE = 4
+
+
+def roundings(order: int) -> float:
+    """The most rounding errors by which a factorisation may move a well-conditioned eigenvalue."""
+    return 8 + 2 * order**0.5
+
+
+def most(members: Array, x: Array) -> Array:
+    """For each row of the mask, the largest of its members' x, which is not negative."""
+    return xp.where(members, x, 0).max(1)
+
+
+def mean(members: Array, x: Array) -> Array:
+    return xp.where(members, x, 0).sum(1) / members.sum(1).astype(x.real.dtype)
 
 
 class Clusters(NamedTuple):
-    """One entry for each eigenvalue. Those that stand for the matrix come first."""
+    """One entry for each eigenvalue, in the order of the Schur form."""
 
-    value: Array  # as computed
-    vectors: Array  # unit eigenvectors, in columns
-    chosen: Array  # whether it stands for the matrix
     label: Array  # equal within a cluster
-    size: Array  # how many members of its cluster are chosen
-    centre: Array  # the cluster's eigenvalue; a mean is accurate even for a Jordan block
     real: Array  # whether the cluster is paired and lies on the real axis
-    suspect: Array  # whether the cluster is repeated and so ill-conditioned it may be defective
-    error: Array  # how far rounding may have moved the centre
-
-    def first(self, n: int) -> "Clusters":
-        return Clusters(*(x[..., :n] for x in self))
-
-    def entry(self, i: Array) -> "Clusters":
-        return Clusters(*(x[..., i] for x in self))
+    upper: Array  # whether it is in the half of its cluster that stands for the matrix
+    centre: Array  # in the upper half plane if paired. A mean is accurate even for a Jordan block
+    spread: Array  # the distance from the centre to the furthest member
+    condition: Array
 
     @property
     def same(self) -> Array:
         return self.label[:, None] == self.label
 
-
-def connected_labels(linked: Array) -> Array:
-    """The lowest index that each node of a symmetric graph can reach."""
-    size = len(linked)
-
-    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        label = jnp.where(linked, state[0], size).min(1)
-        return label, jnp.any(label != state[0])
-
-    start = jnp.arange(size, dtype=jnp.int32), jnp.ones((), bool)
-    return while_loop(lambda state: state[1], spread, start)[0]
+    @property
+    def tied(self) -> Array:
+        """Which eigenvalues are copies of each other, and not conjugates."""
+        return self.same & (self.real | (self.upper[:, None] == self.upper))
 
 
-def conditions(left: Array, right: Array, eps: float) -> Array:
-    """The condition number κ of each eigenvalue, from unit eigenvectors; at most 1 / eps."""
-    return 1 / jnp.maximum(jnp.abs(jnp.sum(left.conj() * right, 0)), eps)
+class Decomposition(NamedTuple):
+    """matrix[order][:, order] = Q T Q*, which is block upper triangular with Q block diagonal."""
+
+    order: Array
+    T: Array
+    Q: Array
+    block: Array  # whether two places lie in one diagonal block
+    paired: Array
+    noise: Array  # one rounding error, at the scale of each place's block
+    clusters: Clusters
+    solved: Solved  # for the diagonal blocks of T alone
+
+    @property
+    def radius(self) -> Array:
+        """How far rounding may have moved each cluster."""
+        return roundings(len(self.T)) * self.noise * self.clusters.condition
+
+    @property
+    def several(self) -> Array:
+        """Whether a cluster holds more than one eigenvalue of the matrix."""
+        return self.clusters.same.sum(1) > 1 + self.paired
+
+    @property
+    def defective(self) -> Array:
+        Z, E = self.solved
+        coupling = most(self.clusters.same, length(E.T) / xp.abs(xp.diagonal(Z)))
+        return self.several & ~(coupling + self.clusters.spread <= _SEMISIMPLE * self.radius)
+
+    @property
+    def value(self) -> Array:
+        """A simple eigenvalue as it was computed, and a repeated one by its cluster's centre."""
+        clusters = self.clusters
+        centre = xp.where(clusters.upper, clusters.centre, clusters.centre.conj())
+        centre = xp.where(clusters.real, centre.real, centre)
+        return xp.where(self.several, centre, xp.diagonal(self.T))
+
+    @property
+    def chosen(self) -> Array:
+        """The places that stand for the matrix. The first of a real pair has the better vector."""
+        first = self.clusters.label == xp.arange(len(self.T))
+        return xp.where(self.clusters.real & ~self.several, first, self.clusters.upper)
 
 
-def ring_radius(condition: Array, eps: float) -> Array:
-    """How far rounding may have scattered a Jordan block, relative to the size of the matrix.
+def decompose(
+    matrix: Array, reach: Array, paired: Array, eps: float, floor: Array | float
+) -> Decomposition:
+    """The decomposition of a matrix that is zero outside the transitive relation ``reach``.
 
-    A block of order k splits into a ring of radius eps^(1/k), which is about eps κ. The power 0.8
-    is a safety margin that shrinks with k, as the ring's growth with the perturbation does.
+    Each block has errors of ``eps`` times its own size, or times ``floor`` if that is larger.
+    ``paired`` and ``floor`` have an entry for each row.
     """
-    return jnp.where(condition > eps**-0.25, 16 * (eps * condition) ** 0.8, 0)
+    labels = block_labels(reach)
+    order = xp.argsort(labels, stable=True)
+    labels, paired, matrix = labels[order], paired[order], matrix[order][:, order]
+    block = labels[:, None] == labels
+    T, Q = schur(matrix, labels)
+    inner = xp.where(block, T, 0)
+    peak = most(block, xp.abs(inner).max(0))
+    size = peak * length(inner.T * (1 / xp.where(peak > 0, peak, 1))[:, None])
+    noise = eps * most(block, xp.maximum(size, xp.broadcast_to(floor, len(T))[order]))
+
+    no, values = xp.zeros(len(T), bool), xp.diagonal(T)
+    alone = Clusters(xp.arange(len(T), dtype=np.int32), no, ~no, values, 0 * noise, 0 * noise + 1)
+    alone = alone._replace(centre=_folded(values, paired))
+
+    def grow(state: tuple[Decomposition, Array, Array]) -> tuple[Decomposition, Array, Array]:
+        found, _, first = state
+        old, new = found.clusters, _merged(found)
+        changed = first | xp.any((new.label != old.label) | (new.real != old.real))
+        found = branch(changed, _conditioned, found._replace(clusters=new))
+        return found, changed, xp.zeros_like(first)
+
+    start = Decomposition(order, T, Q, block, paired, noise, alone, Solved(T, T))
+    return while_loop(lambda state: state[1], grow, (start, ~no[0], ~no[0]))[0]
 
 
-def _widest_ring(distance: Array, paired: Any, eps: float) -> Array:
-    """For each eigenvalue, the most that a ring of the ill-conditioned ones near it could span.
-
-    A ring that came out tight has a κ that would link it to distant ones. But k eigenvalues
-    scatter by only about eps^(1/k), and each narrower bound leaves fewer of them in reach.
-    """
-
-    def narrow(_: Any, width: Array) -> Array:
-        count = (distance < width[:, None]).sum(1).astype(width.dtype)
-        order = jnp.maximum(1, jnp.ceil(count / jnp.where(paired, 2, 1)))
-        return jnp.minimum(width, 3 * (100 * eps) ** (1 / order))
-
-    rounds = 6 * jnp.isfinite(distance).any()
-    return fori_loop(0, rounds, narrow, jnp.full(len(distance), 3, distance.dtype))
+def _folded(values: Array, paired: Array) -> Array:
+    return xp.where(paired & (values.imag < 0), values.conj(), values)
 
 
-def find_clusters(matrix: Array, paired: Any, eps: float, inside: Array | None = None) -> Clusters:
-    """The clusters of a matrix whose entries have errors of ``eps`` times its size, at least 1.
+def _merged(found: Decomposition) -> Clusters:
+    """The clusters after each that must has joined its nearest neighbour, or its own conjugate."""
+    old, paired, values, radius = found.clusters, found.paired, xp.diagonal(found.T), found.radius
+    distance = xp.where(found.block & ~old.same, xp.abs(old.centre[:, None] - old.centre), xp.inf)
+    nearest = distance.min(1)
+    odd = paired & (old.same.sum(1) % 2 == 1)
+    reached = distance <= radius[:, None] + xp.maximum(old.spread[:, None], old.spread)
+    joins = (distance == nearest[:, None]) & (reached | odd[:, None]) & found.block
+    joins |= distance <= roundings(len(values)) * found.noise
+    label = connected_labels(old.same | joins | joins.T)
 
-    ``inside`` marks the rows and columns of a matrix that is padded with a diagonal.
-    """
-    value, left, right = lax.linalg.eig(matrix)
-    order = len(value)
-    index = jnp.arange(order)
-    valid = jnp.ones(order, bool)
-    if inside is not None:
-        valid = jnp.where(inside[:, None], jnp.abs(right) ** 2, 0).sum(0) > 0.5
-    scale = jnp.maximum(1, jnp.where(valid, jnp.abs(value), 0).max())
-    folded = jnp.where(paired & (value.imag < 0), value.conj(), value)
-    distance = jnp.where(valid[:, None] & valid, jnp.abs(folded[:, None] - folded), jnp.inf)
-
-    condition = conditions(left, right, eps)
-    ill = condition > eps**-0.25
-    error = scale * (eps * jnp.minimum(condition, eps**-0.25)) ** 0.8
-    # A Jordan block that LAPACK did not split has an infinite κ, which says nothing of its reach.
-    twins = (distance <= 4 * eps * scale).sum(1) > jnp.where(paired, 2, 1)
-    unsplit = twins & (eps * condition > 1e-3)
-    widest = _widest_ring(jnp.where(ill, distance, jnp.inf) / scale, paired, eps)
-    radius = jnp.where(
-        ill & ~unsplit, scale * jnp.minimum(ring_radius(condition, eps), widest), error
-    )
-    linked = distance <= jnp.minimum(radius[:, None], radius)
-    # A tight ring has a huge κ, and a radius far beyond its size. To lie across the real axis,
-    # it must come as near that axis as its members are to each other.
-    extent = jnp.where(linked, distance, 0).max(1)
-    radius = jnp.minimum(radius, 2 * extent + 4 * scale * eps ** (1 / 3))
-    # A ring also takes in the well-conditioned copies at its centre. One that lies across the
-    # real axis is as wide as it was before it was folded.
-    across = jnp.abs(folded[:, None] - folded.conj())
-    width = jnp.where(paired & (across <= jnp.minimum(radius[:, None], radius)), across, distance)
-    reach = 0.6 * jnp.where(linked & ill[:, None], width, 0).max(1)
-    linked |= (distance <= jnp.maximum(reach[:, None], reach)) | (index[:, None] == index)
-    label = connected_labels(linked)
-    same = label[:, None] == label
-
-    # Of a paired cluster, the upper half is chosen.
-    height = value.imag
+    same, folded = label[:, None] == label, _folded(values, paired)
+    centre = mean(same, folded)
+    spread = most(same, xp.abs(folded - centre))
+    # A large radius counts only once no neighbour is nearer than the conjugate.
+    within = xp.where(2 * centre.imag <= nearest, radius, roundings(len(values)) * found.noise)
+    real = paired & (same & (old.real | (centre.imag <= within + 2 * spread))).any(1)
+    height, index = values.imag, xp.arange(len(values))
     above = (height > height[:, None]) | ((height == height[:, None]) & (index < index[:, None]))
-    place = jnp.where(valid, ((same & above).sum(1) + 0.5) / same.sum(1), 2)
-    ranking = jnp.argsort(jnp.where(paired, place, ~valid), stable=True)
-    chosen = jnp.argsort(ranking) < valid.sum() // jnp.where(paired, 2, 1)
-    size = (same & chosen).sum(1)
-
-    real = paired & (same & (2 * jnp.abs(height) <= radius)).any(1)
-    mean = jnp.where(same, folded, 0).sum(1) / same.sum(1).astype(height.dtype)
-    centre = jnp.where(size > 1, jnp.where(real, mean.real, mean), value)
-    suspect = (size > 1) & (same & ill).any(1)
-    error = jnp.where(same, error, 0).max(1)
-    fields = value, right, chosen, label, size, centre, real, suspect, error
-    return Clusters(*fields).entry(ranking)
+    upper = ~paired | (2 * (same & above).sum(1) < same.sum(1))
+    return Clusters(label, real, upper, centre, spread, old.condition)
 
 
-def mixing_matrix(rows: int, columns: int, dtype: Any) -> Array:
-    """A fixed complex matrix with scattered entries, which no input is built to avoid."""
-    # A hash of the position costs nothing where it is not used. XLA would hoist a generator out
-    # of a stage that does not run.
-    bits = jnp.arange(1, 2 * rows * columns + 1, dtype=jnp.uint32).reshape(rows, columns, 2)
-    for factor in 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35:
-        bits = bits * np.uint32(factor)
-        bits = bits ^ (bits >> 15)
-    return COMPLEX.from_components(bits.astype(jnp.finfo(dtype).dtype) / 2.0**32 - 0.5)
+def _conditioned(found: Decomposition) -> Decomposition:
+    """With the vectors of the clusters, and their condition numbers from both sides."""
+    clusters = found.clusters
 
+    def side(
+        _: Array, state: tuple[Array, Array, Array, Array, Solved]
+    ) -> tuple[Array, Array, Array, Array, Solved]:
+        # Left vectors are the right ones of the matrix mirrored in its other diagonal.
+        T, tied, same = (x[::-1, ::-1].T for x in state[:3])
+        solved = standard_vectors(T, tied, same)
+        growth = length(solved.vectors.T) / xp.abs(xp.diagonal(solved.vectors))
+        return T, tied, same, state[3][::-1] * growth, solved
 
-def independent_vectors(clusters: Clusters, n: int) -> Array:
-    """Unit eigenvectors for the first n entries, independent over the quaternions if paired.
-
-    Half of a real cluster's vectors may hold both F(v) and F(v j). Generic sums of all do not.
-    """
-    order = len(clusters.value)
-    mixed = (clusters.real & (clusters.size > 1))[:n]
-    weights = jnp.where(clusters.same[:, :n], mixing_matrix(order, n, clusters.value.dtype), 0)
-    vectors = jnp.where(mixed, matmul(clusters.vectors, weights), clusters.vectors[:, :n])
-    return vectors / jnp.linalg.norm(vectors, axis=0)
+    inner, ones = xp.where(found.block, found.T, 0), xp.ones_like(found.noise)
+    *_, condition, solved = fori_loop(
+        0, 2, side, (inner, clusters.tied, clusters.same, ones, found.solved)
+    )
+    condition = xp.fmin(most(clusters.same, condition), np.finfo(ones.dtype).max ** 0.5)
+    return found._replace(clusters=clusters._replace(condition=condition), solved=solved)

@@ -1,199 +1,171 @@
-"""Eigenpairs of a dense matrix, from LAPACK's decomposition of its standard part."""
+"""The dense stage: the pairs that a solve asks for, out of the whole spectrum."""
 
-from __future__ import annotations
+from typing import NamedTuple
 
-from functools import partial
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.dual import DualComplex
-from dqjax.algebra.similarity import standardize
 from dqjax.operators.dense import Dense
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.devices import while_loop
-from dqjax.runtime.loop import iterate
-from dqjax.runtime.memory import require_memory
-from dqjax.solvers.dense.clusters import Clusters, find_clusters, independent_vectors
-from dqjax.solvers.dense.reduction import cluster_pairs
-from dqjax.solvers.linear.correction import solve_direct, spanned_rows
-from dqjax.solvers.linear.gmres import matmul
-from dqjax.solvers.rules.certify import blank_solution, certify_columns, code, take_pairs
-from dqjax.solvers.rules.ordering import Target, order_values
+from dqjax.operators.structure import balancing, block_labels, connected_labels, reachable
+from dqjax.runtime.backend import select, while_loop, xp
+from dqjax.runtime.factorizations import finite
+from dqjax.runtime.members import when
+from dqjax.runtime.memory import fits, require_memory
+from dqjax.solvers.dense.hermitian import hermitian_pairs, nearly_hermitian
+from dqjax.solvers.dense.pairs import Pairs, general_pairs
+from dqjax.solvers.rules.certify import blank_solution, certify, verdict
+from dqjax.solvers.rules.matrix import Stored
+from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.rows import Parts, length, safe_length, width
 from dqjax.solvers.rules.stopping import Rule
-from dqjax.solvers.rules.vectors import probe, unit_length
 from dqjax.solvers.solution import Solution, Status
 
+# Up to this order a matrix is always made dense: factorising is about as quick as iterating.
+SMALL = 128
+_LARGEST_DENSE, _LARGEST_OTHER = 4096, 512
+_WORK_ARRAYS = 32  # complex, each the size of the adjoint
+# A scaling that spans less than this is not worth a second decomposition.
+_LEAST_GRADING = 4
+# Nor is a pair whose uncertainty is within this many times the tolerance, beside the spectrum.
+_SURE = 10
 
-def require_factorisation(A: LinearMap) -> None:
-    """Raise MemoryError if the work arrays of a dense eigensolver cannot fit."""
-    order = A.n * max(1, A.ring.rank)
-    require_memory(32 * A.real_dtype.itemsize * order**2, f"a dense eigensolve of order {A.n}")
+
+def work_space(A: LinearMap) -> int:
+    """The bytes that a dense eigensolve of one matrix needs."""
+    return _WORK_ARRAYS * 2 * A.real_dtype.itemsize * (A.n * width(A.ring)) ** 2
 
 
-class Spectrum(NamedTuple):
-    """A matrix in a rule's units, its complex adjoint, and the clusters of the standard part."""
+def fallback_order(A: LinearMap) -> int:
+    """The largest order at which a dense factorisation takes over when iterating has failed."""
+    return _LARGEST_DENSE if isinstance(A, Dense) else _LARGEST_OTHER
 
-    A: Dense
-    standard: Array
-    dual: Array
-    clusters: Clusters
+
+def can_fall_back(A: LinearMap) -> bool:
+    return A.n <= fallback_order(A) and fits(work_space(A), A)
+
+
+def require_factorisation(A: LinearMap, results: int = 0) -> None:
+    """Raise MemoryError unless one dense eigensolve fits beside so many results a member."""
+    entry = 2 * 2**A.ring.rank * A.real_dtype.itemsize
+    members = int(np.prod(A.shape[:-2]))
+    what = f"a dense eigensolve of order {A.n}" + f" for {members:,} matrices" * (members > 1)
+    require_memory(work_space(A) + results * members * entry * A.n**2, what, A)
+
+
+class Structure(NamedTuple):
+    """The pattern of a stored matrix, by its nodes."""
+
+    sizes: Array  # of the standard entries
+    reach: Array
 
     @classmethod
-    def of(cls, matrix: Any, eps: float, inside: Array | None = None) -> Spectrum:
-        """``inside`` marks the rows of a matrix that is padded with a diagonal."""
-        # LAPACK must not see NaN; the rule reports it.
-        A = Dense(matrix.map_parts(lambda part: jnp.where(jnp.isfinite(part), part, 0)))
-        standard, dual = map(A.ring.to_complex_matrix, (A.matrix.standard, A.matrix.dual))
-        inside = None if inside is None else jnp.tile(inside, A.ring.rank)
-        return cls(A, standard, dual, find_clusters(standard, bool(A.ring.tail), eps, inside))
+    def of(cls, matrix: Stored) -> "Structure":
+        n, step = matrix.n, width(matrix.ring)
+        standard, dual = matrix.parts.map(lambda x: xp.abs(x[::step]).reshape(n, n, step).max(2))
+        return cls(standard, reachable((standard != 0) | (dual != 0)))
 
-    @property
-    def classes(self) -> Clusters:
-        """One entry for each eigenvalue of A."""
-        return self.clusters.first(self.A.n)
+    def rows_reach(self, matrix: Stored) -> Array:
+        """``reach`` between the rows of the adjoint."""
+        return xp.repeat(xp.repeat(self.reach, width(matrix.ring), 0), width(matrix.ring), 1)
 
-
-class Pairs(NamedTuple):
-    """For each eigenvalue of a `Spectrum`: the dual part, and the vector as a complex column."""
-
-    value_d: Array  # an entry of A's ring
-    vector_s: Array
-    vector_d: Array
-    defective: Array
+    def scaling(self, matrix: Stored) -> Array:
+        """For each row of the adjoint, the factor that balances its block."""
+        inside = self.reach & self.reach.T & ~xp.eye(matrix.n, dtype=bool)
+        return xp.repeat(balancing(xp.where(inside, self.sizes, 0)), width(matrix.ring))
 
 
-def _all_at_once(spectrum: Spectrum) -> Pairs:
-    """Every pair by first-order perturbation in the eigenvector basis.
+def balanced(matrix: Stored, scaling: Array) -> Stored:
+    return matrix.mapped(lambda x: x * (scaling / scaling[:, None]))
 
-    This is right unless that basis is ill-conditioned, or a cluster's dual parts differ.
+
+def any_pairs(
+    matrix: Stored, structure: Structure, rule: Rule, target: Target, eps: float, floor: float = 0.0
+) -> Pairs:
+    """The n pairs, by the Hermitian method if that applies."""
+
+    def hermitian(fixed: tuple[Stored, Structure, Rule, Target], _: Pairs) -> Pairs:
+        matrix, structure, rule, target = fixed
+        return hermitian_pairs(matrix, block_labels(structure.reach), rule, target, eps, floor)
+
+    def general(fixed: tuple[Stored, Structure, Rule, Target], _: Pairs) -> Pairs:
+        matrix, structure, rule, target = fixed
+        return general_pairs(matrix, structure.rows_reach(matrix), rule, target, eps, floor)
+
+    fixed = matrix, structure, rule, target
+    symmetric = nearly_hermitian(matrix, eps, floor) & xp.all(structure.reach == structure.reach.T)
+    return when(~symmetric, general, fixed, when(symmetric, hermitian, fixed, Pairs.blank(matrix)))
+
+
+class _Attempt(NamedTuple):
+    solution: Solution
+    pairs: Pairs
+    scaling: Array  # for the next attempt
+    made: Array
+    again: Array
+
+
+def stored_pairs(matrix: Stored, rule: Rule, target: Target) -> tuple[Solution, Pairs]:
+    """The pairs that the target asks for, certified and as they were before that.
+
+    Balancing saves graded matrices, but it can spoil the vectors of others. So it has a turn only
+    where the matrix as it is leaves a pair in doubt, and the better outcome stands.
     """
-    A, classes, n = spectrum.A, spectrum.classes, spectrum.A.n
-    vectors = independent_vectors(spectrum.clusters, n)
-    basis, values, coupled = vectors, classes.centre, classes.same
-    if A.ring.tail:
-        basis = jnp.hstack([vectors, jax.vmap(partial(spanned_rows, A), 1, 2)(vectors)[1]])
-        values = jnp.concatenate([values, values.conj()])
-        coupled = jnp.vstack([coupled, (coupled & classes.real) | np.eye(n, dtype=bool)])
-    G = jnp.linalg.solve(basis, matmul(spectrum.dual, vectors))
-    steps = jnp.where(coupled, 0, G / (classes.centre - values[:, None]))
-    diagonal = jnp.diagonal(G.reshape(-1, n, n), axis1=1, axis2=2).T
-    value_d = A.ring.from_complex_vector(diagonal)[:, 0]
-    return Pairs(value_d, vectors, matmul(basis, steps), jnp.zeros(n, bool))
+    matrix = matrix.mapped(finite)  # the rule reports what was not
+    structure, (real, eps, tolerance, *_) = Structure.of(matrix), rule.precision
+
+    def attempt(last: _Attempt) -> _Attempt:
+        pairs = any_pairs(balanced(matrix, last.scaling), structure, rule, target, eps)
+        largest = length(pairs.value.standard).max()
+        pairs = pairs.first(matrix.ring, target, eps)
+        peak = safe_length(pairs.vector.standard * last.scaling)[:, None]
+        pairs = pairs._replace(vector=pairs.vector.map(lambda z: z * last.scaling / peak))
+        solution = certify(matrix, rule.covering(largest), pairs.candidate)
+
+        first, sure = (
+            last.made == 0,
+            solution.converged & (pairs.radius <= _SURE * tolerance * largest),
+        )
+        scaling = when(
+            first & ~sure.all(), lambda x, _: x[0].scaling(x[1]), (structure, matrix), last.scaling
+        )
+        gain = solution.converged.sum() - last.solution.converged.sum()
+        better = first | (gain > 0) | ((gain == 0) & (pairs.radius.max() < last.pairs.radius.max()))
+        kept = select(better, (solution, pairs), (last.solution, last.pairs))
+        again = first & (scaling.max() > _LEAST_GRADING * scaling.min())
+        return _Attempt(*kept, scaling, last.made + 1, again)
+
+    k = target.request.k
+    blank = blank_solution(matrix.kind, matrix.n, real, k), Pairs.blank(matrix).take(xp.arange(k))
+    ones = xp.ones(len(matrix.parts.standard), rule.unit_s.dtype)
+    start = _Attempt(*blank, ones, xp.zeros((), np.int32), xp.ones((), bool))
+    return while_loop(lambda state: state.again, attempt, start)[:2]
 
 
-def _simple(spectrum: Spectrum, cluster: Clusters, members: Array) -> Pairs:
-    """The pair of a simple eigenvalue, as a single column."""
-    (A, standard, dual, _), v = spectrum, cluster.vectors
-    rows, change = spanned_rows(A, v), matmul(dual, v)
-    x = solve_direct(standard, rows, cluster.centre, -change)
-    value_d = A.ring.from_complex_vector(matmul(rows.conj(), change + matmul(standard, x)))
-    return Pairs(value_d, v[:, None], x[:, None], jnp.zeros((), bool))
-
-
-def _repeated(eps: float, spectrum: Spectrum, cluster: Clusters, members: Array) -> Pairs:
-    """The pairs of a repeated eigenvalue, in the columns of its members."""
-    A, standard, dual, _ = spectrum
-    value_d, v, x, defective = cluster_pairs(standard, dual, cluster, eps, A.n)
-    place = jnp.cumsum(members) - 1
-    return Pairs(A.ring.embed(value_d[place]), v[:, place], x[:, place], defective)
-
-
-def _solve_clusters(spectrum: Spectrum, eps: float, pending: Array, pairs: Pairs) -> Pairs:
-    """Solve each pending cluster by itself, whatever the rest of the spectrum is like."""
-
-    def step(method: Any, spectrum: Spectrum, state: tuple[Array, Pairs]) -> Any:
-        (pending, pairs), classes = state, spectrum.classes
-        cluster = classes.entry(jnp.argmax(pending))
-        members = classes.label == cluster.label
-        masks = spectrum.A.ring.spread(members), members, members, members
-        new = method(spectrum, cluster, members)
-        return pending & ~members, Pairs(*map(jnp.where, masks, new, pairs))
-
-    several = spectrum.classes.size > 1
-    for method, mine in (_simple, ~several), (partial(_repeated, eps), several):
-        start = pending & mine, pairs
-        _, pairs = iterate(lambda state: state[0].any(), partial(step, method), spectrum, start, 1)
-    return pairs
-
-
-def merits(spectrum: Spectrum, target: Target, eps: float) -> Array:
-    """A cluster's merit is its centre's, unless it is so scattered that a member may be real."""
-    classes = spectrum.classes
-    outermost = jnp.where(classes.same, target.merit(classes.value), -jnp.inf).max(1)
-    merit = jnp.maximum(target.merit(classes.centre), outermost - eps**0.25)
-    return jnp.where(classes.chosen, merit, -jnp.inf)
-
-
-def _order(spectrum: Spectrum, pairs: Pairs, target: Target, eps: float) -> Array:
-    classes, kind = spectrum.classes, spectrum.A.kind
-    value = DualComplex.from_parts(classes.centre, pairs.value_d)
-    if kind.ring.tail:
-        standard = jnp.where(classes.real, classes.centre.real, classes.centre)
-        value = standardize(kind.from_parts(kind.ring.embed(standard), pairs.value_d))
-    merit = merits(spectrum, target, eps)
-    return order_values(target, merit, value, ~pairs.defective, classes.error, eps)
-
-
-def _columns(A: LinearMap, pairs: Pairs, index: Any) -> tuple[Any, Array]:
-    """The vectors over A's ring, (n, k), and what they claim."""
-    parts = (A.ring.from_complex_vector(x[:, index].T) for x in (pairs.vector_s, pairs.vector_d))
-    claims = jnp.where(pairs.defective[index], code(Status.DEFECTIVE), code(Status.CONVERGED))
-    return jax.vmap(unit_length, 0, 1)(A.kind.from_parts(*parts)), claims
-
-
-def leading_vectors(spectrum: Spectrum, target: Target, k: int, eps: float) -> tuple[Any, Array]:
-    """The first k eigenvectors, (n, k), and their claimed statuses. Only their clusters, and
-    those that tie with them, are solved."""
-    classes, n = spectrum.classes, spectrum.A.n
-    merit = merits(spectrum, target, eps)
-    last = jnp.argsort(-merit)[k - 1]
-    wanted = classes.chosen & (merit >= merit[last] - classes.error - classes.error[last])
-    value_d = spectrum.A.ring.embed(jnp.full_like(classes.value, jnp.nan))
-    blank = Pairs(value_d, classes.vectors, jnp.zeros_like(classes.vectors), jnp.zeros(n, bool))
-    pairs = _solve_clusters(spectrum, eps, wanted, blank)
-    return _columns(spectrum.A, pairs, _order(spectrum, pairs, target, eps)[:k])
-
-
-def scaled_spectrum(A: LinearMap, tol: Any) -> tuple[Rule, Spectrum]:
-    """The rule for a dense solve, and the spectrum in its units."""
-    rule = Rule.of(A, tol, probe(A))
-    return rule, Spectrum.of(rule.scaled(A.todense()), rule.precision.eps)
-
-
-def _certified(A: LinearMap, rule: Rule, spectrum: Spectrum, vectors: Any, claims: Array) -> Any:
-    wide = rule.covering(jnp.abs(spectrum.clusters.value).max() * rule.unit_s)
-    return certify_columns(A, wide, rule.unscaled_vector(vectors), claims)
-
-
-def leading_pairs(k: int, which: str, problem: Problem) -> Solution:
+def dense_pairs(request: Request, problem: Problem) -> Solution:
     """The first k pairs of one matrix."""
-    A = problem.A
-    rule, spectrum = scaled_spectrum(A, problem.tol)
-    target = Target.of(which, problem, rule)
-    return _certified(A, rule, spectrum, *leading_vectors(spectrum, target, k, rule.precision.eps))
+    rule, matrix = problem.stored()
+    return stored_pairs(matrix, rule, Target.of(request, matrix.ring, problem.shift, rule))[0]
 
 
-def all_pairs(problem: Problem) -> Solution:
-    """Every pair of one matrix: all at once, and then by themselves the clusters that failed."""
-    A = problem.A
-    rule, spectrum = scaled_spectrum(A, problem.tol)
-    eps, everything = rule.precision.eps, slice(None)
+def unitary_pairs(request: Request, problem: Problem) -> Solution:
+    """The first k pairs of one matrix that should be Hermitian."""
+    rule, matrix = problem.stored()
+    matrix = matrix.mapped(finite)
+    eps, target = rule.precision.eps, Target(request)
+    reach = Structure.of(matrix).reach
+    pairs = hermitian_pairs(matrix, connected_labels(reach | reach.T), rule, target, eps)
+    largest = length(pairs.value.standard).max()
+    claim = verdict(is_hermitian(matrix.parts, rule), Status.NOT_HERMITIAN)
+    pairs = pairs._replace(claim=pairs.claim + claim).first(matrix.ring, target, eps)
+    return certify(matrix, rule.covering(largest), pairs.candidate)
 
-    def attempt(state: Any) -> Any:
-        count, pending, pairs, _ = state
-        pairs = _solve_clusters(spectrum, eps, pending, pairs)
-        solution = _certified(A, rule, spectrum, *_columns(A, pairs, everything))
-        failed = solution.status == Status.INACCURATE.value
-        return count + 1, failed & ~pending, pairs, solution
 
-    pairs = _all_at_once(spectrum)
-    start = 0, spectrum.classes.suspect, pairs, blank_solution(A, A.n)
-    _, _, pairs, solution = while_loop(
-        lambda state: (state[0] == 0) | ((state[0] == 1) & state[1].any()), attempt, start
-    )
-    return take_pairs(solution, _order(spectrum, pairs, Target(), eps))
+def is_hermitian(parts: Parts, rule: Rule) -> Array:
+    """`dqjax.linalg.is_hermitian`, for the adjoints in a rule's units."""
+    gap_s, gap_d = parts.map(lambda x: length((x - x.conj().T).ravel()))
+    size_s, size_d = parts.map(lambda x: length(x.ravel()))
+    eps = rule.precision.eps
+    rounding = 64 * eps * size_s * (rule.unit_s / rule.unit_d)
+    return (gap_s <= eps**0.5 * size_s) & (gap_d <= eps**0.5 * size_d + rounding)

@@ -1,14 +1,21 @@
 """Arnoldi's method with thick restarts, for the leading eigenvalues of a complex linear map."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from dqjax.runtime.devices import while_loop
-from dqjax.solvers.dense.clusters import conditions
-from dqjax.solvers.linear.gmres import Map, arnoldi_step, matmul, project_out
+from dqjax.runtime.backend import branch, matmul, put, while_loop, xp
+from dqjax.runtime.factorizations import eig_inside
+from dqjax.solvers.krylov.transforms import Transform
+from dqjax.solvers.linear.gmres import arnoldi_step, project_out
+
+# The span is invariant when what a step adds is within this many rounding errors.
+_INVARIANT = 8
+# A search has some thirty e-folds to go. One that does not gain one in each of this many spells
+# of its steps cannot finish.
+_SPELLS, _LEAST_GAIN = 8, 3
 
 
 class Ritz(NamedTuple):
@@ -17,92 +24,97 @@ class Ritz(NamedTuple):
     value: Array
     coefficients: Array  # of the basis rows, a column for each pair
     residual: Array
-    condition: Array
     valid: Array
 
 
 class Arnoldi(NamedTuple):
-    """product(basis[i]) = Σ_j projected[j, i] basis[j] for each i below ``size``."""
+    """transform(basis[i]) = Σ_j images[i, j] basis[j] for each i below ``size``."""
 
     basis: Array
-    projected: Array
+    images: Array
     size: Array
     steps: Array
+    invariant: Array
+
+
+class Run(NamedTuple):
+    arnoldi: Arnoldi
     ritz: Ritz
     settled: Array
-
-
-def _ritz(projected: Array, size: Array, rank: Callable[[Array], Array]) -> Ritz:
-    inside = jnp.arange(projected.shape[1]) < size
-    square = jnp.where(inside[:, None] & jnp.isfinite(projected[:-1]), projected[:-1], 0)
-    # LAPACK balances a matrix first, which ruins a Hessenberg one that is nearly reducible.
-    # After a dense reflection there is nothing to balance.
-    mirror = jnp.eye(len(inside), dtype=square.dtype) - jnp.outer(inside, inside) * 2 / size.astype(
-        square.dtype
-    )
-    value, left, vectors = lax.linalg.eig(matmul(mirror, matmul(square, mirror)))
-    condition = conditions(left, vectors, float(jnp.finfo(value.dtype).eps))
-    vectors = matmul(mirror, vectors)
-    valid = jnp.where(inside[:, None], jnp.abs(vectors) ** 2, 0).sum(0) > 0.5
-    order = jnp.argsort(jnp.where(valid, -rank(value), jnp.inf))
-    residual = jnp.abs(matmul(projected[size], vectors))
-    return Ritz(value[order], vectors[:, order], residual[order], condition[order], inside)
-
-
-def _restart(state: Arnoldi, keep: int) -> Arnoldi:
-    """Shrink the basis to the span of the best Ritz vectors, and the residual direction."""
-    m = state.projected.shape[1]
-    kept = jnp.linalg.qr(state.ritz.coefficients[:, :keep])[0]
-    change = jnp.pad(kept, (0, 1)).at[m, keep].set(1)
-    projected = matmul(change.conj().T, matmul(state.projected, kept))
-    return state._replace(
-        basis=jnp.pad(matmul(change.T, state.basis), ((0, m - keep), (0, 0))),
-        projected=jnp.pad(projected, (0, m - keep)),
-        size=jnp.int32(keep),
-    )
+    least: Array  # the least that the search has had left to do
+    mark: Array  # the same at the end of the last spell
+    stalled: Array
 
 
 def arnoldi(
-    product: Map,
-    locked: Array,
-    start: Array,
-    rank: Callable[[Array], Array],
-    settled: Callable[[Ritz], Array],
+    transform: Transform,
+    remaining: Callable[[Ritz], Array],
     m: int,
-    stride: Any,
+    stride: Array | int,
     max_steps: Array,
-) -> Arnoldi:
-    """Iterate from a unit vector until the Ritz pairs are ``settled``, or the steps run out.
+) -> Run:
+    """Iterate until what is ``remaining`` of the Ritz pairs is at most 1, or there is no hope.
 
-    The basis holds up to m vectors orthogonal to the rows of ``locked``. A restart keeps the
-    Ritz values of highest ``rank``, and the pairs are examined every ``stride`` steps.
+    The basis holds up to m vectors orthogonal to the transform's rows. A restart keeps the Ritz
+    values of highest merit, and the pairs are examined every ``stride`` steps.
     """
-    eps = jnp.finfo(start.dtype).eps
+    spell = xp.maximum(max_steps // _SPELLS, 4 * m)
 
-    def extend(carry: Any) -> Any:
-        basis, projected, j, _ = carry
-        vector, column, below = arnoldi_step(basis, product(basis[j]))
-        exhausted = ~(below > 8 * eps * jnp.abs(column).max())  # the span is invariant
-        column = jnp.where(jnp.arange(m + 1) == j + 1, jnp.where(exhausted, 0, below), column)
-        vector = project_out(locked, vector)[0]
-        return basis.at[j + 1].set(vector), projected.at[:, j].set(column), j + 1, exhausted
-
-    def examine(state: Arnoldi) -> Arnoldi:
-        state = while_loop(lambda s: s.size == m, lambda s: _restart(s, m // 2), state)
-        end = jnp.minimum(state.size + stride, m)
-        basis, projected, size, exhausted = while_loop(
-            lambda carry: (carry[2] < end) & ~carry[3],
-            extend,
-            (state.basis, state.projected, state.size, jnp.zeros((), bool)),
+    def examine(run: Run) -> Run:
+        state = branch(run.arnoldi.size == m, lambda full: _restart(full, run.ritz), run.arnoldi)
+        end = xp.minimum(state.size + stride, m)
+        state = while_loop(
+            lambda s: (s.size < end) & ~s.invariant, lambda s: _extend(transform, s), state
         )
-        ritz, steps = _ritz(projected, size, rank), state.steps + size - state.size
-        return Arnoldi(basis, projected, size, steps, ritz, settled(ritz) | exhausted)
+        ritz = _ritz(transform, state)
+        left = remaining(ritz)
+        least, due = xp.minimum(run.least, left), state.steps // spell > run.arnoldi.steps // spell
+        stalled = (due & ~(least * _LEAST_GAIN < run.mark)) | (state.steps >= max_steps)
+        return Run(
+            state,
+            ritz,
+            (left <= 1) | state.invariant,
+            least,
+            xp.where(due, least, run.mark),
+            stalled,
+        )
 
-    square, zero = jnp.zeros((m + 1, m), start.dtype), jnp.int32(0)
-    blank = Ritz(square[0], square[1:], square[0].real, square[0].real, jnp.zeros(m, bool))
-    basis = jnp.zeros((m + 1, len(start)), start.dtype).at[0].set(start)
-    return while_loop(
-        lambda state: ~state.settled & ((state.steps < max_steps) | (state.steps == 0)),
-        examine,
-        Arnoldi(basis, square, zero, zero, blank, jnp.zeros((), bool)),
+    start, zero, no = transform.start, xp.zeros((), np.int32), xp.zeros((), bool)
+    basis = put(xp.zeros((m + 1, len(start)), start.dtype), 0, start)
+    images, far = xp.zeros((m, m + 1), start.dtype), xp.asarray(np.inf, start.real.dtype)
+    blank = Ritz(images[:, 0], images[:, 1:], images[:, 0].real, xp.zeros(m, bool))
+    first = Run(Arnoldi(basis, images, zero, zero, no), blank, no, far, far, no)
+    return while_loop(lambda run: ~run.settled & ~run.stalled, examine, first)
+
+
+def _extend(transform: Transform, state: Arnoldi) -> Arnoldi:
+    basis, images, j, steps, _ = state
+    vector, image, below = arnoldi_step(basis, j + 1, transform(basis[j]))
+    invariant = ~(below > _INVARIANT * np.finfo(below.dtype).eps * xp.abs(image).max())
+    image = xp.where(xp.arange(len(basis)) == j + 1, xp.where(invariant, 0, below), image)
+    vector = project_out(transform.rows, vector)[0]
+    return Arnoldi(put(basis, j + 1, vector), put(images, j, image), j + 1, steps + 1, invariant)
+
+
+def _ritz(transform: Transform, state: Arnoldi) -> Ritz:
+    square, m = state.images[:, :-1].T, len(state.images)
+    inside = xp.arange(m) < state.size
+    value, vectors = eig_inside(square, inside)
+    order = xp.argsort(xp.where(inside, -transform.merit(value), np.inf))
+    residual = xp.abs(matmul(state.images[:, state.size], vectors))
+    return Ritz(value[order], vectors[:, order], residual[order], inside)
+
+
+def _restart(state: Arnoldi, ritz: Ritz) -> Arnoldi:
+    """Shrink the basis to the span of the better half of the Ritz vectors, and the residual."""
+    m = len(state.images)
+    keep = m // 2
+    kept = xp.linalg.qr(ritz.coefficients[:, :keep])[0].T.astype(state.basis.dtype)
+    last = xp.eye(1, m + 1, m, dtype=kept.dtype)
+    change = xp.concatenate([xp.pad(kept, ((0, 0), (0, 1))), last])
+    images = matmul(matmul(kept, state.images), change.conj().T)
+    return state._replace(
+        basis=xp.pad(matmul(change, state.basis), ((0, m - keep), (0, 0))),
+        images=xp.pad(images, (0, m - keep)),
+        size=xp.asarray(keep, np.int32),
     )

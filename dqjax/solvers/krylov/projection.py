@@ -1,119 +1,266 @@
 """Leading eigenpairs of a large matrix, through a small one.
 
 An invariant subspace V of A_s extends to one of A, V + X ε, by a linear solve for each column.
-On it A acts as a small dual matrix, whose pairs the dense solver finds.
+On it A acts as a small dual matrix, whose pairs the dense solver finds. The same solve for a random
+vector shows how far a random change of A moves each eigenvalue, which is its condition.
 """
 
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dqjax.runtime.devices import fori_loop
-from dqjax.runtime.loop import when
-from dqjax.solvers.dense.spectrum import Spectrum, leading_vectors
-from dqjax.solvers.krylov.raised import Raised
-from dqjax.solvers.krylov.subspace import Search, Subspace, find_subspace
+from dqjax.runtime.backend import fori_loop, is_hosted, leading, matmul, padded, put, xp
+from dqjax.runtime.factorizations import Factors, finite, solve_upper
+from dqjax.solvers.dense.hermitian import hermitian_pairs
+from dqjax.solvers.dense.pairs import Pairs, general_pairs
+from dqjax.solvers.dense.spectrum import can_fall_back
+from dqjax.solvers.krylov.search import Inverse, Search
+from dqjax.solvers.krylov.subspace import Subspace, find_subspace
 from dqjax.solvers.linear.correction import (
-    DAMPING,
     DEGREE,
-    Standard,
-    inverse_near,
     neumann,
-    solve_iterative,
+    nudge,
+    shifted,
+    solve_projected,
 )
-from dqjax.solvers.linear.gmres import Map, length, matmul, project_out
-from dqjax.solvers.rules.certify import blank_solution, certify_columns, code
-from dqjax.solvers.rules.ordering import Target
+from dqjax.solvers.linear.gmres import Result, gmres, project_out
+from dqjax.solvers.rules.certify import certify, code
+from dqjax.solvers.rules.matrix import Entries, Mapped, Matrix, Stored
+from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.rows import Parts, length, spanned, to_matrix, width
+from dqjax.solvers.rules.starts import probe_row, scattered
 from dqjax.solvers.rules.stopping import Rule
-from dqjax.solvers.rules.vectors import probe, unit_length
 from dqjax.solvers.solution import Solution, Status
 
-
-def _preconditioner(search: Search, space: Subspace, t: Array, b: Array) -> tuple[Map, Any]:
-    """The preconditioner for A_s - t, and the shortcut of `solve_iterative`."""
-    if search.inverse is not None:
-        return search.transform(space, b, 1), None
-    if not search.dominant:
-        return lambda z: z, None
-    if search.raised is None:
-        return neumann(search.standard, t), None
-    # With every tie projected away the series needs no damping, and it telescopes.
-    power, radius, trusted = search.raised
-    formed = trusted & ~space.full & (4 * jnp.abs(t) > radius)
-    precondition = neumann(search.standard, t, jnp.where(formed, 1, DAMPING).astype(radius.dtype))
-    return precondition, (formed, lambda z: z - power(z) * (radius / t) ** DEGREE)
+# A dual vector is solved for to this share of the tolerance.
+_MARGIN = 1 / 10
+# A random vector is solved for to this share of its component along any one direction.
+_ROUGH = 1 / 100
+# An operator is Hermitian if two of its inner products agree within this many rounding errors.
+_SYMMETRY = 64
+_INNER_STEPS = 5000  # of a solve with a shifted operator
 
 
-def _extend(search: Search, space: Subspace) -> tuple[Any, Any, Array, Array]:
-    """V + X ε as rows, the small matrix, the products so far, and whether every solve worked."""
-    standard, rule, rows = search.standard, search.rule, space.flat
-    A, ring, capacity = standard.A, standard.A.ring, len(space.values)
-    V = ring.from_complex_vector(space.rows[:, 0])
-    cost = DEGREE if search.dominant else 1
+class Found(NamedTuple):
+    """The first k pairs. Their conditions are those in the whole matrix."""
 
-    def coordinates(z: Array) -> Array:
-        """V* z, over A's ring."""
-        return ring.from_complex_vector(matmul(rows, z.conj()).conj().reshape(capacity, -1))[:, 0]
-
-    def column(j: Array, state: Any) -> Any:
-        X, small, products, solved = state
-        t, triangle = space.values[j], coordinates(standard(space.rows[j, 0]))
-        place = ring.spread(jnp.arange(capacity))
-        triangle = jnp.where(place < j, triangle, jnp.where(place == j, ring.embed(t), 0))
-        change = ring.to_complex_vector(A.apply_dual(V[j]) / rule.unit_d)
-        b = ring.to_complex_vector(ring.multiply(X, triangle[:, None]).sum(0)) - change
-        precondition, shortcut = _preconditioner(search, space, t, b)
-        rtol = rule.accuracy / 10 / jnp.maximum(1, length(b))
-        steps = (search.max_products - products) // cost
-        x, _, steps = solve_iterative(standard, rows, t, b, precondition, rtol, steps, shortcut)
-        y = standard(x)
-        error = length(project_out(rows, y - t * x - b)[0])
-        solved &= error <= rule.precision.ceiling * jnp.maximum(1, length(b))
-        small = small.at[:, j].set(A.kind.from_parts(triangle, coordinates(change + y)))
-        return X.at[j].set(ring.from_complex_vector(x)), small, products + cost * steps, solved
-
-    # The unused part of the small matrix is a diagonal far from every eigenvalue.
-    far = 2 + 2 * jnp.where(space.inside, jnp.abs(space.values), 0).max()
-    padding = ring.embed(jnp.diag(jnp.where(space.inside, 0, far)))
-    start = jnp.zeros_like(V), A.kind.from_parts(padding, jnp.zeros_like(padding)), space.products
-    X, small, products, solved = fori_loop(0, space.size, column, (*start, jnp.ones((), bool)))
-    return A.kind.from_parts(V, X), small, products, solved
+    pairs: Pairs
+    products: Array
+    cause: Array  # the status for a pair that turns out inaccurate
 
 
-def _solve(k: int, which: str, max_products: int, problem: Problem, _: Solution) -> Solution:
-    A = problem.A
-    rule = Rule.of(A, problem.tol, probe(A))
-    standard, target = Standard(A, rule.unit_s), Target.of(which, problem, rule)
-    inverse = inverse_near(standard, target.shift) if which == "near" else None
-    search = Search(standard, rule, target, inverse, None, k, max_products)
-    if search.dominant:  # a formed power drowns the smaller eigenvalues in rounding error
-        search = search._replace(raised=Raised.of(standard))
-    space = find_subspace(search, problem.key)
-    basis, small, products, solved = _extend(search, space)
-
-    eps = search.eps
-    y, claims = leading_vectors(Spectrum.of(small, eps, space.inside), target, k, eps)
-    vectors = jax.vmap(unit_length, 1, 1)((basis[:, :, None] * y[:, None, :]).sum(0))
-    # A wrong dual part would not only fail its own pair: it could hand a tie to another.
-    claims = jnp.where(
-        ~solved & (claims == Status.CONVERGED.value), code(Status.INACCURATE), claims
-    )
-    claims = jnp.where(space.status == Status.CONVERGED.value, claims, space.status)
-    solution = certify_columns(A, rule, rule.unscaled_vector(vectors), claims)
-
-    cause = jnp.where(products >= max_products, code(Status.MAX_ITER), solution.status)
-    cause = jnp.where(space.full, code(Status.UNRESOLVED), cause)
-    status = jnp.where(solution.status == Status.INACCURATE.value, cause, solution.status)
-    return replace(solution, status=status, iterations=products)
-
-
-def krylov_pairs(k: int, which: str, max_products: int, problem: Problem) -> Solution:
+def krylov_pairs(request: Request, problem: Problem) -> Solution:
     """The first k pairs of one matrix, which is touched only through products and solves."""
-    solve = partial(_solve, k, which, max_products)
-    # `when` takes the members of a batch one at a time, each for only as long as it needs.
-    return when(jnp.ones((), bool), solve, problem, blank_solution(problem.A, k))
+    rule, matrix = problem.mapped()
+    target = Target.of(request, matrix.ring, problem.shift, rule)
+    inverse = (
+        _inverse(problem, matrix, xp.asarray(target.shift)) if request.which == "near" else None
+    )
+    seed = 0 if problem.key is None else jax.random.key_data(problem.key).sum()
+    found = projected_pairs(
+        Search(
+            matrix,
+            rule,
+            target,
+            is_hermitian(matrix, rule),
+            inverse,
+            seed,
+        )
+    )
+    return certified(matrix, rule, found)
+
+
+def certified(matrix: Matrix, rule: Rule, found: Found) -> Solution:
+    solution = certify(matrix, rule, found.pairs.candidate, sure=False)
+    status = xp.where(solution.status == Status.INACCURATE.value, found.cause, solution.status)
+    return replace(solution, status=status, iterations=found.products)
+
+
+def projected_pairs(search: Search) -> Found:
+    space = find_subspace(search)
+    extension = _extend(search, space)
+    ring, rule = search.matrix.ring, search.rule
+    small = _small_pairs(search, space, extension)
+
+    V = space.flat
+    X, y = spanned(ring, leading(extension.dual, space.size)).reshape(V.shape), small.vector
+    y = y.map(lambda rows: rows[:, : len(V)])
+    vector = Parts(matmul(y.standard, V), matmul(y.dual, V) + matmul(y.standard, X))
+    outer = _conditions(search, space, extension)
+    shares = length(small.vector.standard.reshape(search.k, -1, width(ring)))
+    condition = small.condition * xp.maximum(1, (shares * outer).sum(1) / length(shares))
+
+    # A wrong dual part would not only fail its own pair: it could hand a tie to another.
+    growth = length(vector.dual) / length(vector.standard)
+    sizes = rule.sizes_at(extension.residual, small.value, growth)
+    trusted = extension.solved & (rule.trusts(sizes, condition) | search.hermitian)
+    # The small matrix may be defective, but its centre is an eigenvalue only if the subspace is
+    # sound.
+    sound = rule.trusts(sizes._replace(vector_d=0 * growth), outer.max())
+    stands = xp.where(small.claim == Status.DEFECTIVE.value, sound, trusted)
+    claim = xp.where(stands, small.claim, code(Status.INACCURATE))
+    claim = xp.where(space.status == Status.CONVERGED.value, claim, space.status)
+    exhausted = extension.products >= search.target.request.max_products
+    cause = xp.where(exhausted, code(Status.MAX_ITER), code(Status.INACCURATE))
+    hermitian = search.hermitian | xp.zeros(search.k, bool)
+    pairs = small._replace(vector=vector, claim=claim, condition=condition, hermitian=hermitian)
+    return Found(pairs, extension.products, xp.where(space.full, code(Status.UNRESOLVED), cause))
+
+
+class _Extension(NamedTuple):
+    """For each vector of a subspace: its dual part, and its column of the small matrix."""
+
+    dual: Array
+    columns: Parts
+    response: Array  # the column that a random change of A of unit gain would add
+    residual: Array  # the largest of the standard vectors
+    products: Array
+    solved: Array
+
+
+def _extend(search: Search, space: Subspace) -> _Extension:
+    matrix, rule, rows = search.matrix, search.rule, space.flat
+    capacity, step, dimension = space.rows.shape
+    place = xp.arange(capacity * step)
+
+    def split(z: Array) -> tuple[Array, Array]:
+        rest, coordinates = project_out(rows, z)
+        return rest, padded(coordinates, len(place))
+
+    def column(j: Array, state: _Extension) -> _Extension:
+        v, t = space.rows[j, 0], space.values[j]
+        rest, triangle = split(matrix.standard(v))
+        earlier = xp.where(place < j * step, triangle, 0)
+        X = spanned(matrix.ring, leading(state.dual, space.size)).reshape(rows.shape)
+        carried, change = matmul(earlier[: len(X)], X), matrix.dual(v)
+
+        def solve(turn: Array, state: _Extension) -> _Extension:
+            """First for the dual part of A, and then roughly for a random change."""
+            rough, z = turn > 0, scattered((dimension,), v.dtype, j)
+            b, value = (
+                xp.where(rough, -z, carried - change),
+                xp.where(rough, t + _aside(rule, space, t), t),
+            )
+            rtol = xp.where(
+                rough, _ROUGH / dimension**0.5, _MARGIN * rule.accuracy / xp.maximum(1, length(b))
+            )
+            x, converged, steps = _solve(search, space, value, b, rtol, state.products)
+            y, along = split(matrix.standard(x) + xp.where(rough, z, change))
+            error = length(split(y - t * x - carried)[0])
+            size = xp.maximum(xp.maximum(1, length(b)), search.hermitian * length(x))
+            response = xp.where(converged, along * dimension**0.5, np.inf)
+            dual = put(state.columns.dual, j, xp.where(rough, state.columns.dual[j], along))
+            return state._replace(
+                dual=put(state.dual, j, xp.where(rough, state.dual[j], x)),
+                columns=state.columns._replace(dual=dual),
+                response=put(state.response, j, xp.where(rough, response, 0)),
+                products=state.products + steps,
+                solved=state.solved & (rough | (error <= rule.precision.ceiling * size)),
+            )
+
+        state = fori_loop(0, xp.where(search.hermitian, 1, 2), solve, state)
+        standard = put(state.columns.standard, j, xp.where(place == j * step, t, earlier))
+        residual = xp.maximum(state.residual, length(rest))
+        return state._replace(columns=state.columns._replace(standard=standard), residual=residual)
+
+    standard, dual, response = (xp.zeros((capacity, len(place)), rows.dtype) for _ in range(3))
+    X, zero = xp.zeros((capacity, dimension), rows.dtype), xp.zeros_like(space.bar)
+    start = _Extension(X, Parts(standard, dual), response, zero, space.products, zero == 0)
+    return fori_loop(0, space.size, column, start)
+
+
+def _aside(rule: Rule, space: Subspace, t: Array) -> Array:
+    """How far from t to solve at random, since copies that found no room make t itself singular."""
+    return xp.where(space.full, rule.precision.eps**0.5 * (1 + xp.abs(t)), 0)
+
+
+def _conditions(search: Search, space: Subspace, extension: _Extension) -> Array:
+    """For each vector, about the factor by which what lies beyond the subspace adds to κ."""
+    T = (
+        spanned(search.matrix.ring, extension.columns.standard)
+        .reshape(extension.response.shape[1], -1)
+        .T
+    )
+
+    def damp(j: Array, response: Array) -> Array:
+        """Those copies magnify the response of other eigenvalues, and this undoes it."""
+        aside = _aside(search.rule, space, space.values[j])
+        return put(
+            response, j, solve_upper(shifted(T, space.values[j] + aside), response[j]) * aside
+        )
+
+    response = fori_loop(0, space.size * space.full, damp, extension.response)
+    return xp.nan_to_num(length(response), nan=np.inf)
+
+
+def _solve(
+    search: Search, space: Subspace, t: Array, b: Array, rtol: Array, spent: Array
+) -> Result:
+    """The x beyond the subspace with A_s x - x t = b there. Its steps count products."""
+    standard, rows = search.matrix.standard, space.flat
+    left = xp.where(
+        space.status == Status.CONVERGED.value, search.target.request.max_products - spent, 0
+    )
+    if search.inverse is not None:
+        return solve_projected(standard, rows, t, b, search.transform(rows, b, 1), rtol, left)
+    if not search.dominant:
+        return solve_projected(standard, rows, t, b, lambda z: z, rtol, left)
+    result = solve_projected(standard, rows, t, b, neumann(standard, t), rtol, left // DEGREE)
+    return result._replace(steps=result.steps * DEGREE)
+
+
+def _small_pairs(search: Search, space: Subspace, extension: _Extension) -> Pairs:
+    """The first k pairs of the small matrix, whose unused part is a diagonal far from them all."""
+    ring, (capacity, step, _) = search.matrix.ring, space.rows.shape
+    inside = xp.repeat(space.inside, step)
+    standard, dual = extension.columns.map(lambda x: spanned(ring, x).reshape(len(inside), -1).T)
+    far = (2 + xp.arange(capacity, dtype=space.bar.dtype)) * (1 + xp.abs(standard).max())
+    standard = standard + xp.diag(xp.where(inside, 0, xp.repeat(far, step)))
+    small = Stored(Entries(search.matrix.kind), Parts(standard, dual).map(finite))
+    # Only the structure of A itself can show that a pair of a defective matrix is a true one.
+    target = search.target._replace(request=search.target.request._replace(allow_defective=False))
+    reach = (inside[:, None] & inside) | xp.repeat(
+        xp.repeat(xp.eye(capacity, dtype=bool), step, 0), step, 1
+    )
+    if is_hosted() and search.hermitian:
+        label = xp.where(space.inside, 0, xp.arange(capacity))
+        pairs = hermitian_pairs(small, label, search.rule, target, search.eps, 1.0)
+    else:
+        pairs = general_pairs(small, reach, search.rule, target, search.eps, 1.0)
+    own = length(xp.where(inside, pairs.vector.standard, 0)) > 0
+    pairs = pairs._replace(merit=xp.where(own, pairs.merit, -np.inf))
+    close = search.hermitian & (pairs.claim != Status.CONVERGED.value)
+    return pairs._replace(claim=xp.where(close, code(Status.CONVERGED), pairs.claim)).first(
+        ring, target, search.eps
+    )
+
+
+def is_hermitian(matrix: Matrix, rule: Rule) -> Array:
+    return asymmetry(matrix, rule) <= _SYMMETRY * rule.precision.eps
+
+
+def asymmetry(matrix: Matrix, rule: Rule) -> Array:
+    """About the relative size of A - A* in its worse part, from x* A y - (A x)* y at random."""
+    x, y = (probe_row(matrix.ring, matrix.n, rule.unit_s.dtype, seed=seed) for seed in (0, 1))
+    gaps = [
+        xp.abs((x.conj() * A(y) - A(x).conj() * y).sum()) for A in (matrix.standard, matrix.dual)
+    ]
+    return xp.maximum(*gaps) * len(x) ** 0.5
+
+
+def _inverse(problem: Problem, matrix: Mapped, shift: Array) -> Inverse:
+    """The solve with the nudged shift: by LU, or by GMRES for a matrix too large to store."""
+    shift = nudge(shift)
+    if can_fall_back(problem.A):
+        standard = to_matrix(matrix.ring, problem.dense().standard * (1 / matrix.unit_s))
+        return Inverse(shift, Factors.of(shifted(standard, shift)).solve)
+
+    def solve(b: Array) -> Array:
+        rtol = float(np.finfo(shift.dtype).eps)
+        return gmres(lambda z: matrix.standard(z) - shift * z, lambda z: z, b, rtol, _INNER_STEPS).x
+
+    return Inverse(shift, solve)

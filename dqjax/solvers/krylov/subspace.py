@@ -4,26 +4,35 @@ One Krylov space holds only one copy of a repeated eigenvalue. So the search goe
 starts from a new random vector, orthogonal to what is locked, and the last finds nothing better.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from dqjax.runtime.devices import while_loop
-from dqjax.solvers.dense.clusters import ring_radius
-from dqjax.solvers.krylov.arnoldi import Arnoldi, Ritz, arnoldi
-from dqjax.solvers.krylov.raised import Raised
-from dqjax.solvers.krylov.transforms import Power, ShiftInvert, Transform
-from dqjax.solvers.linear.correction import DEGREE, Standard, spanned_rows
-from dqjax.solvers.linear.gmres import Map, arnoldi_step, basis_size, length, matmul, project_out
+from dqjax.runtime.backend import leading, matmul, put, while_loop, xp
+from dqjax.runtime.factorizations import Factors
+from dqjax.solvers.krylov.arnoldi import Ritz, Run, arnoldi
+from dqjax.solvers.krylov.search import Search
+from dqjax.solvers.krylov.transforms import Transform
+from dqjax.solvers.linear.correction import DEGREE
+from dqjax.solvers.linear.gmres import arnoldi_step, basis_size, project_out
 from dqjax.solvers.rules.certify import code
-from dqjax.solvers.rules.ordering import Target
-from dqjax.solvers.rules.stopping import Rule
-from dqjax.solvers.rules.vectors import probe
+from dqjax.solvers.rules.rows import length, spanned, width
+from dqjax.solvers.rules.starts import scattered
 from dqjax.solvers.solution import Status
 
 _SEARCHING = -1
+_SPARE = 8  # places for eigenvalues that tie with the last
+_BASIS = 32  # and four more for each further eigenvalue
+# Ritz values this much smaller than the first are inaccurate until that one is locked.
+_DWARFED = 1e-3
+# The best Ritz value shows that nothing better is left once it is this many residuals below the
+# bar.
+_DOUBT = 100
+# A margin on the radius of a ring that shrinks with its order, and the most that is gathered.
+_RING_MARGIN, _RING_POWER, _WIDEST_RING = 16, 0.8, 0.05
+# A vector is locked at this share of the tolerance, or at this many rounding errors.
+_LOCKED, _ROUNDINGS = 1 / 4, 40
 
 
 class Subspace(NamedTuple):
@@ -35,94 +44,163 @@ class Subspace(NamedTuple):
     products: Array
     status: Array
     full: Array  # whether tied eigenvalues were left out for lack of room
-    slack: Array  # merits this close, relatively, may be tied or belong to one Jordan block
-
-    def margin(self, merit: Array) -> Array:
-        return self.slack * jnp.maximum(1, jnp.abs(merit))
+    bar: Array  # the k-th best merit seen
+    ring: Array  # how far rounding may have scattered a Jordan block among the wanted
+    degree: Array  # of the next round's polynomial
 
     @property
     def flat(self) -> Array:
-        return self.rows.reshape(-1, self.rows.shape[-1])
+        return leading(self.rows, self.size).reshape(-1, self.rows.shape[-1])
 
     @property
     def inside(self) -> Array:
-        return jnp.arange(len(self.values)) < self.size
+        return xp.arange(len(self.values)) < self.size
 
 
-class Search(NamedTuple):
-    """What stays fixed from round to round."""
-
-    standard: Standard
-    rule: Rule
-    target: Target
-    inverse: Map | None
-    raised: Raised | None
-    k: int
-    max_products: int
-
-    @property
-    def paired(self) -> bool:
-        return bool(self.standard.A.ring.tail)
-
-    @property
-    def dominant(self) -> bool:
-        return self.target.which == "LM" and self.k == 1
-
-    @property
-    def eps(self) -> float:
-        """The accuracy of the subspace, which stands in for rounding error in its small matrix."""
-        return max(self.rule.precision.tolerance / 1000, 2 * self.rule.precision.eps)
-
-    def merits(self, space: Subspace) -> Array:
-        values = space.values
-        if self.paired:
-            values = jnp.where(values.imag < 0, values.conj(), values)
-        return jnp.where(space.inside, self.target.merit(values), -jnp.inf)
-
-    def transform(self, space: Subspace, start: Array, degree: Any) -> Transform:
-        arguments = self.standard, self.target, space.flat, start
-        if self.inverse is not None:
-            return ShiftInvert(*arguments, self.inverse)
-        if self.target.which == "LM":
-            return Power(*arguments, degree, self.raised)
-        return Transform(*arguments)
-
-    def contenders(self, transform: Transform, space: Subspace, bar: Array, ritz: Ritz) -> Any:
-        """The Ritz pairs that may be among the first k, and the k-th best merit in sight."""
-        place, scale = jnp.arange(len(ritz.value)), transform.scale(ritz.value)
-        # Far smaller Ritz values are inaccurate until the large ones are locked.
-        usable = ritz.valid & (place < len(place) // 2 - 1) & (scale >= 1e-3 * scale[0])
-        counted = usable
-        if self.paired:  # a value and its conjugate are one eigenvalue
-            counted &= ritz.value.imag >= -ritz.residual - space.slack * scale
-            counted |= usable & ((place == 0) | (jnp.imag(self.target.shift) != 0))
-        merits = jnp.where(counted, transform.merit(ritz.value), -jnp.inf)
-        bar = jnp.maximum(bar, lax.top_k(jnp.append(self.merits(space), merits), self.k)[0][-1])
-        # The best must be well converged before it can show that nothing better is left.
-        doubt = jnp.where(place == 0, 100, place < 2 * self.k + 3) * ritz.residual
-        return usable & (transform.merit(ritz.value, doubt) >= bar - space.margin(bar)), bar
+def find_subspace(search: Search) -> Subspace:
+    """The subspace for one matrix, with the status that its pairs may claim."""
+    step, real = width(search.matrix.ring), search.rule.unit_s.dtype
+    dimension = search.matrix.n * step
+    capacity = search.k + basis_size(dimension, _SPARE)
+    m = min(basis_size(dimension, _BASIS) + 4 * (search.k - 1), dimension - step * capacity)
+    rows = xp.zeros((capacity, step, dimension), np.result_type(real, np.complex64))
+    status = xp.where(search.rule.finite, _SEARCHING, code(Status.NOT_FINITE))
+    zero, values = xp.zeros((), np.int32), xp.zeros(capacity, rows.dtype)
+    start = Subspace(
+        rows,
+        values,
+        zero,
+        zero,
+        status,
+        zero > 0,
+        xp.asarray(-np.inf, real),
+        xp.zeros((), real),
+        zero + DEGREE,
+    )
+    return while_loop(
+        lambda space: space.status == _SEARCHING, lambda space: _round(search, m, space), start
+    )
 
 
-def _lock(search: Search, space: Subspace, run: Arnoldi, wanted: Array) -> Subspace:
+def _round(search: Search, m: int, space: Subspace) -> Subspace:
+    z = scattered(space.rows.shape[-1:], space.rows.dtype, search.seed + space.products)
+    transform = search.transform(
+        space.flat, arnoldi_step(space.flat, len(space.flat), z)[0], space.degree
+    )
+
+    def remaining(ritz: Ritz) -> Array:
+        wanted = _contenders(search, transform, space, ritz)[0]
+        return xp.where(
+            wanted, ritz.residual / (search.accuracy * transform.scale(ritz.value)), 0
+        ).max()
+
+    steps = (search.target.request.max_products - space.products) // transform.cost
+    plain = (transform.cost == 1) & (search.inverse is None)
+    stride = xp.where(plain, m, m // 4)
+    run = arnoldi(transform, remaining, m, stride, steps)
+    wanted, bar = _contenders(search, transform, space, run.ritz)
+
+    space = space._replace(ring=xp.maximum(space.ring, _ring(search, run.ritz, wanted)))
+
+    # A locked vector that has been overtaken goes, with those after it, which depend on it.
+    # What this round found depends on them too, and the next round finds it again.
+    ahead = xp.cumprod(_merits(search, space) >= bar - 2 * _margin(search, space, bar)).sum()
+    before, count = space.size, xp.where(run.settled, xp.minimum(space.size, ahead), space.size)
+    space = space._replace(size=count.astype(np.int32))
+    space = space._replace(rows=xp.where(space.inside[:, None, None], space.rows, 0))
+    space = _lock(search, space, run, wanted & (count == before))
+
+    products = (space.products + run.arnoldi.steps * transform.cost).astype(np.int32)
+    idle = (count == before) & (space.size == before)
+    stuck = idle & wanted.any()
+    full = stuck & (before == len(space.values))
+    copies = _only_copies_left(search, space, transform.merit(run.ritz.value[0]), bar)
+    outcomes = [
+        ((~run.settled | full) & (space.ring >= _WIDEST_RING), Status.INACCURATE),
+        (~run.settled, Status.MAX_ITER),
+        ((idle & ~stuck & (before >= search.k)) | (full & copies), Status.CONVERGED),
+        (full, Status.UNRESOLVED),
+        (stuck & (transform.cost == 1), Status.INACCURATE),
+        (products >= search.target.request.max_products, Status.MAX_ITER),
+    ]
+    status = xp.asarray(_SEARCHING, np.int32)
+    for holds, outcome in outcomes[::-1]:
+        status = xp.where(holds, code(outcome), status)
+    # A power confuses eigenvalues that differ by a root of unity, and A_s itself does not.
+    degree, bar = xp.where(stuck, 1, space.degree), xp.where(idle, -np.inf, bar)
+    return space._replace(products=products, status=status, full=full, bar=bar, degree=degree)
+
+
+def _margin(search: Search, space: Subspace, merit: Array) -> Array:
+    """Merits this close may be tied, or belong to one Jordan block."""
+    eps = search.rule.precision.eps
+    slack = xp.where(search.hermitian, search.rule.precision.tolerance, eps**0.5)
+    return xp.maximum(slack.astype(merit.dtype), space.ring) * xp.maximum(1, xp.abs(merit))
+
+
+def _ring(search: Search, ritz: Ritz, wanted: Array) -> Array:
+    """A Jordan block of order k scatters into a ring of radius eps^(1/k), which is about eps κ."""
+    both = ritz.valid[:, None] & ritz.valid
+    factors = Factors.of(xp.where(both, ritz.coefficients, xp.eye(len(both), dtype=bool)))
+    z = scattered(wanted.shape, ritz.value.dtype) * len(wanted) ** 0.5
+    condition = xp.where(wanted, xp.abs(factors.solve(z)), 0).max()
+    radius = xp.fmin(_RING_MARGIN * (search.eps * condition) ** _RING_POWER, _WIDEST_RING)
+    return xp.where(condition < search.eps**-0.25, 0, radius)
+
+
+def _folded(search: Search, values: Array) -> Array:
+    return xp.where(values.imag < 0, values.conj(), values) if search.matrix.ring.tail else values
+
+
+def _merits(search: Search, space: Subspace) -> Array:
+    return xp.where(space.inside, search.target.merit(_folded(search, space.values)), -np.inf)
+
+
+def _contenders(
+    search: Search, transform: Transform, space: Subspace, ritz: Ritz
+) -> tuple[Array, Array]:
+    """The Ritz pairs that may be among the first k, and the k-th best merit in sight."""
+    place, scale = xp.arange(len(ritz.value)), transform.scale(ritz.value)
+    usable = ritz.valid & (place < len(place) // 2 - 1) & (scale >= _DWARFED * scale[0])
+    counted, merits = usable, transform.merit(ritz.value)
+    if (
+        search.matrix.ring.tail
+    ):  # a value and its conjugate are one eigenvalue, and a real one recurs
+        point, reach = transform.point(ritz.value, ritz.residual)
+        point = _folded(search, point)
+        reach = reach + search.rule.precision.eps**0.5 * xp.abs(point)
+        again = xp.abs(point[:, None] - point) <= reach[:, None] + reach
+        counted = usable & ~(again & (place < place[:, None])).any(1)
+    seen = xp.concatenate([_merits(search, space), xp.where(counted, merits, -np.inf)])
+    bar = xp.maximum(space.bar, xp.sort(seen)[-search.k])
+    doubt = (
+        xp.where(place == 0, _DOUBT, place < 2 * search.k + 3).astype(scale.dtype) * ritz.residual
+    )
+    return usable & (transform.merit(ritz.value, doubt) >= bar - _margin(search, space, bar)), bar
+
+
+def _lock(search: Search, space: Subspace, run: Run, wanted: Array) -> Subspace:
     """Add the wanted Ritz vectors that prove to be new eigenvectors of the deflated A_s."""
-    eps, tolerance, _ = search.rule.precision
+    _, eps, tolerance, *_ = search.rule.precision
 
     def add(state: tuple[Array, Subspace]) -> tuple[Array, Subspace]:
         wanted, space = state
-        i = jnp.argmax(wanted)
-        z = matmul(jnp.append(run.ritz.coefficients[:, i], 0), run.basis)
-        z, _, size = arnoldi_step(space.flat, z)
-        y = project_out(space.flat, search.standard(z))[0]
-        t = matmul(z.conj(), y)
-        good = length(y - t * z) <= max(tolerance / 10, 40 * eps) * jnp.maximum(1, jnp.abs(t))
-        good = (good | ~run.settled) & (size > eps**0.5)  # at the end, keep the best there is
-        return wanted.at[i].set(False), space._replace(
-            rows=space.rows.at[space.size].set(
-                jnp.where(good, spanned_rows(search.standard.A, z), 0)
-            ),
-            values=space.values.at[space.size].set(t),
-            size=space.size + good,
+        i = xp.argmax(wanted)
+        z = matmul(
+            xp.append(run.ritz.coefficients[:, i], 0).astype(space.rows.dtype), run.arnoldi.basis
         )
+        z, _, size = arnoldi_step(space.flat, len(space.flat), z)
+        y = project_out(space.flat, search.matrix.standard(z))[0]
+        t = (z.conj() * y).sum()
+        good = length(y - t * z) <= max(_LOCKED * tolerance, _ROUNDINGS * eps) * xp.maximum(
+            1, xp.abs(t)
+        )
+        good = (good | ~run.settled) & (size > eps**0.5)  # at the end, keep the best there is
+        rows = put(space.rows, space.size, xp.where(good, spanned(search.matrix.ring, z), 0))
+        space = space._replace(
+            rows=rows, values=put(space.values, space.size, t), size=space.size + good
+        )
+        return wanted & (xp.arange(len(wanted)) != i), space
 
     def room(state: tuple[Array, Subspace]) -> Array:
         return state[0].any() & (state[1].size < len(space.values))
@@ -132,79 +210,7 @@ def _lock(search: Search, space: Subspace, run: Arnoldi, wanted: Array) -> Subsp
 
 def _only_copies_left(search: Search, space: Subspace, best: Array, bar: Array) -> Array:
     """Whether what does not fit is tied for last place with copies of one eigenvalue."""
-    tied = space.inside & (search.merits(space) <= bar + space.margin(bar))
-    values = lax.complex(space.values.real, jnp.abs(space.values.imag))
-    values = values if search.paired else space.values
-    spread = jnp.where(tied, jnp.abs(values - values[jnp.argmax(tied)]), 0).max()
-    return (best <= bar + space.margin(bar)) & (spread <= space.margin(bar))
-
-
-def find_subspace(search: Search, key: Array | None) -> Subspace:
-    """The subspace for one matrix, with the status that its pairs may claim."""
-    A, k, rule = search.standard.A, search.k, search.rule
-    dimension = A.n * A.ring.rank
-    capacity = k + basis_size(dimension, 8)
-    m = min(basis_size(dimension, 32) + 4 * (k - 1), dimension - A.ring.rank * capacity)
-    accuracy = jnp.maximum(rule.accuracy / 1000, 2 * rule.precision.eps)
-    key = jax.random.key(0) if key is None else key
-
-    def round_(state: Any) -> Any:
-        space, bar, degree = state
-        z = A.ring.to_complex_vector(probe(A, jax.random.fold_in(key, space.products)))
-        transform = search.transform(space, arnoldi_step(space.flat, z)[0], degree)
-
-        def settled(ritz: Ritz) -> Array:
-            converged = ritz.residual <= accuracy * transform.scale(ritz.value)
-            return jnp.all(converged | ~search.contenders(transform, space, bar, ritz)[0])
-
-        steps = (search.max_products - space.products) // transform.cost
-        stride = jnp.where(transform.cost > 1, m // 4, m)
-        run = arnoldi(
-            transform, space.flat, transform.start, transform.merit, settled, m, stride, steps
-        )
-        wanted, bar = search.contenders(transform, space, bar, run.ritz)
-
-        rings = jnp.where(wanted, ring_radius(run.ritz.condition, search.eps), 0)
-        space = space._replace(slack=jnp.clip(rings.max(), space.slack, 0.05))
-
-        # A locked vector that has been overtaken goes, with those after it, which depend on it.
-        # What this round found depends on them too, and the next round finds it again.
-        leading = jnp.cumprod(search.merits(space) >= bar - 2 * space.margin(bar)).sum()
-        count = jnp.where(run.settled, jnp.minimum(space.size, leading), space.size)
-        evicted, before = count < space.size, space.size
-        space = space._replace(size=count.astype(jnp.int32))
-        space = space._replace(rows=jnp.where(space.inside[:, None, None], space.rows, 0))
-        space = _lock(search, space, run, wanted & ~evicted)
-
-        products = space.products + run.steps * transform.cost
-        idle = ~evicted & (space.size == before)
-        full, stuck = idle & wanted.any() & (before == capacity), idle & wanted.any()
-        copies = _only_copies_left(search, space, transform.merit(run.ritz.value[0]), bar)
-        status = jnp.select(
-            [
-                ~run.settled,
-                (idle & ~wanted.any() & (before >= k)) | (full & copies),
-                full,
-                stuck & (transform.cost == 1),
-                products >= search.max_products,
-            ],
-            [
-                code(Status.MAX_ITER),
-                code(Status.CONVERGED),
-                code(Status.UNRESOLVED),
-                code(Status.INACCURATE),
-                code(Status.MAX_ITER),
-            ],
-            _SEARCHING,
-        )
-        space = space._replace(products=products, status=status, full=full)
-        # A power confuses eigenvalues that differ by a root of unity, and A_s itself does not.
-        return space, jnp.where(idle, -jnp.inf, bar), jnp.where(stuck, 1, degree)
-
-    rows = jnp.zeros((capacity, A.ring.rank, dimension), jnp.result_type(A.real_dtype, 1j))
-    status = jnp.where(rule.finite, _SEARCHING, code(Status.NOT_FINITE))
-    zero = jnp.zeros((), jnp.int32)
-    slack = jnp.asarray(rule.precision.eps**0.5, A.real_dtype)
-    space = Subspace(rows, rows[:, 0, 0], zero, zero, status, jnp.zeros((), bool), slack)
-    start = space, jnp.asarray(-jnp.inf, A.real_dtype), jnp.int32(DEGREE)
-    return while_loop(lambda state: state[0].status == _SEARCHING, round_, start)[0]
+    margin, values = _margin(search, space, bar), _folded(search, space.values)
+    tied = space.inside & (_merits(search, space) <= bar + margin)
+    spread = xp.where(tied, xp.abs(values - values[xp.argmax(tied)]), 0).max()
+    return (best <= bar + margin) & (spread <= margin)

@@ -1,110 +1,170 @@
 """The last step of every solver: test the true residual of the very pair that is returned."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from dqjax.algebra.arrays import zeros
-from dqjax.algebra.components import Apart, totals
-from dqjax.algebra.dual import convert
-from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.loop import select
+from dqjax.algebra.dual import Dual
+from dqjax.algebra.rings import Ring
+from dqjax.runtime.backend import select, xp
 from dqjax.solvers.rules.gauge import gauge_factor
-from dqjax.solvers.rules.stopping import Rule
-from dqjax.solvers.rules.vectors import inner_and_scale
+from dqjax.solvers.rules.matrix import Matrix
+from dqjax.solvers.rules.rows import (
+    Parts,
+    conjugate,
+    dual_product,
+    from_rows,
+    inner,
+    length,
+    normalised,
+    scalar_of,
+    times,
+)
+from dqjax.solvers.rules.stopping import Rule, Sizes
 from dqjax.solvers.solution import Solution, Status
+
+# An imaginary part is noise if dropping it moves the residual by this share of the tolerance.
+_NOISE_S, _NOISE_D = 1 / 2, 1 / 20
 
 
 def code(status: Status) -> Array:
     """A status as it is stored."""
-    return jnp.asarray(status.value, jnp.int32)
+    return xp.asarray(status.value, np.int32)
+
+
+def verdict(passed: Array, otherwise: Status) -> Array:
+    return xp.where(passed, code(Status.CONVERGED), code(otherwise))
+
+
+class Candidate(NamedTuple):
+    """What a method offers, for one pair or on a leading axis for several, in a rule's units."""
+
+    vector: Parts
+    claim: Array  # the method's own status. Only a claim to have converged is tested
+    value: Parts | None = None  # None stands for the Rayleigh quotient
+    condition: Array | None = None  # of λ_s, unless the claim has allowed for it
+    hermitian: Array | bool = False
 
 
 def certify(
-    A: LinearMap,
+    matrix: Matrix,
     rule: Rule,
-    v: Any,
-    claim: Array,
+    candidate: Candidate,
     otherwise: Status = Status.INACCURATE,
-    restrict: Callable[[Any, Array], Any] | None = None,
+    restrict: Callable[[Parts], Parts] | None = None,
+    sure: bool = True,
 ) -> Solution:
-    """The solution for one vector of unit length, with no iterations counted.
+    """The solution, with no iterations counted.
 
-    ``claim`` is the method's own status. A claim to have converged puts v in the gauge, and
-    stands only if the residual then passes; ``otherwise`` replaces it. Any other claim stands.
-    ``restrict(value, claimed)`` may narrow the Rayleigh quotient before it is tested.
+    A claim to have converged stands only if the pair passes in the gauge; ``otherwise`` replaces
+    it. ``restrict`` may narrow the value of a pair that makes no such claim. A method that is not
+    ``sure`` of the eigenvalue when it fails cannot tell that only ``tol`` stood in its way.
     """
-    v = _in_gauge(rule, v, claim)
-    return _tested(rule, otherwise, restrict, v, A.apply(v), claim)
-
-
-def _in_gauge(rule: Rule, v: Any, claim: Array) -> Any:
+    ring, claim = matrix.ring, candidate.claim
     claimed = claim == Status.CONVERGED.value
-    v = v * select(claimed, gauge_factor(v), v[0].identity())
-    # Without a dual part in A there is none in the pair, whatever the start held.
-    return v.from_parts(v.standard, jnp.where(claimed & ~rule.has_dual, 0, v.dual))
+    v, value = _in_gauge(ring, rule, candidate)
+    v = v.map(lambda z: _as_stored(rule, z))
+    product = matrix.both(v)
+    value = dual_product(inner, ring, v, product) if value is None else value
+    failed = value if restrict is None else restrict(value)
+    value = select(claimed, _without_noise(ring, rule, v, value, candidate.value is None), failed)
+    value = value.map(lambda z: _as_stored(rule, z))
 
-
-def _tested(
-    rule: Rule, otherwise: Status, restrict: Any, v: Any, product: Any, claim: Array
-) -> Solution:
-    claimed = claim == Status.CONVERGED.value
-    x, y = rule.scaled_vector(Apart.of(v)), rule.scaled(Apart.of(product))
-    value = inner_and_scale(x, y)[0].joined(type(v))
-    value = select(claimed, _without_noise(rule, x, value), value)
-    value = value if restrict is None else restrict(value, claimed)
-    sizes = rule.measure(x, y, Apart.of(value))
-
-    status = jnp.where(claimed & ~rule.passes(sizes), code(otherwise), claim)
+    expected = dual_product(times, ring, v, value)
+    residual = Parts(product.standard - expected.standard, product.dual - expected.dual)
+    sizes = Sizes(*residual.map(length), *value.map(length), length(v.dual))
+    passed = rule.passes(sizes, hermitian=candidate.hermitian)
+    if candidate.condition is not None:
+        passed &= rule.trusts(sizes, candidate.condition) | candidate.hermitian
+    status = xp.where(claimed & ~passed, code(otherwise), claim)
     stalled = (status == Status.MAX_ITER.value) | (status == Status.INACCURATE.value)
-    status = jnp.where(stalled & rule.unreachable(sizes), code(Status.TOL_UNREACHABLE), status)
-    status = jnp.where(rule.finite, status, code(Status.NOT_FINITE))
-    value = value.from_parts(value.standard * rule.unit_s, value.dual * rule.unit_d)
-    return Solution(value, v, rule.residual(sizes), jnp.zeros((), jnp.int32), status)
+    stalled &= sure | claimed
+    status = xp.where(stalled & rule.unreachable(sizes), code(Status.TOL_UNREACHABLE), status)
+    status = xp.where(rule.finite, status, code(Status.NOT_FINITE))
 
-
-def _without_noise(rule: Rule, v: Apart, value: Any) -> Any:
-    """The value, less imaginary parts too small to move the residual past the tolerance.
-
-    The standard form of λ jumps where λ_s becomes real, so noise there would spoil it.
-    """
-    if value.ring.rank == 0:
-        return value
-    real = convert(value.real, type(value))
-    noise = Apart.of(value - real)
-    standard, dual = noise.standard.squares(), noise.dual.squares()
-    (vector_dual,) = totals(v.dual.squares())
-    limit = rule.accuracy**2
-    drop = standard * (1 + vector_dual) <= limit / 4
-    return value.from_parts(
-        jnp.where(drop, real.standard, value.standard),
-        jnp.where(drop & (dual <= limit / 400), real.dual, value.dual),
+    value = Parts(value.standard * rule.unit_s, value.dual * rule.unit_d)
+    v = Parts(v.standard, v.dual * (rule.unit_d / rule.unit_s))
+    last = claim.ndim  # the axis of the entries, which in a solution comes before that of the pairs
+    return Solution(
+        _dual(matrix, rule, value).map_parts(lambda x: xp.squeeze(x, last)),
+        _dual(matrix, rule, v).map_parts(lambda x: xp.swapaxes(x, 0, last)),
+        rule.residual(sizes).astype(rule.precision.dtype),
+        xp.zeros((), np.int32),
+        status,
     )
 
 
-def certify_columns(
-    A: LinearMap, rule: Rule, vectors: Any, claims: Array, restrict: Any = None
-) -> Solution:
-    """`certify` for each column of (n, k) vectors."""
-    axes = Solution(0, 1, 0, None, 0)  # type: ignore[arg-type]
-    vectors = jax.vmap(partial(_in_gauge, rule), (1, 0), 1)(vectors, claims)
-    test = jax.vmap(partial(_tested, rule, Status.INACCURATE, restrict), (1, 1, 0), axes)
-    return test(vectors, A.apply_columns(vectors), claims)
+def _in_gauge(ring: Ring, rule: Rule, candidate: Candidate) -> tuple[Parts, Parts | None]:
+    """The unit vector and any given value. Those of a failure stay as the method left them."""
+    v, claim = normalised(candidate.vector), candidate.claim
+    turned = (claim == Status.CONVERGED.value) | (claim == Status.DEFECTIVE.value)
+    u = gauge_factor(ring, v, rule.precision.eps)
+    u = select(turned, u, Parts(scalar_of(ring, xp.ones(claim.shape, u.dual.dtype)), 0 * u.dual))
+    v = dual_product(times, ring, v, u)
+    # Without a dual part in A there is none in the pair, whatever the start held.
+    v = Parts(v.standard, select(turned & ~rule.has_dual, xp.zeros_like(v.dual), v.dual))
+    if candidate.value is None or not ring.tail:
+        return v, candidate.value
+    # The real part commutes with u, and stays exact.
+    real = _real_part(ring, candidate.value)
+    rest = Parts(candidate.value.standard - real.standard, candidate.value.dual - real.dual)
+    rest = dual_product(inner, ring, u, dual_product(times, ring, rest, u))
+    rest = rest.map(lambda scalar: (scalar - conjugate(ring, scalar)) / 2)
+    return v, Parts(real.standard + rest.standard, real.dual + rest.dual)
 
 
-def blank_solution(A: LinearMap, *k: int) -> Solution:
+def _real_part(ring: Ring, value: Parts) -> Parts:
+    return value.map(lambda scalar: scalar_of(ring, scalar[..., 0].real).astype(scalar.dtype))
+
+
+def _without_noise(ring: Ring, rule: Rule, v: Parts, value: Parts, quotient: bool) -> Parts:
+    """The value, less imaginary parts too small to move the residual past the tolerance.
+
+    The standard form of λ jumps where λ_s becomes real, so noise there would spoil it. A method
+    that gives a value, and not a ``quotient``, has decided itself whether λ_s is real.
+    """
+    real = _real_part(ring, value)
+    noise_s = length(value.standard - real.standard) * xp.hypot(1, length(v.dual))
+    drop_s = noise_s <= (_NOISE_S * rule.accuracy * rule.scale_s if quotient else 0)
+    drop_d = length(value.dual - real.dual) <= _NOISE_D * rule.accuracy * rule.scale_d
+    return Parts(
+        select(drop_s, real.standard, value.standard),
+        select(drop_s & drop_d, real.dual, value.dual),
+    )
+
+
+def _storage(z: Array, real: DTypeLike) -> np.dtype:
+    return np.result_type(real, np.complex64) if z.dtype.kind == "c" else np.dtype(real)
+
+
+def _as_stored(rule: Rule, z: Array) -> Array:
+    """The host works in float64, and must test what is left after rounding to the input's dtype."""
+    return z.astype(_storage(z, rule.precision.dtype)).astype(z.dtype)
+
+
+def _dual(matrix: Matrix, rule: Rule, rows: Parts) -> Dual:
+    parts = rows.map(lambda z: from_rows(matrix.ring, z.astype(_storage(z, rule.precision.dtype))))
+    return matrix.kind.from_parts(*parts)
+
+
+def blank_solution(kind: type[Dual], n: int, real: DTypeLike, *k: int) -> Solution:
     """A placeholder with the shapes of a solution, for one pair or for k."""
-    value, vector = (zeros(shape, A.real_dtype, kind=A.kind) for shape in (k, (A.n, *k)))
-    status = jnp.full(k, Status.MAX_ITER.value, jnp.int32)
-    return Solution(value, vector, jnp.zeros(k, A.real_dtype), jnp.zeros((), jnp.int32), status)
+    dtype = np.result_type(real, np.complex64) if kind.ring.rank == 1 else real
+    value, vector = (xp.zeros((*shape, *kind.ring.tail), dtype) for shape in (k, (n, *k)))
+    return Solution(
+        kind.from_parts(value, value),
+        kind.from_parts(vector, vector),
+        xp.zeros(k, real),
+        xp.zeros((), np.int32),
+        xp.full(k, Status.MAX_ITER.value, np.int32),
+    )
 
 
-def take_pairs(solution: Solution, index: Any) -> Solution:
-    """Some of the k pairs of one matrix, or with an integer just one."""
-    value, vector = solution.value[index], solution.vector[:, index]
-    residual, status = solution.residual[index], solution.status[index]
-    return Solution(value, vector, residual, solution.iterations, status)
+def first_pair(solution: Solution) -> Solution:
+    """The first of the k pairs of one matrix."""
+    value = solution.value.map_parts(lambda x: x[0])
+    vector = solution.vector.map_parts(lambda x: x[:, 0])
+    return Solution(value, vector, solution.residual[0], solution.iterations, solution.status[0])

@@ -1,24 +1,31 @@
 """The one gauge: (v u, u* λ u) is as good a pair as (v, λ) for any unit u, and this fixes u."""
 
-from typing import Any
+from functools import reduce
+from operator import add
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array
 
-from dqjax.algebra.dual import DualNumber
+from dqjax.algebra.rings import Ring
+from dqjax.runtime.backend import xp
+from dqjax.solvers.rules.rows import Parts, conjugate, normalised, width
 
 
-def gauge_factor(v: Any) -> Any:
-    """The unit u that makes the leading entry of v u a positive dual number.
+def leading_entry(ring: Ring, z: Array, eps: float) -> Array:
+    """The index of the first entry with at least half the largest magnitude.
 
-    That entry is the first with at least half the largest magnitude, a choice that survives
-    balanced graphs, where all the magnitudes tie.
+    That choice survives balanced graphs, where all the magnitudes tie.
     """
-    components = v.ring.components
-    squares = jnp.sum(jnp.square(components(lax.stop_gradient(v.standard))), -1)
+    entries = z.reshape(*z.shape[:-1], -1, width(ring))
+    squares = reduce(add, (x.real**2 + x.imag**2 for x in xp.moveaxis(entries, -1, 0)))
     # The slack keeps rounding from deciding about an entry of exactly half.
-    slack = float(jnp.finfo(squares.dtype).eps) ** 0.5
-    entry = v[jnp.argmax(squares >= (0.25 - slack / 4) * squares.max())].conj()
-    standard, dual = components(entry.standard), components(entry.dual)
-    scale = lax.rsqrt(jnp.sum(standard * standard))
-    return entry * DualNumber.from_parts(scale, -jnp.sum(standard * dual) * scale**3)
+    large = squares >= (1 - eps**0.5) / 4 * squares.max(-1, keepdims=True)
+    return xp.argmax(large, -1)
+
+
+def gauge_factor(ring: Ring, v: Parts, eps: float) -> Parts:
+    """The unit u that makes the leading entry of v u a positive dual number."""
+    lead = leading_entry(ring, v.standard, eps)
+    place = lead[..., None] * width(ring) + np.arange(width(ring), dtype=np.int32)
+    entry = v.map(lambda z: xp.take_along_axis(z, place, -1))
+    return normalised(entry.map(lambda scalar: conjugate(ring, scalar)))

@@ -1,81 +1,97 @@
 """The one order of eigenvalues."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-import jax.numpy as jnp
-from jax import Array, lax
+from typing import NamedTuple
 
-from dqjax.algebra.dual import DualComplex
-from dqjax.runtime.devices import varying
-from dqjax.solvers.rules.problem import Problem
+import jax
+from jax import Array
+
+from dqjax.algebra.rings import Ring
+from dqjax.runtime.backend import complex_of, xp
+from dqjax.solvers.rules.rows import Parts
 from dqjax.solvers.rules.stopping import Rule
+
+# Dual parts tie within this power of the rounding error: they lose digits as a gap closes.
+_DUAL_TIE = 0.55
+
+
+@jax.tree_util.register_static
+class Request(NamedTuple):
+    """The static arguments of a solve."""
+
+    k: int = 1
+    which: str = "LM"  # or "LR", "SR", or "near" for those nearest a shift
+    allow_defective: bool = False
+    max_products: int = 0
+    single: bool = False  # whether the solution has no axis of pairs
+    history: bool = False
 
 
 class Target(NamedTuple):
-    """Which eigenvalues come first: "LM", "LR", "SR", or "near" those nearest ``shift``."""
+    """Which eigenvalues come first."""
 
-    which: str = "LM"
-    shift: Any = 0.0
+    request: Request
+    shift: Array | float = 0.0
 
     @classmethod
-    def of(cls, which: str, problem: Problem, rule: Rule) -> "Target":
+    def of(cls, request: Request, ring: Ring, shift: Array | None, rule: Rule) -> Target:
         """The target in the rule's units. A quaternion class is as near σ as its conjugate."""
-        if problem.shift is None:
-            return cls(which)
-        shift = problem.shift / rule.unit_s
-        return cls(
-            which, lax.complex(shift.real, jnp.abs(shift.imag)) if problem.A.ring.tail else shift
-        )
+        if shift is None:
+            return cls(request)
+        shift = shift / rule.unit_s
+        return cls(request, complex_of(shift.real, xp.abs(shift.imag)) if ring.tail else shift)
+
+    @property
+    def which(self) -> str:
+        return self.request.which
 
     def merit(self, standard: Array) -> Array:
         """The larger, the sooner an eigenvalue with this standard part comes."""
         if self.which in ("LR", "SR"):
             return standard.real if self.which == "LR" else -standard.real
-        return jnp.abs(standard) if self.which == "LM" else -jnp.abs(standard - self.shift)
+        return xp.abs(standard) if self.which == "LM" else -xp.abs(standard - self.shift)
 
-    def dual_merit(self, value: DualComplex, error: Array) -> Array:
+    def dual_merit(self, value: Parts, error: Array) -> Array:
         """The dual part of the merit, for standard parts known within ``error``."""
         if self.which in ("LR", "SR"):
             return self.merit(value.dual)
         offset = value.standard - self.shift
-        size = jnp.abs(offset)
-        slope = jnp.where(
-            size > error, (offset.conj() * value.dual).real / size, jnp.abs(value.dual)
-        )
+        size = xp.abs(offset)
+        slope = xp.where(size > error, (offset.conj() * value.dual).real / size, xp.abs(value.dual))
         return slope if self.which == "LM" else -slope
 
 
-def ranking(keys: list[Array], errors: list[Array]) -> Array:
-    """Indices by decreasing keys, where each key decides only the ties of those before it.
-
-    Neighbours tie when they differ by no more than the larger of their errors.
-    """
-
-    def refine(group: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, error = level
-        order = jnp.lexsort((-key, group))
-        key, error, before = key[order], error[order], group[order]
-        apart = (key[:-1] - key[1:] > jnp.maximum(error[:-1], error[1:])) | (jnp.diff(before) > 0)
-        after = jnp.cumulative_sum(apart, dtype=group.dtype, include_initial=True)
-        return group.at[order].set(after), order
-
-    start = jnp.zeros(len(keys[0]), jnp.int32)
-    return lax.scan(refine, varying(start), (jnp.stack(keys), jnp.stack(errors)))[1][-1]
+def standard_form(ring: Ring, value: Parts) -> Parts:
+    """Dual scalars as the similar dual complex numbers, whose imaginary parts are not negative."""
+    standard, dual = value.map(lambda scalar: scalar[..., 0])
+    if not ring.tail:
+        return Parts(standard, dual)
+    second_s, second_d = value.map(lambda scalar: scalar[..., 1])
+    size = xp.hypot(standard.imag, xp.abs(second_s))
+    slope = (standard.imag * dual.imag + (second_s.conj() * second_d).real) / xp.where(
+        size > 0, size, 1
+    )
+    slope = xp.where(size > 0, slope, xp.hypot(dual.imag, xp.abs(second_d)))
+    return Parts(complex_of(standard.real, size), complex_of(dual.real, slope))
 
 
 def order_values(
-    target: Target, merit: Array, value: DualComplex, known: Array, error: Array, eps: float
+    target: Target, merit: Array, value: Parts, known: Array, error: Array, eps: float
 ) -> Array:
     """Indices by merit, then by its dual part, then by the real and the imaginary parts.
 
-    Within a tie, values whose dual part is not ``known`` come last.
+    The values are in standard form. Two tie when they differ by no more than the larger of their
+    errors, and within a tie those whose dual part is not ``known`` come last.
     """
-    known &= jnp.isfinite(value.dual)
-    value = DualComplex.from_parts(value.standard, jnp.where(known, value.dual, 0))
-    dual_error = eps**0.55 * (1 + jnp.abs(value.dual))
-    dual_merit = jnp.where(known, target.dual_merit(value, error), -jnp.inf)
-    standard, dual = value.standard, value.dual
-    return ranking(
-        [merit, dual_merit, standard.real, dual.real, standard.imag, dual.imag],
-        [error, dual_error] * 3,
-    )
+    known = known & xp.isfinite(value.dual)
+    standard, dual = value.standard, xp.where(known, value.dual, 0)
+    dual_error = eps**_DUAL_TIE * (1 + xp.abs(dual))
+    dual_merit = xp.where(known, target.dual_merit(Parts(standard, dual), error), -xp.inf)
+    keys = merit, dual_merit, standard.real, dual.real, standard.imag, dual.imag
+    index = xp.arange(len(merit))
+    beaten = index[:, None] > index
+    for key, slack in zip(keys[::-1], (dual_error, error) * 3, strict=True):
+        lead = key - key[:, None]
+        beaten = xp.where(xp.abs(lead) > xp.maximum(slack[:, None], slack), lead > 0, beaten)
+    return xp.argsort(beaten.sum(1), stable=True)

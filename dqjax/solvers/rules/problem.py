@@ -3,30 +3,42 @@
 from __future__ import annotations
 
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from dqjax.algebra.dual import Dual, as_dual
 from dqjax.algebra.records import is_concrete
+from dqjax.operators.host import dense_on_host
 from dqjax.operators.protocol import LinearMap, matched
+from dqjax.runtime.backend import is_hosted
+from dqjax.solvers.rules.matrix import Mapped, Stored
+from dqjax.solvers.rules.rows import to_rows
+from dqjax.solvers.rules.starts import probe
+from dqjax.solvers.rules.stopping import M, Rule
 
 
 class Problem(NamedTuple):
     """The arguments that may be traced, and may have batch axes. None stands for the default."""
 
     A: LinearMap
-    tol: Any = None
-    key: Any = None
-    shift: Any = None
-    v0: Any = None
+    tol: Array | None = None
+    key: Array | None = None
+    shift: Array | None = None
+    v0: Dual | None = None
 
     @classmethod
     def checked(
-        cls, A: LinearMap, tol: Any = None, key: Any = None, shift: Any = None, v0: Any = None
+        cls,
+        A: LinearMap,
+        tol: ArrayLike | None = None,
+        key: Array | None = None,
+        shift: ArrayLike | None = None,
+        v0: Dual | ArrayLike | None = None,
     ) -> Problem:
         if v0 is not None:
             if not isinstance(v0, (Dual, Array, np.ndarray)):
@@ -46,6 +58,25 @@ class Problem(NamedTuple):
             shift = _array(shift, jnp.result_type(A.real_dtype, 1j))
         return cls(A, tol, _checked_key(key), shift, v0)
 
+    def start(self) -> Array:
+        """The random unit vector over A's ring that sets the rule's scales, and starts a method."""
+        A = self.A
+        return probe(A.ring, A.n, np.float64 if is_hosted() else A.real_dtype, self.key)
+
+    def measured(self, matrix: M) -> tuple[Rule, M]:
+        """The rule for A, given as a matrix, and that matrix in the rule's units."""
+        return Rule.of(matrix, self.A.real_dtype, self.tol, to_rows(self.A.ring, self.start()))
+
+    def mapped(self) -> tuple[Rule, Mapped]:
+        return self.measured(Mapped(self.A))
+
+    def stored(self) -> tuple[Rule, Stored]:
+        return self.measured(Stored.of(self.dense()))
+
+    def dense(self) -> Dual:
+        """A as a dual array. The host works in float64, whatever the precision of the result."""
+        return dense_on_host(self.A) if is_hosted() else self.A.todense()
+
     def core_ndims(self) -> list[int]:
         """For each leaf, the number of axes after its batch axes."""
         scalars = len(jax.tree.leaves((self.tol, self.key, self.shift)))
@@ -53,12 +84,12 @@ class Problem(NamedTuple):
         return self.A.core_ndims() + [0] * scalars + vector
 
 
-def _array(x: Any, dtype: Any) -> Any:
+def _array(x: ArrayLike, dtype: DTypeLike) -> Array:
     """Known values stay in NumPy, where converting them compiles nothing."""
-    return np.asarray(x, dtype) if is_concrete(x) else jnp.asarray(x, dtype)
+    return cast(Array, np.asarray(x, dtype)) if is_concrete(x) else jnp.asarray(x, dtype)
 
 
-def _checked_key(key: Any) -> Array | None:
+def _checked_key(key: Array | None) -> Array | None:
     dtype = getattr(key, "dtype", None)
     if key is None or (dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)):
         return key
@@ -67,7 +98,7 @@ def _checked_key(key: Any) -> Array | None:
     return jax.random.wrap_key_data(key)
 
 
-def checked_count(name: str, count: Any) -> int:
+def checked_count(name: str, count: int) -> int:
     """A static argument that must be a positive integer."""
     try:
         count = operator.index(count)

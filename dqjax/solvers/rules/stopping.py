@@ -6,27 +6,40 @@ by the scale of that part of A, so that no answer depends on the units of either
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from dqjax.algebra.components import Apart, totals
-from dqjax.algebra.rings import safe_norm
-from dqjax.operators.protocol import LinearMap
+from dqjax.runtime.backend import power_of_two, xp
+from dqjax.solvers.rules.matrix import Mapped, Stored
+from dqjax.solvers.rules.rows import Parts, length, safe_length
+
+M = TypeVar("M", Stored, Mapped)
+
+# Forming a residual makes about this many rounding errors, each the size of its largest term.
+_ROUNDINGS = 32
+# The dual part of λ may be this much less accurate than its standard part.
+_DUAL_SLACK = 10
 
 
+@jax.tree_util.register_static
 class Precision(NamedTuple):
-    """The relative sizes that the solvers take from a dtype."""
+    """The relative sizes that the solvers take from the dtype of the input."""
 
+    dtype: np.dtype
     eps: float
-    tolerance: float  # the default
+    tolerance: float  # the default, on the residual
     ceiling: float  # the most that a large eigenvector may stretch it to
+    bound: float  # on the error in an eigenvalue
 
 
-def precision(dtype: Any) -> Precision:
-    eps = float(jnp.finfo(dtype).eps)
-    return Precision(eps, 1e-11, 1e-9) if eps < 1e-10 else Precision(eps, 1e-5, 1e-3)
+def precision(dtype: DTypeLike) -> Precision:
+    info = np.finfo(dtype)
+    limits = (1e-11, 1e-9, 1e-8) if info.bits == 64 else (1e-5, 1e-3, 1e-3)
+    return Precision(info.dtype, float(info.eps), *limits)
 
 
 class Sizes(NamedTuple):
@@ -42,80 +55,85 @@ class Sizes(NamedTuple):
 class Rule(NamedTuple):
     """A tolerance, or None for the default, and the root-mean-square gain of each part of A.
 
-    The gains are the units in which the rule works, so that no square overflows or vanishes.
+    A gain is a unit times a scale. The unit is a power of two, in which the methods work so that
+    no square overflows or vanishes.
     """
 
+    precision: Precision
     tol: Array | None
     unit_s: Array
     unit_d: Array
+    scale_s: Array
+    scale_d: Array
     has_dual: Array
     finite: Array  # any entry of A that is NaN or infinite reaches the gains
 
     @classmethod
-    def of(cls, A: LinearMap, tol: Array | None, z: Array) -> Rule:
-        """The rule for A, measured with a random unit vector z."""
-        y = A.ring.components(jnp.stack([A.apply_standard(z), A.apply_dual(z)]))
-        standard, dual = safe_norm(y, (1, 2))
-        finite = jnp.isfinite(standard + dual) & (True if tol is None else ~jnp.isnan(tol))
-        standard = jnp.where(standard > 0, standard, jnp.where(dual > 0, dual, 1))
-        return cls(tol, standard, jnp.where(dual > 0, dual, standard), dual > 0, finite)
-
-    @property
-    def precision(self) -> Precision:
-        return precision(self.unit_s.dtype)
+    def of(cls, matrix: M, dtype: DTypeLike, tol: Array | None, z: Array) -> tuple[Rule, M]:
+        """The rule, measured with a random unit row z, and the matrix in its units."""
+        standard, dual = safe_length(xp.stack([matrix.standard(z), matrix.dual(z)]))
+        finite = xp.isfinite(standard + dual) & (True if tol is None else ~xp.isnan(tol))
+        standard = xp.where(standard > 0, standard, xp.where(dual > 0, dual, 1))
+        gains = xp.stack([standard, xp.where(dual > 0, dual, standard)])
+        units = power_of_two(gains)
+        (unit_s, unit_d), (scale_s, scale_d) = units, gains / units
+        rule = cls(precision(dtype), tol, unit_s, unit_d, scale_s, scale_d, dual > 0, finite)
+        return rule, matrix.over(unit_s, unit_d)
 
     @property
     def accuracy(self) -> Array:
         """The relative accuracy that an inner solver needs for its pair to pass."""
-        default = jnp.asarray(self.precision.tolerance, self.unit_s.dtype)
+        default = xp.asarray(self.precision.tolerance, self.unit_s.dtype)
         if self.tol is None:
             return default
-        return jnp.minimum(default, self.tol / jnp.hypot(self.unit_s, self.unit_d))
+        return xp.minimum(default, self.tol / (2 * xp.hypot(self.unit_s, self.unit_d)))
 
     def covering(self, radius: Array) -> Rule:
-        """The rule with a standard unit of at least ``radius``, the size of some eigenvalue."""
-        return self._replace(unit_s=jnp.fmax(self.unit_s, radius))
+        """The rule with a standard scale of at least ``radius``, the size of some eigenvalue."""
+        return self._replace(scale_s=xp.fmax(self.scale_s, radius))
 
-    def scaled(self, x: Any) -> Any:
-        """A v, or an eigenvalue, in the rule's units."""
-        return x.from_parts(x.standard * (1 / self.unit_s), x.dual * (1 / self.unit_d))
-
-    def scaled_vector(self, v: Any) -> Any:
-        """v with ε rescaled to match `scaled`."""
-        return v.from_parts(v.standard, v.dual * (self.unit_s / self.unit_d))
-
-    def unscaled_vector(self, v: Any) -> Any:
-        return v.from_parts(v.standard, v.dual * (self.unit_d / self.unit_s))
-
-    def measure(self, v: Apart, y: Apart, value: Apart) -> Sizes:
-        """The sizes for a pair and y = A v, all three already in the rule's units."""
-        r = y - v * value
-        r_s, r_d, v_d = totals(r.standard.squares(), r.dual.squares(), v.dual.squares())
-        squares = r_s, r_d, value.standard.squares(), value.dual.squares(), v_d
-        return Sizes(*map(jnp.sqrt, squares))
+    def sizes_at(self, residual: Array, value: Parts, growth: Array) -> Sizes:
+        """The sizes of a pair with this standard residual, ‖v_d‖ and no dual residual."""
+        return Sizes(residual, 0 * residual, *value.map(length), growth)
 
     def residual(self, sizes: Sizes) -> Array:
         """The 2^R norm of the residual."""
-        return jnp.hypot(sizes.residual_s * self.unit_s, sizes.residual_d * self.unit_d)
+        return xp.hypot(sizes.residual_s * self.unit_s, sizes.residual_d * self.unit_d)
 
-    def passes(self, sizes: Sizes, capped: bool = True) -> Array:
-        """Whether the pair has converged; uncapped, whether it may have once it is in gauge."""
+    def passes(self, sizes: Sizes, capped: bool = True, hermitian: Array | bool = False) -> Array:
+        """Whether the residual is small enough; uncapped, whether it may be in the gauge."""
         if self.tol is not None:
             return self.residual(sizes) <= self.tol
-        eps, tolerance, ceiling = self.precision
-        scale = jnp.maximum(1, sizes.value_s)
+        _, eps, tolerance, ceiling, _ = self.precision
+        scale = xp.maximum(self.scale_s, sizes.value_s)
         # Forming r_d rounds at the size of its terms, which grow as the gap closes. They grow
         # without limit near a matrix that has no eigenpair, and the ceiling refuses those.
-        dual = tolerance + 32 * eps * (scale * sizes.vector_d + sizes.value_d)
-        dual = jnp.minimum(dual, ceiling) if capped else dual
+        dual = tolerance * self.scale_d + _ROUNDINGS * eps * (
+            scale * sizes.vector_d + sizes.value_d
+        )
+        dual = xp.minimum(dual, ceiling * self.scale_d) if capped else dual
+        # Every Hermitian matrix has its pairs, so there a change of A_s within the tolerance will
+        # do.
+        dual = xp.where(hermitian, tolerance * (self.scale_d + scale * sizes.vector_d) + dual, dual)
         return (sizes.residual_s <= tolerance * scale) & (sizes.residual_d <= dual)
+
+    def trusts(self, sizes: Sizes, condition: Array) -> Array:
+        """Whether λ is within the bound, to first order, given its condition number."""
+        scale, bound = xp.maximum(self.scale_s, sizes.value_s), self.precision.bound
+        change = xp.maximum(sizes.residual_s, self.precision.eps * scale)
+        most_s, most_d = bound * scale, _DUAL_SLACK * bound * (self.scale_d + sizes.value_d)
+        if self.tol is not None:
+            most_s = xp.maximum(most_s, self.tol / self.unit_s)
+            most_d = xp.maximum(most_d, self.tol / self.unit_d)
+        error_d = condition * (sizes.residual_d + change * sizes.vector_d)
+        return (condition * change <= most_s) & (error_d <= most_d)
 
     def unreachable(self, sizes: Sizes) -> Array:
         """Whether a pair that failed did so only because ``tol`` is below rounding error."""
         if self.tol is None:
-            return jnp.zeros((), bool)
-        scale = jnp.maximum(1, sizes.value_s)
-        floor = self.precision.eps * (scale * self.unit_s + (1 + scale) * self.unit_d)
-        accurate = self._replace(tol=None).passes(sizes)
-        rounding = 32 * floor * (1 + sizes.vector_d)
+            return xp.zeros((), bool)
+        scale = xp.maximum(self.scale_s, sizes.value_s)
+        floor = self.precision.eps * (scale * self.unit_s + (self.scale_d + scale) * self.unit_d)
+        accurate = self._replace(tol=None).passes(sizes) & ~self.passes(sizes)
+        rounding = _ROUNDINGS * floor * (1 + sizes.vector_d)
         return accurate & ((self.residual(sizes) <= rounding) | (self.tol < floor))

@@ -114,3 +114,19 @@ def test_a_traced_index_out_of_range_gives_a_status():
 def test_bad_arguments(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_sparse_matrices_from_scipy():
+    parts = [
+        sparse.random_array((5, 5), density=0.4, rng=np.random.default_rng(i)) for i in range(8)
+    ]
+    dense = np.stack([part.toarray() for part in parts], -1)
+    A = dq.SparseMatrix.from_scipy(parts[:4], parts[4:]).todense()
+    assert_allclose([A.standard, A.dual], np.split(dense, 2, -1))
+    B = dq.SparseMatrix.from_scipy(parts[0].tocsr(), 1j * parts[1]).todense()
+    assert_allclose([B.standard, B.dual], [dense[..., 0], 1j * dense[..., 1]])
+    assert dq.SparseMatrix.from_scipy(sparse.eye_array(3, dtype=int)).kind is dq.DualNumber
+    with pytest.raises(TypeError, match="ndarray"):
+        dq.SparseMatrix.from_scipy(np.eye(3))
+    with pytest.raises(ValueError, match="square"):
+        dq.SparseMatrix.from_scipy(sparse.eye_array(3, 4))

@@ -30,7 +30,7 @@ def dot(gradient, direction):
 
 
 def moved(A, E, t):
-    return jax.tree.map(lambda a, e: a + t * e, A, E)
+    return jax.tree.map(lambda a, e: a + t * np.broadcast_to(e, a.shape), A, E)
 
 
 def difference(f, A, E, h=1e-5):

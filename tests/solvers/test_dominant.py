@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dqjax as dq
 from dqjax import DualComplex, DualNumber, DualQuaternion, Status
-from dqjax.solvers import eigen
 from tests import reference as ref
 from tests.cases import CASES, jordan_experiment
 
@@ -80,21 +79,23 @@ def test_gaussian_matrices(n):
 
 
 @pytest.mark.parametrize("coupling", [0, 1, 30])
-def test_the_krylov_method_needs_no_fallback_where_an_eighth_power_misleads(coupling, monkeypatch):
+def test_the_krylov_method_needs_no_fallback_where_an_eighth_power_misleads(coupling):
     # The first three have nearly one eighth power, and a large coupling cancels in squaring.
     values = [1j, 0.999, -0.998, *ref.disc(0, LARGE - 3, 0.9)]
     standard = np.diag(values) + coupling * np.diag(np.arange(LARGE - 1) == 1, 1)
     A = ref.hidden(0, standard, 1, tame=True)
-    monkeypatch.setattr(eigen, "may_factorise", lambda A: False)
-    check(A, dq.dominant_eig(A), [1j, 1])
+    check(A, dq.dominant_eig(A, method="krylov"), [1j, 1])
 
 
-def test_ties_on_a_diagonal_from_any_start(monkeypatch):
-    monkeypatch.setattr(eigen, "may_factorise", lambda A: False)
+def test_ties_on_a_diagonal_from_any_start():
     for name in "i, by the real part", "i, by the dual part", "iii, split":
         A = CASES[name].matrix(LARGE)
         for seed in range(20):
-            check(A, dq.dominant_eig(A, key=jax.random.key(seed)), CASES[name].dominant)
+            check(
+                A,
+                dq.dominant_eig(A, key=jax.random.key(seed), method="krylov"),
+                CASES[name].dominant,
+            )
 
 
 def test_a_gaussian_matrix_and_a_cycle_in_float32(float32):

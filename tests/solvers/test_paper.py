@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import dqjax as dq
 from tests import reference as ref
 
-paper = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "examples/05_paper.py")))
+paper = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "examples/05_paper.py")))
 
 
 @pytest.fixture(scope="module")

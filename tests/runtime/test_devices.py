@@ -5,7 +5,9 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import dqjax as dq
 from tests import reference as ref
@@ -13,7 +15,7 @@ from tests import reference as ref
 
 def run_together(*argument_lists):
     command = [sys.executable, "-W", "error::DeprecationWarning", "-m", "tests.on_devices"]
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     processes = [subprocess.Popen([*command, *arguments], cwd=root) for arguments in argument_lists]
     try:
         return [process.wait(300) for process in processes]
@@ -61,3 +63,45 @@ def test_power_methods_and_gradients_export_for_cuda(float32, method, shape, sto
 def test_the_other_solvers_lower_for_cuda(float32, solver):
     lowered = jax.jit(solver).trace(ref.gaussian(0, 60, 60)).lower(lowering_platforms=("cuda",))
     assert assert_stays_on_a_gpu(lowered.as_text()) > 0
+
+
+def squared_loss(A):
+    sol = dq.dominant_eig(A, method="squaring")
+    return sum(leaf.sum() for leaf in jax.tree.leaves((sol.value, sol.vector)))
+
+
+@pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
+def test_squaring_and_its_gradient_export_with_no_host_call(platform, dtype):
+    with jax.enable_x64(dtype is np.float64):
+        function = jax.jit(jax.vmap(jax.value_and_grad(squared_loss)))
+        text = jax.export.export(function, platforms=[platform])(
+            ref.gaussian(0, 64, 24, 24)
+        ).mlir_module()
+    assert assert_stays_on_a_gpu(text) > 0
+    assert "geev" not in text
+
+
+def test_no_batched_update_of_a_basis_is_a_scatter():
+    def loss(A):
+        return dq.power_method(A).value.real.standard + dq.dominant_eig(A, method="krylov").residual
+
+    lowered = jax.jit(jax.vmap(jax.grad(loss))).trace(ref.gaussian(0, 2, 130, 130))
+    text = lowered.lower(lowering_platforms=("cuda",)).as_text()
+    scatters = re.findall(r'"stablehlo.scatter".*?\}\) : \((tensor<.*?>+),', text, re.S)
+    assert "33x260xcomplex" in text  # the basis of GMRES and of Arnoldi's method
+    assert scatters and not [shape for shape in scatters if "complex" in shape]
+
+
+def test_a_tpu_gets_a_clear_error(float32):
+    with pytest.raises(NotImplementedError, match='method="squaring"'):
+        jax.export.export(jax.jit(jax.vmap(dq.dominant_eig)), platforms=["tpu"])(
+            ref.gaussian(0, 2, 3, 3)
+        )
+
+
+def test_an_exported_sparse_solve_needs_no_host_and_round_trips():
+    L = dq.laplacian(dq.random.wheel(jax.random.key(0), 520), sparse=True)
+    exported = jax.export.export(jax.jit(dq.dominant_eig))(L)
+    assert "callback" not in exported.mlir_module()
+    value, _ = jax.export.deserialize(exported.serialize()).call(L)
+    assert_allclose(ref.standard_form(value), [519, 0], atol=1e-8)

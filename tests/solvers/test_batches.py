@@ -8,7 +8,6 @@ import dqjax as dq
 from dqjax import Status
 from dqjax.operators.dense import as_operator
 from dqjax.runtime import cores
-from dqjax.runtime.loop import iterate
 from dqjax.solvers.driver import thread_count
 from dqjax.solvers.rules.problem import Problem
 from tests import reference as ref
@@ -71,19 +70,6 @@ def test_nested_vmap_over_matrix_start_and_tolerance():
     nested = jax.vmap(jax.vmap(jax.vmap(solve, (None, None, 0)), (None, 0, None)), (0, None, None))
     sol = nested(ref.stacked(members), ref.stacked(starts), np.array(tols))
     assert_as_alone(sol, [solve(A, v0, tol) for A in members for v0 in starts for tol in tols])
-
-
-@pytest.mark.parametrize("slots", [1, 3, 64])
-def test_the_queue_steps_every_member_exactly_as_often_as_it_asks(slots):
-    def count(increment, steps):
-        def step(increment, state):
-            return state[0] - 1, state[1] + increment
-
-        return iterate(lambda state: state[0] > 0, step, increment, (steps, 0 * steps), slots)[1]
-
-    steps = np.random.default_rng(0).integers(0, 9, 101) ** 2
-    assert_array_equal(jax.vmap(count)(np.arange(101), steps), np.arange(101) * steps)
-    assert jax.vmap(count)(np.arange(0), steps[:0]).shape == (0,)
 
 
 @pytest.mark.parametrize("sparse", [False, True])

@@ -1,4 +1,4 @@
-"""The Krylov method by itself: above order 512, a sparse matrix has no dense fallback."""
+"""Large sparse matrices. Above order 512 they have no dense fallback."""
 
 import jax
 import numpy as np
@@ -14,11 +14,24 @@ BLOCK, BLOCKS = 8, 65
 N = BLOCK * BLOCKS
 
 
-def direct_sum(blocks):
-    """A sparse matrix with these dense blocks on its diagonal."""
-    block, i, j = np.indices((BLOCKS, BLOCK, BLOCK)).reshape(3, -1)
-    data = jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), ref.stacked(blocks))
-    return dq.SparseMatrix(N, BLOCK * block + i, BLOCK * block + j, data)
+def direct_sum(blocks, linked=True):
+    """A sparse matrix with these dense blocks on its diagonal.
+
+    If they are ``linked``, rotations between neighbours leave only the Krylov method to find them.
+    """
+    parts = np.zeros((2, N, N, *blocks[0].standard.shape[2:]), blocks[0].dtype)
+    for i, block in enumerate(blocks):
+        parts[:, BLOCK * i : BLOCK * (i + 1), BLOCK * i : BLOCK * (i + 1)] = (
+            block.standard,
+            block.dual,
+        )
+    first = np.arange(N).reshape(BLOCKS, BLOCK)[:, : BLOCK // 2].ravel()
+    second = (first - BLOCK // 2) % N
+    for view in (parts, parts.swapaxes(1, 2)) * linked:
+        a, b = view[:, first], view[:, second]
+        view[:, first], view[:, second] = 0.8 * a + 0.6 * b, 0.8 * b - 0.6 * a
+    row, column = np.nonzero(parts.reshape(2, N, N, -1).any(axis=(0, 3)))
+    return dq.SparseMatrix(N, row, column, type(blocks[0])(*parts[:, row, column]))
 
 
 def with_values(values, kind=DualQuaternion):
@@ -47,8 +60,8 @@ FILL = [ref.hidden(i, ref.disc(i, BLOCK, 1.2), 1, tame=True) for i in range(BLOC
 @pytest.mark.parametrize("name", CASES)
 def test_the_papers_cases(name):
     case = CASES[name]
-    for seed in None, 0:
-        sol = dq.dominant_eig(direct_sum([case.matrix(BLOCK, seed), *FILL]))
+    for seed, linked in (None, False), (0, False), (None, True), (0, True):
+        sol = dq.dominant_eig(direct_sum([case.matrix(BLOCK, seed), *FILL], linked))
         assert sol.status == (Status.DEFECTIVE if case.dominant is None else Status.CONVERGED)
         if case.dominant is not None:
             assert_allclose(ref.standard_form(sol.value), case.dominant, atol=1e-8)
@@ -154,3 +167,11 @@ def test_running_out_and_nan():
 def test_bad_arguments(arguments, words):
     with pytest.raises(ValueError, match=words):
         dq.eigs(dq.eye(3), **arguments)
+
+
+def test_a_search_without_progress_gives_up_early():
+    n = 20_000
+    ring = dq.Graph(n, np.arange(n), np.roll(np.arange(n), 1), dq.ones(n, kind=DualComplex))
+    sol = dq.dominant_eig(dq.laplacian(ring, sparse=True))
+    assert sol.status == Status.MAX_ITER
+    assert sol.iterations < 10_000  # of 20,000

@@ -1,0 +1,62 @@
+"""One dense or sparse matrix whose arrays are known, as NumPy's arrays in double precision."""
+
+from typing import Any
+
+import numpy as np
+
+from dqjax.algebra.dual import Dual
+from dqjax.operators.protocol import LinearMap
+from dqjax.operators.sparse import SparseMatrix
+
+Part = Any  # a NumPy array, where a dual value usually holds a JAX one
+Listed = tuple[np.ndarray, np.ndarray, Dual]
+
+
+def _widened(part: Part) -> Part:
+    return np.asarray(part, np.result_type(part.dtype, np.float64))
+
+
+def _sums(part: Part, starts: np.ndarray) -> Part:
+    """The sums of the runs that begin at the starts, few of which are longer than one."""
+    sums, later = part.take(starts, 0), np.ones(len(part), bool)
+    later[starts] = False
+    np.add.at(sums, np.cumsum(~later)[later] - 1, part[later])
+    return sums
+
+
+def dense_on_host(A: LinearMap) -> Dual:
+    if not isinstance(A, SparseMatrix):
+        return A.todense().map_parts(_widened)
+    row, column, data = entries_on_host(A)
+
+    def scattered(part: Part) -> Part:
+        matrix = np.zeros((A.n, A.n, *part.shape[1:]), part.dtype)
+        matrix[row, column] = part
+        return matrix
+
+    return data.map_parts(scattered)
+
+
+def is_filled(matrix: Dual) -> np.ndarray:
+    """Which entries are not zero, in either part."""
+    filled = (np.asarray(matrix.standard) != 0) | (np.asarray(matrix.dual) != 0)
+    return filled.view(np.uint32)[..., 0] != 0 if matrix.ring.tail else filled
+
+
+def entries_on_host(A: LinearMap) -> Listed:
+    """(row, column, data) of the entries that are not zero, each once, by rows."""
+    if isinstance(A, SparseMatrix):
+        row, column, data = A.triples_on_host()
+        # An index that was traced may be out of range. Its entry is NaN, which must not be lost.
+        place = np.clip(row, 0, A.n - 1).astype(np.int64) * A.n + np.clip(column, 0, A.n - 1)
+        order = np.argsort(place, kind="stable")
+        place, data = place[order], data.map_parts(lambda part: _widened(part).take(order, 0))
+        starts = np.flatnonzero(np.diff(place, prepend=-1))
+        if len(starts) < len(place):
+            place, data = place[starts], data.map_parts(lambda part: _sums(part, starts))
+        kept = np.flatnonzero(is_filled(data))
+        place = place[kept]
+    else:
+        data = A.todense().map_parts(lambda x: x.reshape(-1, *A.ring.tail))
+        place = kept = np.flatnonzero(is_filled(data))
+    return place // A.n, place % A.n, data.map_parts(lambda part: _widened(part.take(kept, 0)))

@@ -1,0 +1,68 @@
+"""The block structure of a dense matrix, and the scaling that balances each block.
+
+In the order of its strongly connected components a matrix is block triangular, so its eigenvalues
+are those of the diagonal blocks, whatever couples them.
+"""
+
+import numpy as np
+from jax import Array
+
+from dqjax.runtime.backend import matmul, power_of_two, while_loop, xp
+
+# Balancing stops when no sweep moves a node by more than this over the order. Along a chain the
+# imbalances of neighbours add up.
+_SETTLED = 0.2
+_MOST_SWEEPS = 4000
+# All the nodes move at once, so each goes two thirds of the way, or two neighbours would swap.
+_STEP = 1 / 3
+
+
+def reachable(pattern: Array) -> Array:
+    """Whether node i reaches node j along the entries that are set, or is that node."""
+
+    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        paths = state[0].astype(np.float32)
+        longer = matmul(paths, paths) > 0
+        return longer, xp.any(longer != state[0])
+
+    start = pattern | xp.eye(len(pattern), dtype=bool)
+    return while_loop(lambda state: state[1], double, (start, ~start.all()))[0]
+
+
+def block_labels(reach: Array) -> Array:
+    """A label for each node's component, lower than that of any other component that it reaches."""
+    n = len(reach)
+    return (xp.argmax(reach & reach.T, 1) + n * (~reach).sum(1)).astype(np.int32)
+
+
+def connected_labels(linked: Array) -> Array:
+    """The lowest index that each node of a symmetric graph can reach."""
+    size = len(linked)
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        label = xp.minimum(state[0], xp.where(linked, state[0], size).min(1))
+        return label[label], xp.any(label != state[0])
+
+    start = xp.arange(size, dtype=np.int32), xp.ones((), bool)
+    return while_loop(lambda state: state[1], spread, start)[0]
+
+
+def balancing(sizes: Array, most_sweeps: int = _MOST_SWEEPS) -> Array:
+    """Powers of two d, such that each row of D⁻¹ A D weighs about as much as its column.
+
+    ``sizes`` holds the magnitudes of the entries between distinct nodes of one component. On the
+    host it may be sparse. The method is Osborne's.
+    """
+    n, transposed = sizes.shape[0], sizes.T
+    widest = float(np.finfo(sizes.dtype).max) ** 0.45  # so that a ratio of two is finite
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        d, _, count = state
+        row, column = matmul(sizes, d) / d, matmul(transposed, 1 / d) * d
+        step = xp.where((row > 0) & (column > 0), _STEP * (xp.log(row) - xp.log(column)), 0)
+        moved = xp.clip(d * xp.exp(step), 1 / widest, widest)
+        return moved, xp.abs(moved / d - 1).max() * n > _SETTLED, count + 1
+
+    start = xp.ones(n, sizes.dtype), xp.ones((), bool), xp.zeros((), np.int32)
+    d = while_loop(lambda state: state[1] & (state[2] < most_sweeps), sweep, start)[0]
+    return power_of_two(d * 2**0.5)

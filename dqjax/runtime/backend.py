@@ -1,0 +1,146 @@
+"""One text of each method, run by JAX or by NumPy.
+
+A direct call on one matrix of a CPU would spend far longer compiling than solving. So the methods
+are written against `xp` and the loops here, which are JAX's, or inside `on_host` NumPy's.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from dqjax.algebra.quaternion import HIGHEST
+from dqjax.runtime.devices import varying
+
+State = TypeVar("State")
+
+# Up to this many entries, a call to the library for a complex matrix and a vector costs more than
+# the product does.
+_FUSED_PRODUCT = 100**2
+
+_hosted = ContextVar("hosted", default=False)
+is_hosted = _hosted.get
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Run with NumPy. As in JAX, a bad value spreads in silence until it becomes a status."""
+    token = _hosted.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _hosted.reset(token)
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if is_hosted() else jnp, name)
+
+
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _Namespace()
+
+
+def while_loop(
+    running: Callable[[State], Array], step: Callable[[State], State], state: State
+) -> State:
+    """`jax.lax.while_loop`, also inside `jax.shard_map`."""
+    if not is_hosted():
+        return lax.while_loop(running, lambda state: varying(step(state)), varying(state))
+    while running(state):
+        state = step(state)
+    return state
+
+
+def fori_loop(
+    lower: Array | int, upper: Array | int, step: Callable[[Any, State], State], state: State
+) -> State:
+    """`jax.lax.fori_loop`, also inside `jax.shard_map`."""
+    if not is_hosted():
+        return lax.fori_loop(lower, upper, lambda i, state: varying(step(i, state)), varying(state))
+    for i in range(int(lower), int(upper)):
+        state = step(i, state)
+    return state
+
+
+def branch(flag: Array, function: Callable[[State], State], state: State) -> State:
+    """``function(state)`` if the flag is set, else ``state``. Under vmap it always runs."""
+    if is_hosted():
+        return function(state) if flag else state
+    return lax.cond(flag, lambda x: varying(function(x)), varying, state)
+
+
+def select(condition: Array, new: State, old: State) -> State:
+    """``new`` where the condition holds, else ``old``; its axes are the leaves' first ones."""
+
+    def pick(a: Array, b: Array) -> Array:
+        ones = (1,) * (max(np.ndim(a), np.ndim(b)) - np.ndim(condition))
+        return xp.where(xp.reshape(condition, np.shape(condition) + ones), a, b)
+
+    return jax.tree.map(pick, new, old)
+
+
+def put(array: Array, index: Array | int, row: Array) -> Array:
+    """The array with one row replaced. NumPy writes in place, so the old array is spent."""
+    if is_hosted():
+        array[index] = row
+        return array
+    return _put(array, jnp.asarray(index), jnp.asarray(row, array.dtype))
+
+
+@custom_vmap
+def _put(array: Array, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+@_put.def_vmap
+def _(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    """An update at each member's own index would be a scatter, which a GPU may run serially."""
+
+    array, index, row = (
+        x if own else jnp.broadcast_to(x, (size, *jnp.shape(x)))
+        for x, own in zip(arguments, batched, strict=True)
+    )
+    if not batched[1]:
+        return lax.dynamic_update_index_in_dim(array, row, arguments[1], 1), True
+    places = lax.broadcasted_iota(index.dtype, array.shape[:2], 1)
+    return select(places == index[:, None], row[:, None], array), True
+
+
+def leading(rows: Array, count: Array | int) -> Array:
+    """Rows that are zero from ``count`` on. Only NumPy can leave those out."""
+    return rows[: int(count)] if is_hosted() else rows
+
+
+def padded(x: Array, size: int) -> Array:
+    """What came of `leading` rows, with the zeros put back."""
+    return x if len(x) == size else xp.concatenate([x, xp.zeros(size - len(x), x.dtype)])
+
+
+def matmul(a: Array, b: Array) -> Array:
+    if is_hosted():
+        return a @ b
+    if min(a.ndim, b.ndim) == 1 and max(a.size, b.size) <= _FUSED_PRODUCT and a.dtype.kind == "c":
+        return (a * b).sum(-1) if b.ndim == 1 else (a[:, None] * b).sum(0)
+    return jnp.matmul(a, b, precision=HIGHEST)
+
+
+def complex_of(real: Array, imaginary: Array) -> Array:
+    return real + 1j * imaginary if is_hosted() else lax.complex(real, imaginary)
+
+
+def power_of_two(x: Array) -> Array:
+    """The largest power of two that is at most a positive x. Scaling by it rounds nothing."""
+    info = np.finfo(x.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    exponent = np.array(((1 << info.nexp) - 1) << info.nmant, integer)
+    return (x.view(integer) & exponent).view(x.dtype)

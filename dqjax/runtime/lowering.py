@@ -1,0 +1,58 @@
+"""Code that is chosen, and only then traced, when a program is lowered.
+
+`jax.lax.platform_dependent` traces every branch, and cannot tell that a program is being exported,
+where a call to the host is not allowed.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from dqjax.algebra.promotion import lenient
+
+Fixed = TypeVar("Fixed")
+State = TypeVar("State")
+
+
+class Destination(NamedTuple):
+    """What a program is being lowered for."""
+
+    platform: str
+    exported: bool
+
+
+def deferred(
+    function: Callable[[Destination, Fixed, State], State], fixed: Fixed, state: State
+) -> State:
+    """``function(destination, fixed, state)``, typed like the state. It has no rule for vmap."""
+    leaves, tree = jax.tree.flatten((fixed, state))
+    results, x64 = jax.tree.structure(state), jax.config.read("jax_enable_x64")
+
+    @lenient
+    def flat(destination: Destination, *leaves: jax.Array) -> list[jax.Array]:
+        with jax.enable_x64(x64):
+            return jax.tree.leaves(function(destination, *jax.tree.unflatten(tree, leaves)))
+
+    return jax.tree.unflatten(
+        results, _deferred.bind(*leaves, flat=flat, count=len(jax.tree.leaves(state)))
+    )
+
+
+def _lower(platform: str, context: Any, *leaves: Any, flat: Callable[..., Any], count: int) -> Any:
+    destination = Destination(platform, context.module_context.lowering_parameters.for_export)
+    return mlir.lower_fun(partial(flat, destination))(context, *leaves)
+
+
+_deferred = Primitive("dqjax_deferred")
+_deferred.multiple_results = True
+_deferred.def_abstract_eval(lambda *types, flat, count: types[-count:])
+_deferred.def_impl(
+    lambda *leaves, flat, count: flat(Destination(jax.default_backend(), False), *leaves)
+)
+mlir.register_lowering(_deferred, partial(_lower, "gpu"))
+for _platform in "cpu", "tpu":
+    mlir.register_lowering(_deferred, partial(_lower, _platform), platform=_platform)

@@ -1,0 +1,113 @@
+"""Every eigenpair of a stored matrix, before it is ordered and certified."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from dqjax.algebra.rings import Ring
+from dqjax.runtime.backend import matmul, select, xp
+from dqjax.runtime.factorizations import finite
+from dqjax.solvers.dense.clusters import most
+from dqjax.solvers.dense.reduction import eigenbasis, reduce
+from dqjax.solvers.rules.certify import Candidate, code, verdict
+from dqjax.solvers.rules.matrix import Stored
+from dqjax.solvers.rules.ordering import Target, order_values, standard_form
+from dqjax.solvers.rules.rows import Parts, dot, inner, length, scalar_of
+from dqjax.solvers.rules.stopping import Rule, Sizes
+from dqjax.solvers.solution import Status
+
+# What a pair leaves out on purpose may take this share of the tolerance.
+NEGLIGIBLE = 1 / 4
+# A matrix may be far larger than its eigenvalues. Their errors are then held to this many times
+# the largest of them, and not to the matrix.
+_LARGEST_SCALE = 10
+
+
+class Pairs(NamedTuple):
+    """Eigenpairs on a leading axis, in a rule's units."""
+
+    value: Parts
+    vector: Parts
+    claim: Array
+    merit: Array
+    radius: Array  # how far rounding may have moved λ_s
+    condition: Array  # of λ_s, within its block
+    hermitian: Array
+
+    @classmethod
+    def blank(cls, matrix: Stored) -> Pairs:
+        rows = xp.zeros((matrix.n, len(matrix.parts.standard)), matrix.parts.standard.dtype)
+        scalars, real = rows[:, : rows.shape[1] // matrix.n], rows[:, 0].real
+        claim = xp.zeros(matrix.n, np.int32)
+        return cls(Parts(scalars, scalars), Parts(rows, rows), claim, real, real, real, claim > 0)
+
+    def take(self, index: Array) -> Pairs:
+        return jax.tree.map(lambda x: x[index], self)
+
+    def first(self, ring: Ring, target: Target, eps: float) -> Pairs:
+        """The pairs that the target asks for, in order."""
+        value, known = standard_form(ring, self.value), self.claim != Status.DEFECTIVE.value
+        order = order_values(target, self.merit, value, known, self.radius, eps)
+        return self.take(order[: target.request.k])
+
+    @property
+    def candidate(self) -> Candidate:
+        return Candidate(self.vector, self.claim, self.value, hermitian=self.hermitian)
+
+
+def general_pairs(
+    matrix: Stored, reach: Array, rule: Rule, target: Target, eps: float, floor: float = 0.0
+) -> Pairs:
+    """The n pairs of any matrix. ``reach`` relates its rows; see `decompose` for the rest."""
+    ring = matrix.ring
+    reduction = reduce(matrix.parts, reach, bool(ring.tail), eps, floor)
+    found, clean, tie = reduction.standard, reduction.clean, reduction.tie
+    clusters = found.clusters
+    basis = eigenbasis(reduction, eps, NEGLIGIBLE * rule.accuracy * rule.scale_d)
+
+    # Where a copy acts on another, that other has no eigenvector, and repeats one that exists.
+    place = xp.argsort(~basis.chosen, stable=True)[: matrix.n]
+    donors = tie[place] & clean & basis.chosen
+    source = xp.where(~clean[place] & donors.any(1), xp.argmax(donors, 1), place)
+    weights, Q = basis.weights[:, source].T, found.Q[xp.argsort(found.order)].T
+    vector = reduction.vectors.map(lambda x: matmul(matmul(weights, finite(x).T), Q))
+    peak = xp.abs(vector.standard).max(1, keepdims=True)
+    vector = Parts(vector.standard / peak, select(clean[source], vector.dual / peak, 0 * peak))
+
+    # The dual part of a simple class is the quaternion by which R multiplies its vector.
+    own = matmul(found.solved.vectors.T, Q)
+    image = matmul(finite(reduction.own.coupling[:, source]).T, own)
+    dual = inner(ring, own[source], image) / dot(own[source], own[source])[:, None]
+    dual = select(basis.repeated[source], scalar_of(ring, basis.dual[source]), dual)
+    standard, largest = found.value, xp.abs(clusters.centre).max()
+    noise = xp.abs(standard.imag) <= NEGLIGIBLE * rule.precision.tolerance / eps * found.noise
+    noise &= clusters.real | (xp.abs(standard.imag) <= found.radius)
+    standard = xp.where(noise, standard.real, standard)[source]
+    value = Parts(scalar_of(ring, standard), select(clean[source], dual, 0 * dual))
+
+    change, growth = found.noise[source], reduction.growth[source]
+    sizes = Sizes(change, eps * basis.condition[source], xp.abs(standard), length(dual), growth)
+    scale = xp.minimum(xp.maximum(rule.scale_s, largest), _LARGEST_SCALE * largest + floor)
+    condition = clusters.condition[source]
+    claim = verdict(rule._replace(scale_s=scale).trusts(sizes, condition), Status.INACCURATE)
+    refused = ~clean[source] if target.request.allow_defective else reduction.defective[place]
+    claim = xp.where(refused, code(Status.DEFECTIVE), claim)
+
+    # Any member of a scattered cluster may be a true eigenvalue, so the foremost gives its place.
+    members = xp.diagonal(found.T)
+    members = xp.where(found.paired & (members.imag < 0), members.conj(), members)
+    lead = xp.maximum(target.merit(members) - target.merit(clusters.centre), 0)
+    merit = target.merit(clusters.centre) + most(clusters.same & found.defective, lead)
+    return Pairs(
+        value,
+        vector,
+        claim,
+        merit[source],
+        found.radius[source],
+        condition,
+        xp.zeros(matrix.n, bool),
+    )

@@ -1,0 +1,221 @@
+"""The dominant pair of a stored matrix, from matrix products and one LU factorisation.
+
+k squarings of A_s are 2^k power steps, so a gap of 1e-4 costs few more than a gap of 1/2. The
+iterate ends in the span of the dominant class and its copies, and yields an eigenvector. One LU of
+the deflated matrix then gives the dual part, and the left vector that tells the condition of λ.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dqjax.algebra.quaternion import INDEX, SIGN
+from dqjax.algebra.rings import Ring
+from dqjax.operators.dense import Dense
+from dqjax.runtime.backend import complex_of, fori_loop, is_hosted, matmul, select, while_loop, xp
+from dqjax.runtime.factorizations import Factors, one_by_one
+from dqjax.solvers.linear.correction import deflated
+from dqjax.solvers.rules.certify import Candidate, certify, code, verdict
+from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
+from dqjax.solvers.rules.ordering import Request
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.rows import (
+    Parts,
+    complex_form,
+    dot,
+    from_rows,
+    inner,
+    length,
+    times,
+    to_matrix,
+    to_rows,
+)
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.solution import Solution, Status
+
+# Up to this order one wide product is quicker than the eight that take half the flops.
+_WIDE_PRODUCT = 20
+# The squarings before the first test. Up to that order, a test costs as much as several.
+_FIRST, _FIRST_SMALL = 4, 7
+# The residual to reach, as a share of the tolerance: the dual residual inherits it times ‖v_d‖.
+_MARGIN = 1 / 16
+# Squaring stops at this exponent times the rounding error. Beyond it, rounding would break ties.
+_LONGEST = 1 / 8
+_SOLVES = 3  # for the dual vector, at most
+# The exponent N bounds the gap to the next magnitude. At a Jordan block, the error in λ times N
+# is 1 or more however long the iteration runs.
+_SEPARATED = 0.1
+# Below this condition number, a Jordan block would be within the tolerance of none.
+_NEARLY_NORMAL = 4
+# An error above this many times the tolerance is left to the dense stage, whose use of the
+# matrix's structure may avoid it.
+_LARGEST_ERROR = 8
+
+
+def squaring(_: Request, problem: Problem) -> Solution:
+    """The dominant pair of one matrix. Its iterations are the squarings."""
+    dense = problem.dense()
+    # Compiled, a real product with A in place is quicker than a complex one with its adjoint.
+    rule, matrix = (
+        problem.measured(Stored.of(dense))
+        if is_hosted()
+        else problem.measured(Mapped(Dense(dense)))
+    )
+    standard = dense.standard * (1 / rule.unit_s)
+    search = _search(matrix, rule, standard, problem.start())
+    v, t, residual = search.pair
+    found = residual <= rule.precision.tolerance
+
+    # The shift keeps a repeated eigenvalue from making the matrix singular.
+    change = xp.maximum(
+        residual * xp.abs(t), rule.precision.eps * xp.maximum(rule.scale_s, xp.abs(t))
+    )
+    K = deflated(matrix.ring, to_matrix(matrix.ring, standard), v, t + change)
+    dual, condition = one_by_one(_corrections)(K, change, v, -matrix.dual(v), rule.accuracy)
+
+    error = condition * change / xp.abs(t)
+    trusted = (condition <= _NEARLY_NORMAL) | (error * search.exponent <= _SEPARATED)
+    trusted &= error <= _LARGEST_ERROR * rule.precision.tolerance
+    claim = xp.where(found, verdict(trusted, Status.INACCURATE), code(Status.MAX_ITER))
+    solution = certify(
+        matrix, rule, Candidate(Parts(v, dual), claim, condition=condition), sure=False
+    )
+    return replace(solution, iterations=search.squarings)
+
+
+class _Pair(NamedTuple):
+    """A unit row and a complex value, with their residual relative to that value."""
+
+    vector: Array
+    value: Array
+    residual: Array
+
+
+class _Search(NamedTuple):
+    power: Array  # of A_s, scaled, with its components side by side: (n, 4n) for quaternions
+    pair: _Pair
+    squarings: Array
+    degree: Array  # of the power
+    exponent: Array  # the power of A_s that has acted on the start
+    planned: Array  # the squarings before the next test, or -1 at the end
+
+
+def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array) -> _Search:
+    ring, n, (_, eps, tolerance, *_) = matrix.ring, matrix.n, rule.precision
+    real, steps = rule.unit_s.dtype, 2 + n // 16  # steps that cost a fraction of a squaring
+    first = _FIRST_SMALL if n <= _WIDE_PRODUCT else _FIRST
+    target = xp.maximum(_MARGIN * rule.accuracy, eps)
+
+    def advance(state: _Search) -> _Search:
+        power = fori_loop(0, state.planned, lambda _, M: _unit(_square(M)), state.power)
+        x = _components(ring, from_rows(ring, state.pair.vector))
+        x = fori_loop(0, steps, lambda _, x: _unit(matmul(power, _right(x, x.shape[1]))), x)
+        pair = _eigenpair(matrix, _as_row(ring, x))
+        squarings = state.squarings + state.planned
+        degree = state.degree * (1 << state.planned).astype(real)
+        exponent = state.exponent + steps * degree
+
+        stalled = (pair.residual <= tolerance / 2) & (2 * pair.residual > state.pair.residual)
+        ended = ~(pair.residual > target) | stalled | (2 * exponent * eps > _LONGEST)
+        planned = _plan(state.pair.residual, pair.residual, target)
+        planned = xp.minimum(planned, xp.log2(_LONGEST / eps / exponent)).astype(np.int32)
+        return _Search(power, pair, squarings, degree, exponent, xp.where(ended, -1, planned))
+
+    power = _components(ring, standard)
+    row, zero = to_rows(ring, z), xp.zeros((), np.int32)
+    pair = _Pair(row, row[0], xp.ones((), real))
+    start = _Search(
+        power.swapaxes(1, 2).reshape(n, -1),
+        pair,
+        zero,
+        pair.residual,
+        xp.zeros((), real),
+        zero + first,
+    )
+    return while_loop(lambda state: state.planned >= 0, advance, start)
+
+
+def _plan(before: Array, residual: Array, target: Array) -> Array:
+    """The squarings to come next, going by how the residual has fallen."""
+    left, fallen = xp.log(residual / target), xp.log(before / residual)
+    return xp.clip(xp.log2(left / xp.maximum(fallen, left / 8)) + 0.5, 0, 3)
+
+
+def _unit(x: Array) -> Array:
+    return x * (1 / xp.sqrt((x * x).sum()))
+
+
+def _components(ring: Ring, x: Array) -> Array:
+    return x if ring.tail else xp.stack([x.real, x.imag], -1)
+
+
+def _as_row(ring: Ring, x: Array) -> Array:
+    return to_rows(ring, x) if ring.tail else complex_of(x[:, 0], x[:, 1])
+
+
+def _right(x: Array, count: int) -> Array:
+    """The real matrix that multiplies by x on the right. Components lie side by side."""
+    parts = xp.split(x, count, 1)
+    signed = [[parts[INDEX[p, c]] * int(SIGN[p, c]) for c in range(count)] for p in range(count)]
+    return xp.concatenate([xp.concatenate(row, 1) for row in signed])
+
+
+def _square(M: Array) -> Array:
+    n = len(M)
+    if n <= _WIDE_PRODUCT or M.shape[1] == 2 * n:
+        return matmul(M, _right(M, M.shape[1] // n))
+    # Howell and Lafon's quaternion product, with 8 real products in place of 16.
+    a, b, c, d = xp.split(M, 4, 1)
+    left = xp.stack([d + b, a - c, a + c, d - b, d - c, a + b, a - b, d + c])
+    right = xp.stack([b + c, a + d, a - d, b - c, c - d, a + b, c + d, a - b])
+    p = matmul(left, right)
+    total = p[0] + p[1] + p[2]
+    shared = (total + p[3]) / 2
+    parts = [
+        shared - p[0] + p[4],
+        shared - total + p[5],
+        shared - p[1] + p[6],
+        shared - p[2] + p[7],
+    ]
+    return xp.concatenate(parts, 1)
+
+
+def _eigenpair(matrix: Matrix, z: Array) -> _Pair:
+    """The best eigenpair in the span of a unit row z and its product."""
+    ring, y = matrix.ring, matrix.standard(z)
+    quotient = inner(ring, z, y)
+    t, turn = complex_form(ring, quotient)
+    simple = _Pair(times(ring, z, turn), t, length(y - times(ring, z, quotient)) / xp.abs(t))
+    if not ring.tail:
+        return simple
+    # Copies of a class that is not real leave z a sum of vectors for λ and for its conjugate. The
+    # real quadratic with those roots annihilates z, and one of its factors leaves an eigenvector.
+    p = y - t.real * z
+    size = length(p)
+    w = matrix.standard(p)
+    above, corner = dot(z, w), dot(p, w) / size**2
+    half = (corner - t.real) / 2
+    root = complex_of(t.real + half, xp.sqrt(-above - half**2))
+    u = y - root.conj() * z
+    rest = length(w - above * z - corner * p)
+    repeated = _Pair(u / length(u), root, rest / (length(u) * xp.abs(root)))
+    return select(4 * repeated.residual < simple.residual, repeated, simple)
+
+
+def _corrections(
+    K: Array, shift: Array, v: Array, b: Array, accuracy: Array
+) -> tuple[Array, Array]:
+    """The x with (K + shift) x = b, and the length of the left eigenvector that pairs with v."""
+    factors = Factors.of(K)
+
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step = factors.solve(state[1])
+        return state[0] + step, -shift * step, state[2] + 1  # what the shift leaves unsolved
+
+    def rough(state: tuple[Array, Array, Array]) -> Array:
+        return (state[2] == 0) | ((state[2] < _SOLVES) & (length(state[1]) > accuracy / 2))
+
+    x = while_loop(rough, refine, (xp.zeros_like(b), b, xp.zeros((), np.int32)))[0]
+    return x, length(factors.solve(v, adjoint=True))

@@ -1,0 +1,153 @@
+"""The solve behind a derivative: A x - x λ + unit v (v* x) = b over dual values, and its adjoint.
+
+It is two solves with one standard matrix, which is regular just when λ_s is a simple eigenvalue.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dqjax.runtime.backend import branch, fori_loop, select, while_loop, xp
+from dqjax.runtime.factorizations import Factors
+from dqjax.solvers.linear.correction import deflated
+from dqjax.solvers.linear.gmres import Map, gmres, project_out
+from dqjax.solvers.rules.matrix import Matrix, Stored
+from dqjax.solvers.rules.rows import (
+    Parts,
+    complex_form,
+    conjugate,
+    inner,
+    length,
+    safe_length,
+    spanned,
+    times,
+)
+from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.rules.stopping import Precision
+
+# Eigenvalues within this power of the rounding error are not told apart, nor those within this
+# many times the residual.
+LEAST_GAP, _RESIDUALS = 0.6, 100
+# A random start has a share of about 1 / √N in the direction that grows most, and hardly ever this
+# many times less.
+_UNLUCKY = 100
+# The error in λ may be this share of the gap. At a Jordan block it is as large as the gap.
+_SEPARATED = 0.02
+_ROUGH = 1e-3  # the accuracy of a solve that only measures growth
+
+
+class Pair(NamedTuple):
+    """An eigenpair as rows, in the units of its matrix."""
+
+    vector: Parts
+    value: Parts
+    simple: Array | None = None  # whether λ_s is known to be; None if that has to be found out
+
+
+class Deflated(NamedTuple):
+    """K = A_s - t + v v*, for the standard pair turned so that its value t is complex."""
+
+    matrix: Matrix
+    v: Array
+    t: Array
+    turn: Array
+
+    @classmethod
+    def of(cls, matrix: Matrix, pair: Pair) -> "Deflated":
+        t, turn = complex_form(matrix.ring, pair.value.standard)
+        return cls(matrix, times(matrix.ring, pair.vector.standard, turn), t, turn)
+
+
+# (b, whether K* is meant, the relative accuracy) -> K⁻¹ b, or NaN if the solve fails
+Solver = Callable[[Array, bool, float], Array]
+
+
+def by_factors(system: Deflated) -> Solver:
+    matrix = system.matrix
+    assert isinstance(matrix, Stored)
+    factors = Factors.of(deflated(matrix.ring, matrix.parts.standard, system.v, system.t))
+    return lambda b, adjoint, _: factors.solve(b, adjoint)
+
+
+def by_iteration(
+    system: Deflated, precondition: Callable[[Map, Array, bool], Map], max_steps: int
+) -> Solver:
+    """``precondition(product, t, adjoint)`` is near the inverse of product - t, away from v."""
+    rows = spanned(system.matrix.ring, system.v)
+
+    def solve(b: Array, adjoint: bool, rtol: float) -> Array:
+        matrix, t = (
+            (system.matrix.adjoint(), system.t.conj()) if adjoint else (system.matrix, system.t)
+        )
+        inverse = precondition(matrix.standard, t, adjoint)
+
+        def product(z: Array) -> Array:
+            return matrix.standard(z) - t * z + (z - project_out(rows, z)[0])
+
+        def preconditioner(z: Array) -> Array:
+            rest = project_out(rows, z)[0]
+            return project_out(rows, inverse(rest))[0] + (z - rest)
+
+        result = gmres(product, preconditioner, b, rtol, max_steps)
+        return xp.where(result.converged, result.x, np.nan)
+
+    return solve
+
+
+def is_isolated(system: Deflated, solve: Solver, precision: Precision) -> Array:
+    """Whether the standard eigenvalue is simple, by more than the error in the pair.
+
+    Inverse iteration on the deflated matrix finds the distance to the next eigenvalue.
+    """
+    matrix, v, t, _ = system
+    ring, root = matrix.ring, len(v) ** 0.5
+    if matrix.n == 1:
+        return xp.ones((), bool)
+    error = xp.maximum(length(matrix.standard(v) - t * v), precision.eps)
+    least_gap = xp.maximum(_RESIDUALS * error, precision.eps**LEAST_GAP)
+
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x = solve(state[1], False, _ROUGH / root)
+        x = x - times(ring, v, inner(ring, v, x))
+        return state[0] + 1, x / length(x), length(x)
+
+    def undecided(state: tuple[Array, Array, Array]) -> Array:
+        steps, worst = state[0], _UNLUCKY * root * state[2]
+        return (steps == 0) | (
+            (steps == 1) & ((worst * least_gap > 1) | (worst * worst * error > 1))
+        )
+
+    start = xp.zeros((), np.int32), probe_row(ring, matrix.n, error.dtype, seed=1), error
+    _, x, growth = while_loop(undecided, refine, start)
+    coupling = length(inner(ring, v, matrix.standard(x)))  # λ's error is error × coupling / gap
+    return (growth * least_gap < 1) & (error * coupling * growth**2 < _SEPARATED)
+
+
+def dual_solve(
+    system: Deflated, solve: Solver, pair: Pair, b: Parts, adjoint: bool, precision: Precision
+) -> Parts:
+    """The x for a b that is not zero, or NaN if the pair has no derivative."""
+    ring, v = system.matrix.ring, pair.vector
+    matrix = system.matrix.adjoint() if adjoint else system.matrix
+    value_d = conjugate(ring, pair.value.dual) if adjoint else pair.value.dual
+
+    def divided(right: Array) -> Array:
+        size = safe_length(right)
+        x = solve(times(ring, right / size, system.turn), adjoint, precision.tolerance)
+        return times(ring, x * size, conjugate(ring, system.turn))
+
+    def substitute(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        right, _, earlier = state
+        x = branch(xp.any(right != 0), divided, right)
+        along = times(ring, v.standard, inner(ring, v.dual, x)) + times(
+            ring, v.dual, inner(ring, v.standard, x)
+        )
+        return second - (matrix.dual(x) - times(ring, x, value_d) + along), earlier, x
+
+    # The system is triangular: the standard part comes first, or in the adjoint the dual.
+    first, second = b[::-1] if adjoint else b
+    _, *x = fori_loop(0, 2, substitute, (first, first, first))
+    simple = is_isolated(system, solve, precision) if pair.simple is None else pair.simple
+    return select(simple, Parts(*(x[::-1] if adjoint else x)), b.map(lambda z: z * np.nan))

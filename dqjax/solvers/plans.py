@@ -1,0 +1,155 @@
+"""Which stages each solver runs, by the order of the matrix, its storage and where it lives."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import numpy as np
+
+from dqjax.operators.dense import Dense
+from dqjax.operators.host import is_filled
+from dqjax.operators.protocol import LinearMap
+from dqjax.operators.sparse import SparseMatrix
+from dqjax.runtime.host import through_host
+from dqjax.runtime.members import Cost
+from dqjax.runtime.memory import fits, size_of
+from dqjax.solvers.dense.spectrum import (
+    SMALL,
+    can_fall_back,
+    dense_pairs,
+    require_factorisation,
+    unitary_pairs,
+    work_space,
+)
+from dqjax.solvers.dense.squaring import squaring
+from dqjax.solvers.driver import Plan, Stage, in_turn
+from dqjax.solvers.krylov.projection import krylov_pairs
+from dqjax.solvers.krylov.search import needs_room
+from dqjax.solvers.rules.certify import blank_solution
+from dqjax.solvers.rules.ordering import Request
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.solution import Solution
+from dqjax.solvers.sparse.blocks import sparse_pairs
+from dqjax.solvers.split import split_power
+
+METHODS = "auto", "squaring", "krylov", "dense"
+
+# Above this order, a well separated eigenvalue takes less time by products than by one LU.
+_SPLIT_FROM = 64
+# Above this order, squaring takes longer than the Krylov method does on a Gaussian matrix.
+_LARGEST_SQUARED = 2048
+# Up to this order, what squaring leaves takes less time to factorise than the Krylov method to
+# compile.
+_KRYLOV_FROM = 512
+# A dense array with at most this share of its entries filled is a graph, and is solved as one.
+_GRAPH = 0.1
+# From this many bytes on, compiling a sparse product pays for itself in one solve.
+_COMPILED_PRODUCT = 2**26
+
+# A CPU takes this many matrices of order 10 at once, to share the cost of launching its kernels.
+_MOST_TOGETHER = 16
+
+_SPARSE = Stage(sparse_pairs)
+
+
+def _together(A: LinearMap) -> int:
+    return max(1, min(_MOST_TOGETHER, _MOST_TOGETHER * 100 // A.n**2))
+
+
+def _squaring(A: LinearMap) -> Stage:
+    return Stage(squaring, Cost(work_space(A) // 4, rare=False, on_cpu=_together(A)))
+
+
+def _dense(A: LinearMap, rare: bool) -> Stage:
+    return Stage(dense_pairs, Cost(work_space(A), rare), general=True)
+
+
+def _krylov() -> Stage:
+    return Stage(krylov_pairs, Cost(alone=True), general=True)
+
+
+def dominant_plan(A: LinearMap, request: Request, method: str) -> Plan:
+    """The stages of `dominant_eig`."""
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}; got {method!r}")
+    if method == "krylov":
+        return Plan([_krylov()])
+    if method != "auto":
+        require_factorisation(A)
+        stages = [_squaring(A) if method == "squaring" else _dense(A, False)]
+        return Plan(stages, partial(_if_small, stages))
+    first = [Stage(split_power, Cost(rare=False))] * (A.n > _SPLIT_FROM)
+    if A.n <= SMALL:
+        stages = [_squaring(A), _dense(A, True)]
+        return Plan([*first, *stages], partial(_if_sparse, request, stages))
+    if isinstance(A, Dense) and A.n <= _LARGEST_SQUARED and fits(work_space(A) // 4, A):
+        first.append(_squaring(A))
+    later = [_dense(A, True)] if isinstance(A, Dense) and A.n <= _KRYLOV_FROM else _iterating(A)
+    return Plan([*first, *later], partial(_if_graph, _COMPILED_PRODUCT))
+
+
+def is_factorised(A: LinearMap, request: Request) -> bool:
+    """Whether k pairs come straight from the whole spectrum."""
+    return A.n <= max(SMALL, needs_room(request.k))
+
+
+def leading_plan(A: LinearMap, request: Request) -> Plan:
+    """The stages of `eigs`."""
+    if is_factorised(A, request):
+        stages = whole_plan(A).compiled
+        return Plan(stages, partial(_if_sparse, request, stages))
+    return Plan(_iterating(A), partial(_if_graph, np.inf))
+
+
+def whole_plan(A: LinearMap) -> Plan:
+    """The stage of `eig`. Its time goes to LAPACK, so a direct call has no use for compiling."""
+    require_factorisation(A)
+    stages = [_dense(A, False)]
+    return Plan(stages, lambda problem: stages * problem.A.stored)
+
+
+def unitary_plan(A: LinearMap) -> Plan:
+    """The stage of `eigh`."""
+    require_factorisation(A)
+    stages = [Stage(unitary_pairs, Cost(work_space(A), rare=False, on_cpu=_together(A)))]
+    return Plan(stages, lambda problem: stages * problem.A.stored)
+
+
+def _if_small(stages: Sequence[Stage], problem: Problem) -> Sequence[Stage]:
+    return stages if problem.A.n <= SMALL and problem.A.stored else ()
+
+
+def _if_sparse(request: Request, stages: Sequence[Stage], problem: Problem) -> Sequence[Stage]:
+    A = problem.A
+    return (
+        [_SPARSE]
+        if isinstance(A, SparseMatrix) and A.n > needs_room(request.k)
+        else [*stages] * A.stored
+    )
+
+
+def _if_graph(most_bytes: float, problem: Problem) -> Sequence[Stage]:
+    A = problem.A
+    if isinstance(A, Dense):  # a few rows show at once that a full matrix is one
+        rows = jax.tree.map(lambda part: np.asarray(part)[:: max(1, A.n // 16)], A.matrix)
+        return [_SPARSE] * bool(is_filled(rows).mean() <= _GRAPH)
+    return [_SPARSE] * (isinstance(A, SparseMatrix) and size_of(A) < most_bytes)
+
+
+def _on_device(A: LinearMap) -> list[Stage]:
+    return [_krylov()] + [_dense(A, True)] * can_fall_back(A)
+
+
+def _iterating(A: LinearMap) -> list[Stage]:
+    return (
+        [Stage(_through_host, Cost(alone=True))] if isinstance(A, SparseMatrix) else _on_device(A)
+    )
+
+
+def _through_host(request: Request, problem: Problem) -> Solution:
+    """A sparse matrix's structure and factors have shapes that depend on its values."""
+    A, request = problem.A, request._replace(single=False)
+    hosted, portable = (partial(in_turn, stages, request) for stages in ([_SPARSE], _on_device(A)))
+    return through_host(
+        hosted, portable, problem, blank_solution(A.kind, A.n, A.real_dtype, request.k)
+    )

@@ -1,0 +1,137 @@
+"""Vectors over any ring as rows of complex numbers, on which the complex adjoint acts.
+
+A quaternion takes two places, its image under the paper's F, and a real or complex entry one.
+A scalar is a row of order 1. Leading axes broadcast.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dqjax.algebra.rings import Ring
+from dqjax.runtime.backend import complex_of, is_hosted, xp
+
+
+class Parts(NamedTuple):
+    """The two parts of dual rows, scalars or matrices."""
+
+    standard: Array
+    dual: Array
+
+    def map(self, function: Callable[[Array], Array]) -> Parts:
+        return Parts(function(self.standard), function(self.dual))
+
+
+def width(ring: Ring) -> int:
+    """The places that one entry takes."""
+    return 2 if ring.tail else 1
+
+
+def to_rows(ring: Ring, x: Array) -> Array:
+    """Vectors (..., n) over the ring as rows."""
+    if not ring.tail:
+        return x
+    pairs = [complex_of(x[..., 0], x[..., 1]), complex_of(-x[..., 2], x[..., 3])]
+    return xp.stack(pairs, -1).reshape(*x.shape[:-2], 2 * x.shape[-2])
+
+
+def from_rows(ring: Ring, z: Array) -> Array:
+    if not ring.tail:
+        return z
+    first, second = z[..., ::2], z[..., 1::2]
+    return xp.stack([first.real, first.imag, -second.real, second.imag], -1)
+
+
+def to_matrix(ring: Ring, x: Array) -> Array:
+    """The paper's J of one matrix, with its rows and columns in the order of `to_rows`."""
+    if not ring.tail:
+        return x
+    a, b = complex_of(x[..., 0], x[..., 1]), complex_of(x[..., 2], x[..., 3])
+    blocks = xp.stack([xp.stack([a, b], -1), xp.stack([-b.conj(), a.conj()], -1)], 1)
+    return blocks.reshape(2 * x.shape[0], 2 * x.shape[1])
+
+
+def partner(z: Array) -> Array:
+    """The row that, with a quaternion vector's own, spans its multiples. It is orthogonal to it."""
+    if is_hosted():  # NumPy is slow along a short last axis
+        other = xp.empty(z.shape, z.dtype)
+        other[..., ::2], other[..., 1::2] = -z[..., 1::2].conj(), z[..., ::2].conj()
+        return other
+    pairs = z.reshape(*z.shape[:-1], z.shape[-1] // 2, 2)
+    return (pairs[..., ::-1].conj() * np.array([-1, 1], z.dtype)).reshape(z.shape)
+
+
+def spanned(ring: Ring, z: Array) -> Array:
+    """The rows (..., width, N) that span the multiples of z over the ring."""
+    return xp.stack([z, partner(z)], -2) if ring.tail else z[..., None, :]
+
+
+def times(ring: Ring, z: Array, scalar: Array) -> Array:
+    """z times a scalar, on the right."""
+    product = z * scalar[..., :1]
+    return product + partner(z) * scalar[..., 1:] if ring.tail else product
+
+
+def inner(ring: Ring, z: Array, y: Array) -> Array:
+    """The scalar z* y."""
+    if is_hosted():
+        return xp.vecdot(spanned(ring, z), y[..., None, :])
+    return (spanned(ring, z).conj() * y[..., None, :]).sum(-1)
+
+
+def conjugate(ring: Ring, scalar: Array) -> Array:
+    return xp.where(np.arange(width(ring)) == 0, scalar.conj(), -scalar)
+
+
+def scalar_of(ring: Ring, number: Array) -> Array:
+    """Real or complex numbers as scalars."""
+    return xp.where(np.arange(width(ring)) == 0, number[..., None], 0)
+
+
+def dot(z: Array, y: Array) -> Array:
+    """The real part of z* y."""
+    if is_hosted():
+        return xp.vecdot(z, y).real
+    return (z.real * y.real + z.imag * y.imag).sum(-1)
+
+
+def length(z: Array) -> Array:
+    """The 2-norm of rows whose squares neither overflow nor vanish."""
+    return xp.sqrt(dot(z, z))
+
+
+def safe_length(z: Array) -> Array:
+    """The 2-norm of any rows."""
+    peak = xp.maximum(xp.abs(z.real), xp.abs(z.imag)).max(-1)
+    return peak * length(z * (1 / xp.where(peak > 0, peak, 1))[..., None])
+
+
+def dual_product(
+    product: Callable[[Ring, Array, Array], Array], ring: Ring, a: Parts, b: Parts
+) -> Parts:
+    """`times` or `inner` of dual operands."""
+    dual = product(ring, a.standard, b.dual) + product(ring, a.dual, b.standard)
+    return Parts(product(ring, a.standard, b.standard), dual)
+
+
+def normalised(v: Parts) -> Parts:
+    """Dual rows over their dual 2-norms."""
+    scale = (1 / length(v.standard))[..., None]
+    slope = dot(v.standard, v.dual)[..., None] * scale**2
+    return Parts(v.standard * scale, (v.dual - v.standard * slope) * scale)
+
+
+def complex_form(ring: Ring, scalar: Array) -> tuple[Array, Array]:
+    """A complex t similar to the scalar q, and the unit u with q u = u t."""
+    if not ring.tail:
+        return scalar[..., 0], xp.ones_like(scalar)
+    first, second = scalar[..., 0], scalar[..., 1]
+    size = xp.hypot(first.imag, xp.abs(second))
+    lead = xp.where(size > 0, size + xp.abs(first.imag), 1)
+    sign = xp.where(first.imag < 0, -1, 1).astype(size.dtype)
+    turn = xp.stack([complex_of(0 * lead, sign + 0 * lead), second / lead], -1)
+    return complex_of(first.real, sign * size), turn / length(turn)[..., None]

@@ -1,0 +1,66 @@
+"""Random vectors, fixed or from a key, which no input is built to avoid."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from dqjax.algebra.rings import Ring
+from dqjax.runtime.backend import complex_of, is_hosted, xp
+from dqjax.solvers.rules.rows import length, to_rows
+
+# A constant compiles much faster than a generator, until it is this long.
+_LONGEST_CONSTANT = 2**16
+
+
+@functools.lru_cache(8)
+def _fixed(shape: tuple[int, ...], seed: int) -> np.ndarray:
+    draws = np.random.RandomState(seed).standard_normal(shape)  # this stream never changes
+    return draws / math.sqrt((draws * draws).sum())
+
+
+def probe(ring: Ring, n: int, real: DTypeLike, key: Array | None = None, seed: int = 0) -> Array:
+    """A Gaussian unit vector over the ring, from a key or else fixed by the seed."""
+    shape = n, 2**ring.rank
+    if key is None and (is_hosted() or math.prod(shape) <= _LONGEST_CONSTANT):
+        draws = xp.asarray(_fixed(shape, seed), real)
+    elif is_hosted():
+        draws = xp.asarray(_fixed(shape, seed_of(key)), real)
+    else:
+        key = jax.random.key(seed, impl="threefry2x32") if key is None else key
+        draws = jax.random.normal(key, shape, jnp.float32).astype(real)
+        draws /= jnp.linalg.norm(draws)
+    if ring.rank == 1:
+        return complex_of(draws[:, 0], draws[:, 1])
+    return draws if ring.tail else draws[:, 0]
+
+
+def probe_row(
+    ring: Ring, n: int, real: DTypeLike, key: Array | None = None, seed: int = 0
+) -> Array:
+    """`probe` as a row."""
+    return to_rows(ring, probe(ring, n, real, key, seed))
+
+
+def seed_of(words: Array | None) -> int:
+    """A seed from the words of a key."""
+    return 0 if words is None else int(np.bitwise_xor.reduce(np.ravel(words)))
+
+
+def scattered(shape: tuple[int, ...], dtype: DTypeLike, seed: Array | int = 0) -> Array:
+    """Complex rows of unit length, from a hash of each position and a seed that may be traced."""
+    # This is one kernel where a generator is dozens.
+    size = 2 * math.prod(shape)
+    bits = xp.arange(1, size + 1, dtype=np.uint32) + xp.asarray(seed).astype(np.uint32) * np.uint32(
+        size
+    )
+    for factor in 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35:
+        bits = bits * np.uint32(factor)
+        bits = bits ^ (bits >> 15)
+    draws = (bits.astype(np.finfo(dtype).dtype) / 2.0**32 - 0.5).reshape(*shape, 2)
+    rows = complex_of(draws[..., 0], draws[..., 1])
+    return rows / length(rows)[..., None]

@@ -1,0 +1,164 @@
+"""The leading pairs of a sparse matrix, from those of its diagonal blocks."""
+
+from __future__ import annotations
+
+from operator import itemgetter
+
+import jax
+import numpy as np
+from jax import Array
+
+from dqjax.algebra.rings import Ring
+from dqjax.operators.host import entries_on_host
+from dqjax.runtime.backend import xp
+from dqjax.solvers.dense.clusters import roundings
+from dqjax.solvers.dense.pairs import Pairs
+from dqjax.solvers.dense.spectrum import fallback_order, stored_pairs
+from dqjax.solvers.krylov.projection import Found, certified
+from dqjax.solvers.rules.certify import blank_solution, code
+from dqjax.solvers.rules.matrix import Stored
+from dqjax.solvers.rules.ordering import Request, Target, order_values, standard_form
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.rows import Parts, complex_form, inner, length, scalar_of, times, width
+from dqjax.solvers.rules.starts import seed_of
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.solution import Solution, Status
+from dqjax.solvers.sparse.adjoint import Sparse, diagonal, discs, rows_of, sparse_adjoint
+from dqjax.solvers.sparse.components import Components, beyond, extended
+from dqjax.solvers.sparse.irreducible import block_pairs, in_own_units
+
+
+def sparse_pairs(request: Request, problem: Problem) -> Solution:
+    """The first k pairs of one matrix, on the host."""
+    entries = entries_on_host(problem.A)
+    rule, matrix = problem.measured(sparse_adjoint(problem.A, entries))
+    if not rule.finite:
+        blank = blank_solution(matrix.kind, matrix.n, rule.precision.dtype, request.k)
+        value, vector, residual = jax.tree.map(
+            lambda x: x * np.nan, (blank.value, blank.vector, blank.residual)
+        )
+        return Solution(
+            value, vector, residual, blank.iterations, xp.full(request.k, code(Status.NOT_FINITE))
+        )
+    target, fallback = (
+        Target.of(request, matrix.ring, problem.shift, rule),
+        fallback_order(problem.A),
+    )
+    components, seed = Components.of(matrix.n, entries), seed_of(problem.key)
+    if components is None:
+        return certified(matrix, rule, block_pairs(matrix, rule, target, seed, fallback))
+    solution = certified(matrix, rule, _by_blocks(matrix, components, rule, target, seed, fallback))
+    if matrix.n <= fallback and np.any(solution.status == Status.INACCURATE):
+        # Only the dense method sees how tied blocks act on each other through A_d alone.
+        dense = matrix.mapped(lambda part: part.toarray())
+        return stored_pairs(dense, rule, target)[0]
+    return solution
+
+
+def _by_blocks(
+    matrix: Stored, components: Components, rule: Rule, target: Target, seed: int, fallback: int
+) -> Found:
+    ring, k, step, label = matrix.ring, target.request.k, width(matrix.ring), components.label
+    nodes = xp.flatnonzero(components.size[label] == 1)
+    found, blocks = [_single_nodes(matrix, nodes, rule, target)], [label[nodes]]
+    merits, products, failure = found[0].merit, xp.zeros((), np.int32), None
+
+    # A block whose discs all lie behind the k-th eigenvalue so far has nothing to add.
+    centres, radii = discs(_diagonal_blocks(matrix, label))
+    bounds = np.full(len(components.size), -np.inf)
+    np.maximum.at(
+        bounds,
+        label,
+        target.merit(centres) + radii + rule.precision.tolerance * (np.abs(centres) + radii),
+    )
+    larger = xp.flatnonzero(components.size > 1)
+    for block in larger[np.argsort(-bounds[larger], kind="stable")]:
+        merits = xp.sort(merits)[-k:]
+        if len(merits) == k and bounds[block] < merits[0]:
+            break
+        rows = rows_of(xp.flatnonzero(label == block), step)
+        own = matrix.mapped(itemgetter(np.ix_(rows, rows)))
+        pairs, count, _ = in_own_units(own, rule, target, seed, fallback)
+        found, blocks = [*found, pairs], [*blocks, xp.full(len(pairs.claim), block)]
+        merits, products = xp.append(merits, pairs.merit), products + count
+        # An unfinished search may have missed any of the first k.
+        unfinished = np.isin(pairs.claim, [Status.MAX_ITER, Status.UNRESOLVED])
+        failure = pairs.claim[unfinished][0] if unfinished.any() else failure
+
+    table = jax.tree.map(
+        lambda *x: xp.concatenate(x), *(pairs._replace(vector=pairs.value) for pairs in found)
+    )
+    block, ends = xp.concatenate(blocks), np.cumsum([len(x) for x in blocks])
+    places, claims = _first_places(table, block, components, ring, target, rule.precision.eps)
+
+    def whole(place: int) -> tuple[Parts, Parts]:
+        owner = np.searchsorted(ends, place, "right")
+        pair = found[owner].take(place - ends[owner])
+        t, turn = complex_form(ring, pair.value.standard)
+        value = Parts(scalar_of(ring, t), inner(ring, turn, times(ring, pair.value.dual, turn)))
+        return value, extended(
+            matrix, components, block[place], pair.vector.map(lambda z: times(ring, z, turn)), value
+        )
+
+    known = {place: whole(place) for place in set(places)}
+    value, vector = jax.tree.map(lambda *x: xp.stack(x), *(known[place] for place in places))
+    symmetric = table.hermitian[places] & (components.arcs.nnz == 0)
+    claims = claims if failure is None else xp.full_like(claims, failure)
+    pairs = table.take(places)._replace(
+        value=value, vector=vector, claim=claims, hermitian=symmetric
+    )
+    return Found(pairs, products, code(Status.INACCURATE))
+
+
+def _diagonal_blocks(matrix: Stored, label: Array) -> Stored:
+    standard: Sparse = matrix.parts.standard.copy()
+    label = xp.repeat(label, width(matrix.ring))
+    standard.data[xp.repeat(label, np.diff(standard.indptr)) != label[standard.indices]] = 0
+    return matrix._replace(parts=matrix.parts._replace(standard=standard))
+
+
+def _single_nodes(matrix: Stored, nodes: Array, rule: Rule, target: Target) -> Pairs:
+    """The pairs of the blocks of order 1, which are the diagonal entries."""
+    value = diagonal(matrix).map(lambda x: x[nodes])
+    size, ones = length(value.standard), xp.ones(len(nodes))
+    vector = Parts(*(scalar_of(matrix.ring, x + 0j) for x in (ones, 0 * ones)))
+    merit = target.merit(standard_form(matrix.ring, value).standard)
+    radius = roundings(matrix.n) * rule.precision.eps * size
+    return Pairs(
+        value, vector, xp.full(len(nodes), code(Status.CONVERGED)), merit, radius, ones, ones > 0
+    )
+
+
+def _first_places(
+    table: Pairs, block: Array, components: Components, ring: Ring, target: Target, eps: float
+) -> tuple[Array, Array]:
+    """Which rows of the table give the first k pairs, and their claims.
+
+    Of tied blocks, one that another reaches has no eigenvector. It repeats one that exists.
+    """
+    k, value = target.request.k, standard_form(ring, table.value)
+    last = np.argsort(-table.merit, kind="stable")[k - 1]
+    waiting = xp.flatnonzero(table.merit >= table.merit[last] - table.radius - table.radius[last])
+    places, claims = [], []
+    while len(waiting):
+        first = waiting[0]
+        tied = np.abs(value.standard[waiting] - value.standard[first]) <= xp.maximum(
+            table.radius[waiting], table.radius[first]
+        )
+        tied[0] = True
+        tie, waiting = waiting[tied], waiting[~tied]
+        acted = xp.zeros(len(tie), bool)
+        if np.ptp(block[tie]):
+            acted = beyond(components.standard_arcs, block[tie])[block[tie]]
+        clean = tie[~acted]
+        slopes = target.dual_merit(value.map(itemgetter(clean)), table.radius[clean])
+        clean = clean[np.lexsort((-value.dual[clean].imag, -value.dual[clean].real, -slopes))][:k]
+        own = xp.append(clean, xp.full(min(k, len(tie)) - len(clean), clean[0]))
+        defective = acted.any() or np.any(table.claim[tie] == Status.DEFECTIVE)
+        refused = defective and not target.request.allow_defective
+        places.append(own)
+        claims.append(xp.where(refused, code(Status.DEFECTIVE), table.claim[own]))
+    place, claim = xp.concatenate(places), xp.concatenate(claims)
+    value, known = value.map(lambda x: x[place]), claim != Status.DEFECTIVE
+    order = order_values(target, table.merit[place], value, known, table.radius[place], eps)[:k]
+    return place[order], claim[order]

@@ -1,0 +1,113 @@
+"""The leading pairs of one strongly connected sparse matrix."""
+
+import numpy as np
+from jax import Array
+
+from dqjax.operators.structure import balancing
+from dqjax.runtime.backend import xp
+from dqjax.solvers.dense.spectrum import stored_pairs
+from dqjax.solvers.krylov.projection import Found, is_hermitian, projected_pairs
+from dqjax.solvers.krylov.search import Inverse, Search, needs_room
+from dqjax.solvers.linear.correction import nudge
+from dqjax.solvers.rules.certify import code
+from dqjax.solvers.rules.matrix import Stored
+from dqjax.solvers.rules.ordering import Target
+from dqjax.solvers.rules.rows import Parts, width
+from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.solution import Status
+from dqjax.solvers.sparse.adjoint import discs, node_sizes
+from dqjax.solvers.sparse.factors import factor_cost, factorise_and_keep
+from dqjax.solvers.sparse.lanczos import end_pairs
+
+# Products alone find the small end of a Laplacian's spectrum in about this many times √n, on the
+# meshes whose factors are cheap.
+_PRODUCTS = 30
+# Balancing is kept if this many sweeps shrink the matrix by this factor.
+_SWEEPS, _WORTHWHILE = 30, 4
+
+
+def block_pairs(matrix: Stored, rule: Rule, target: Target, seed: int, fallback: int) -> Found:
+    """The first k pairs, or all there are. Up to order ``fallback`` it may be made dense."""
+    target = target._replace(request=target.request._replace(k=min(target.request.k, matrix.n)))
+    products = xp.zeros((), np.int32)
+    if matrix.n > needs_room(target.request.k):
+        found = _iterated(matrix, rule, target, seed)
+        if matrix.n > fallback or np.all(found.pairs.claim == Status.CONVERGED):
+            return found
+        products = found.products
+    dense = matrix.mapped(lambda part: part.toarray())
+    return Found(stored_pairs(dense, rule, target)[1], products, code(Status.INACCURATE))
+
+
+def in_own_units(matrix: Stored, rule: Rule, target: Target, seed: int, fallback: int) -> Found:
+    """`block_pairs` for a matrix that may be far smaller than the rule's, as it would be alone."""
+    own, matrix = Rule.of(
+        matrix, rule.precision.dtype, rule.tol, probe_row(matrix.ring, matrix.n, np.float64)
+    )
+    unit_s, unit_d = own.unit_s, own.unit_d
+    own = own._replace(unit_s=unit_s * rule.unit_s, unit_d=unit_d * rule.unit_d)
+    found = block_pairs(matrix, own, target._replace(shift=target.shift / unit_s), seed, fallback)
+    (value, vector, _, merit, radius, *_) = found.pairs
+    value = Parts(value.standard * unit_s, value.dual * unit_d)
+    vector = Parts(vector.standard, vector.dual * (unit_d / unit_s))
+    pairs = found.pairs._replace(
+        value=value, vector=vector, merit=merit * unit_s, radius=radius * unit_s
+    )
+    return found._replace(pairs=pairs)
+
+
+def _iterated(matrix: Stored, rule: Rule, target: Target, seed: int) -> Found:
+    search = Search(matrix, rule, target, is_hermitian(matrix, rule), None, seed)
+    if search.hermitian:
+        return _hermitian(matrix, search)
+    if (scaling := _scaling(matrix)) is not None:
+        balanced = matrix.mapped(lambda x: (x * scaling / scaling[:, None]).tocsr())
+        found = in_own_units(balanced, rule, target, seed, 0)
+        return found._replace(
+            pairs=found.pairs._replace(vector=found.pairs.vector.map(lambda z: z * scaling))
+        )
+    return projected_pairs(
+        _inverted(matrix, search, target.shift) if target.which == "near" else search
+    )
+
+
+def _hermitian(matrix: Stored, search: Search) -> Found:
+    target = search.target
+    if target.which in ("near", "SR"):
+        centres, radii = discs(matrix)
+        lowest = (centres.real - radii).min()
+        if target.which == "near" and target.shift.real > lowest + search.rule.precision.tolerance:
+            return projected_pairs(_inverted(matrix, search, target.shift))
+        # Nearest a shift below the spectrum is smallest.
+        search = search._replace(
+            target=target._replace(request=target.request._replace(which="SR"))
+        )
+        if factor_cost(matrix.parts.standard) <= _PRODUCTS * matrix.n**0.5:
+            search = _inverted(
+                matrix,
+                search._replace(target=Target(target.request._replace(which="near"), lowest)),
+                lowest,
+            )
+    found = end_pairs(search) or projected_pairs(search)
+    merit = target.merit(found.pairs.value.standard[:, 0])
+    return found._replace(pairs=found.pairs._replace(merit=merit))
+
+
+def _inverted(matrix: Stored, search: Search, shift: Array | float) -> Search:
+    shift = nudge(xp.asarray(shift + 0j), bool(search.hermitian))
+    return search._replace(inverse=Inverse(shift, factorise_and_keep(matrix.parts.standard, shift)))
+
+
+def _scaling(matrix: Stored) -> Array | None:
+    """For each row, the factor that balances a matrix, if that makes it much smaller."""
+    step = width(matrix.ring)
+    sizes = node_sizes(matrix.parts.standard, step)
+    diagonal = sizes.diagonal().sum()
+    sizes.setdiag(0)
+    if sizes.sum() + diagonal <= _WORTHWHILE * diagonal:
+        return None
+    d = balancing(sizes, _SWEEPS)
+    if _WORTHWHILE * ((sizes @ d / d).sum() + diagonal) > sizes.sum() + diagonal:
+        return None
+    return xp.repeat(balancing(sizes), step)

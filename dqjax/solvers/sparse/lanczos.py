@@ -1,0 +1,215 @@
+"""The pairs at one end of a sparse Hermitian matrix's spectrum, by three-term recurrences alone.
+
+Each pair has its own run of Lanczos's method, orthogonal to the pairs before it, so copies come out
+as often as they occur. Conjugate gradients give the dual vectors. What these cannot decide, such as
+copies with different dual parts, is left to the general Krylov method.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dqjax.runtime.backend import xp
+from dqjax.solvers.dense.pairs import Pairs
+from dqjax.solvers.krylov.projection import Found
+from dqjax.solvers.krylov.search import Search
+from dqjax.solvers.linear.gmres import Map, project_out
+from dqjax.solvers.rules.certify import code
+from dqjax.solvers.rules.rows import Parts, length, scalar_of, spanned, width
+from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.solution import Status
+
+# Residuals go down to this share of the tolerance; of an explicit one, which has no allowance for
+# a large dual vector, to the second.
+_MARGIN, _STRICT_MARGIN = 1 / 4, 1 / 100
+# A run starts from the last one's runner-up and this much of a random vector, for any copy.
+_FRESH = 1e-3
+# The far end of the spectrum is out of the race once it is this many residuals behind.
+_DOUBT = 10
+_BASIS_BYTES = 2**29  # a longer run is made twice, and not stored
+# The first steps are all examined. Near a shift a pair converges at once, and then has a ghost.
+_FIRST_STEPS = 5
+# Eigenvalues within this many times the tolerance may be copies.
+_APART = 10
+# Conjugate gradients converge about as fast as Lanczos's method did, unless a copy is left.
+_PATIENCE, _LEAST_STEPS = 4, 40
+
+
+Steps = Iterator[tuple[Array, float, float]]
+
+
+class _Ritz(NamedTuple):
+    vector: Array
+    runner_up: Array
+    steps: int
+
+
+def end_pairs(search: Search) -> Found | None:
+    """The first k pairs, or None. Any shift of the search must lie below the spectrum."""
+    matrix, rule, k = search.matrix, search.rule, search.k
+    ring, budget = matrix.ring, search.target.request.max_products
+    accuracy = float(rule.accuracy) * (_MARGIN if rule.tol is None else _STRICT_MARGIN)
+    accuracy = max(accuracy, 4 * np.finfo(float).eps)
+    operator = matrix.standard if search.inverse is None else search.inverse.solve
+    rows, hint = xp.zeros((0, matrix.n * width(ring)), complex), None
+    steps: list[int] = []
+    for i in range(k):
+        start = probe_row(ring, matrix.n, np.float64, seed=int(search.seed) + i)
+        start = start if hint is None else hint + _FRESH * start
+        ritz = _extreme(
+            search,
+            partial(_recurrence, operator, rows, project_out(rows, start)[0]),
+            accuracy,
+            budget - sum(steps),
+        )
+        if ritz is None:
+            return None
+        z = project_out(rows, ritz.vector)[0]
+        rows, hint = xp.vstack([rows, spanned(ring, z / length(z))]), ritz.runner_up
+        steps.append(ritz.steps)
+
+    V = rows[:: width(ring)]
+    images, forcing = matrix.standard(V), matrix.dual(V)
+    value = xp.vecdot(V, images).real
+    radius = rule.precision.tolerance * xp.maximum(1, np.abs(value))
+    if np.any(length(images - value[:, None] * V) > radius):  # orthogonality was lost too soon
+        return None
+    gaps = value[:, None] - xp.repeat(value, width(ring))
+    G = forcing @ rows.conj().T
+    X = xp.where(np.abs(gaps) > radius[:, None], G / gaps, 0) @ rows
+    for i in range(k):
+        most = min(_PATIENCE * max(steps[:k]) + _LEAST_STEPS, budget - sum(steps))
+        x, count = _conjugate_gradients(
+            search, rows, value[i], G[i] @ rows - forcing[i], accuracy, most
+        )
+        if x is None or length(x) * _APART * radius[i] > 1:
+            return None
+        X[i] += x
+        steps.append(count)
+    slope = xp.vecdot(V, forcing).real
+    coupling = xp.where(np.abs(gaps) <= radius[:, None], G, 0)
+    coupling[range(k), np.arange(k) * width(ring)] = 0
+    if np.abs(coupling).max() > accuracy:
+        return None
+
+    scalars, ones = Parts(value, slope).map(lambda x: scalar_of(ring, x + 0j)), xp.ones(k)
+    claim = xp.full(k, code(Status.CONVERGED))
+    pairs = Pairs(scalars, Parts(V, X), claim, search.target.merit(value), radius, ones, ones > 0)
+    pairs = pairs.first(ring, search.target, rule.precision.eps) if k > 1 else pairs
+    return Found(pairs, xp.asarray(sum(steps), np.int32), code(Status.INACCURATE))
+
+
+def _recurrence(operator: Map, rows: Array, start: Array) -> Steps:
+    """Each Lanczos vector beyond the rows, with its diagonal entry and the one below that."""
+    from scipy.linalg.blas import daxpy, ddot
+
+    q, below = (start / length(start)).view(float), 0.0
+    before, conjugates = q, rows.conj()
+    while True:
+        y = daxpy(before, operator(q.view(complex)).view(float), a=-below)
+        diagonal = ddot(q, y)
+        y = daxpy(q, y, a=-diagonal)
+        if len(rows):  # last of all, or what rounding leaves along them would grow
+            y -= ((conjugates @ y.view(complex)) @ rows).view(float)
+        below = ddot(y, y) ** 0.5
+        yield q, diagonal, below
+        y *= 1 / below
+        before, q = q, y
+
+
+def _extreme(
+    search: Search, recurrence: Callable[[], Steps], accuracy: float, most: int
+) -> _Ritz | None:
+    """The eigenvector at the end that the search wants. The basis stays orthogonal until then."""
+    inverted, which = search.inverse is not None, search.target.which
+    sides = (0, -1) if inverted or which == "LM" else (0,) if which == "SR" else (-1,)
+    basis, entries, due = [], [], 2
+    for q, diagonal, below in islice(recurrence(), max(0, most)):
+        entries.append((diagonal, below))
+        basis += [q] * (len(entries) * q.nbytes <= _BASIS_BYTES)
+        if not np.isfinite(below):
+            return None
+        if len(entries) < due and below > accuracy * max(1, abs(diagonal)):
+            continue
+        T = xp.array(entries).T
+        ends = [_ritz_pair(T, side) for side in sides]
+        best = int(np.argmax([abs(value) for value, _ in ends]))
+        (value, weights), (other, far) = ends[best], ends[best - 1]
+        # The residual of an inverse is multiplied by A - σ, which may be a few times the unit.
+        scale = abs(value) / 4 if inverted else max(1, abs(value))
+        residual = float(below * abs(weights[-1]) / scale)
+        if residual <= accuracy:
+            rival = abs(other) * (1 + _APART * accuracy) + _DOUBT * below * abs(far[-1])
+            if min(len(ends), len(entries)) > 1 and rival >= abs(value):
+                return None
+            second = _ritz_pair(T, (1, -2)[sides[best]])[1] if search.k > 1 else None
+            vectors = basis if len(basis) == len(entries) else (q for q, *_ in recurrence())
+            return _combined(vectors, weights, second)
+        due = len(entries) + _steps_to_skip(len(entries), residual, accuracy)
+    return None
+
+
+def _combined(basis: Iterable[Array], first: Array, second: Array | None) -> _Ritz:
+    """The sums of the basis with these weights, in one pass over it."""
+    from scipy.linalg.blas import daxpy
+
+    for i, q in enumerate(islice(basis, len(first))):
+        if i == 0:
+            vector, runner_up = xp.zeros((2, len(q)))
+        daxpy(q, vector, a=first[i])
+        if second is not None:
+            daxpy(q, runner_up, a=second[i])
+    return _Ritz(vector.view(complex), runner_up.view(complex), len(first))
+
+
+def _steps_to_skip(steps: int, residual: float, accuracy: float) -> int:
+    """The residual falls about geometrically, so the next look can come halfway to the end."""
+    left = steps * (np.log(accuracy) / np.log(min(residual, 0.1)) - 1)
+    return 1 if steps < _FIRST_STEPS else int(np.clip(left / 2, 1, steps / 2))
+
+
+def _ritz_pair(T: Array, place: int) -> tuple[float, Array]:
+    """One eigenpair of a tridiagonal matrix, by its place in ascending order."""
+    from scipy.linalg.lapack import dstebz, dstein
+
+    size = T.shape[1]
+    if size == 1:
+        return float(T[0, 0]), xp.ones(1)
+    place = place % size + 1
+    _, value, blocks, splits, _ = dstebz(T[0], T[1, :-1], 2, 0, 0, place, place, 0, "B")
+    return value[0], dstein(T[0], T[1, :-1], value[:1], blocks, splits)[0][:, 0]
+
+
+def _conjugate_gradients(
+    search: Search, rows: Array, t: Array, b: Array, accuracy: float, most: int
+) -> tuple[Array | None, int]:
+    """The x beyond the rows with A_s x - x t = b, where A_s - t is definite, and the steps."""
+    from scipy.linalg.blas import daxpy, ddot
+
+    # The rows are eigenvectors, so only an inverse magnifies what rounding leaves along them.
+    product = search.matrix.standard
+    inverse = search.inverse
+    r, x = project_out(rows, b)[0].view(float), xp.zeros(2 * len(b))
+    direction, before = xp.zeros_like(x), 1.0
+    for step in range(most):
+        if inverse is not None or step % 8 == 7:
+            r = project_out(rows, r.view(complex))[0].view(float)
+        squares = ddot(r, r)
+        if squares <= accuracy**2:
+            return project_out(rows, x.view(complex))[0], step
+        z = (
+            r
+            if inverse is None
+            else project_out(rows, inverse.solve(r.view(complex)))[0].view(float)
+        )
+        size = squares if inverse is None else ddot(r, z)
+        direction *= size / before
+        direction, before = daxpy(z, direction), size
+        y = daxpy(direction, product(direction.view(complex)).view(float), a=-t)
+        distance = size / (ddot(direction, y) or np.nan)
+        x, r = daxpy(direction, x, a=distance), daxpy(y, r, a=-distance)
+    return None, most

@@ -1,0 +1,246 @@
+"""Eigenvalues without their vectors, which keep a derivative where they repeat.
+
+With right and left bases V and W of a cluster, a change E of A moves its mean by the mean diagonal
+entry of (W* V)⁻¹ W* E V.
+"""
+
+import warnings
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from dqjax.algebra.arrays import eye, isfinite, where
+from dqjax.algebra.dual import Dual, DualComplex, DualNumber, convert
+from dqjax.algebra.matrices import inv
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.records import is_concrete
+from dqjax.algebra.similarity import standardize
+from dqjax.operators.dense import Dense, MatrixLike, as_operator, complexified
+from dqjax.operators.protocol import LinearMap
+from dqjax.operators.sparse import SparseMatrix
+from dqjax.operators.structure import connected_labels
+from dqjax.runtime.devices import each_member
+from dqjax.runtime.factorizations import one_by_one
+from dqjax.solvers.dense.clusters import mean
+from dqjax.solvers.derivative import Strategy
+from dqjax.solvers.driver import Plan, solve, solve_frozen
+from dqjax.solvers.eigen import checked_request
+from dqjax.solvers.krylov.projection import asymmetry
+from dqjax.solvers.plans import is_factorised, leading_plan, unitary_plan
+from dqjax.solvers.rules.certify import code
+from dqjax.solvers.rules.ordering import Request, Target
+from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.solution import Solution, Status, solution_ndims
+
+# An iterative solve looks this far past the k-th eigenvalue for its copies.
+_SPARE = 8
+# Values within this power of the rounding error, times the scale of their part, are copies.
+_COPIES = 0.75
+
+
+@lenient
+def eigvals(
+    A: MatrixLike, k: int | None = None, *, which: str = "LM", sigma: ArrayLike | None = None
+) -> DualComplex:
+    """All the eigenvalues, or k of them, in standard form and in the order of `eig` and `eigs`.
+
+    At a repeated eigenvalue that is not defective, each copy has the derivative of the mean of the
+    copies. That is exact for any change that does not split them, such as one to the gains of a
+    balanced graph, and for any symmetric function of the copies. A defective one has NaN.
+
+    A value that did not converge is NaN, and a direct call warns of the cause. A defective one
+    keeps its standard part, the mean of its cluster, and its dual part too if it has a true pair.
+
+    >>> import jax, dqjax as dq
+    >>> print(f"{eigvals(dq.laplacian(dq.random.cycle(jax.random.key(0), 3)), 1):.3f}")
+    [1.500 + 0.866i + (0.000 + 0.000i)ε]
+    """
+    A = complexified(as_operator(A))
+    request = checked_request(A, A.n if k is None else k, which, sigma, None, False)
+    return _values(_Job(request, False), Problem.checked(A, shift=sigma))
+
+
+@lenient
+def eigvalsh(A: MatrixLike, k: int | None = None, *, which: str = "SR") -> DualNumber:
+    """The eigenvalues of a Hermitian matrix, ascending; or k of them, picked as by `eigs`.
+
+    At a repeated eigenvalue each copy has the derivative of the mean of the copies. That is exact
+    for any change that does not split them, and for any symmetric function of the copies.
+
+    A value that did not converge is NaN, as are all if A is not Hermitian. A direct call warns.
+    """
+    A = complexified(as_operator(A))
+    request = checked_request(A, A.n if k is None else k, which, None, None, False)
+    values = _values(_Job(request, True), Problem.checked(A)).real
+    if which == "SR":
+        return values
+    order = jnp.lexsort((values.dual, values.standard))
+    return values.map_parts(lambda part: jnp.take_along_axis(part, order, -1))
+
+
+class _Job(NamedTuple):
+    request: Request
+    hermitian: bool
+
+    def plan(self, A: LinearMap) -> Plan:
+        unitary = self.hermitian and is_factorised(A, self.request)
+        return unitary_plan(A) if unitary else leading_plan(A, self.request)
+
+
+def _values(job: _Job, problem: Problem) -> DualComplex:
+    if not is_concrete(problem):
+        return _each_traced(job, problem)
+    values, status = _each_read(
+        job, problem, solve_frozen(problem, job.request, job.plan(problem.A))
+    )
+    if is_concrete(values) and values.standard.is_fully_addressable:
+        for cause in map(Status, np.unique(np.asarray(status)[np.isnan(np.asarray(values.dual))])):
+            warnings.warn(
+                f"some eigenvalues are NaN. {cause.name}: {cause.message}", RuntimeWarning, 4
+            )
+    return values
+
+
+def _standard_form(value: Dual) -> DualComplex:
+    return standardize(value, rtol=0) if value.ring.tail else convert(value, DualComplex)
+
+
+def _read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualComplex, Array]:
+    """The values of one matrix that can be trusted, and their statuses."""
+    (rule, matrix), status = lax.stop_gradient(problem).mapped(), solution.status
+    if job.hermitian and not is_factorised(problem.A, job.request):
+        status = jnp.where(
+            asymmetry(matrix, rule) > rule.precision.eps**0.5, code(Status.NOT_HERMITIAN), status
+        )
+    converged, defective = status == Status.CONVERGED.value, status == Status.DEFECTIVE.value
+    true = solution.residual <= rule.precision.ceiling * jnp.hypot(rule.unit_s, rule.unit_d)
+    value, nan = _standard_form(solution.value), complex(np.nan, np.nan)
+    standard = jnp.where(converged | defective, value.standard, nan)
+    return DualComplex.from_parts(
+        standard, jnp.where(converged | (defective & true), value.dual, nan)
+    ), status
+
+
+@partial(jax.jit, static_argnums=0)
+@lenient
+def _each_read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualComplex, Array]:
+    return each_member(
+        partial(_read, job), (problem, solution), problem.core_ndims() + solution_ndims(solution)
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+@lenient
+def _each_traced(job: _Job, problem: Problem) -> DualComplex:
+    return each_member(partial(_traced, job), (problem,), problem.core_ndims())
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _traced(job: _Job, problem: Problem) -> DualComplex:
+    return _read(job, problem, solve_frozen(problem, job.request, job.plan(problem.A)))[0]
+
+
+@_traced.defjvp
+@lenient
+def _traced_jvp(
+    job: _Job, primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[DualComplex, DualComplex]:
+    (problem,), k, A = primals, job.request.k, primals[0].A
+    whole = is_factorised(A, job.request)
+    wide = job._replace(request=job.request._replace(k=A.n if whole else min(A.n, k + _SPARE)))
+    right, left = _both_sides(wide, problem)
+    values = _read(wide, problem, right)[0][:k] if whole else _traced(job, problem)
+    rule = lax.stop_gradient(problem).mapped()[0]
+    clusters = _Clusters.of(wide, problem, rule, *lax.stop_gradient((right, left)))
+
+    V = where(isfinite(right.vector), right.vector, 0)
+    W = where(
+        clusters.regular, where(isfinite(left.vector), left.vector, 0)[:, clusters.partner], V
+    ).H
+    if not job.hermitian:
+        overlap = where(
+            clusters.standard & clusters.regular, W @ V, eye(len(W), dtype=A.dtype, kind=A.kind)
+        )
+        inverse = one_by_one(inv)(lax.stop_gradient(overlap))
+        W = (2 * inverse - inverse @ overlap @ inverse) @ W  # the same, but with its derivative
+    change = (W * jax.jvp(lambda A: A.apply_columns(V), (A,), (tangents[0].A,))[1].T).sum(1)
+    change = jax.jvp(_standard_form, (where(clusters.regular, right.value, 1),), (change,))[1]
+    means = (
+        mean(*pair) for pair in ((clusters.standard, change.standard), (clusters.dual, change.dual))
+    )
+    return values, DualComplex.from_parts(
+        *(_undefined(~clusters.regular[:k], x[:k]) for x in means)
+    )
+
+
+def _both_sides(job: _Job, problem: Problem) -> tuple[Solution, Solution]:
+    """The pairs of A and of its conjugate transpose."""
+
+    def pairs(problem: Problem) -> Solution:
+        return solve(problem, job.request, job.plan(problem.A), Strategy.ANY)
+
+    if job.hermitian:
+        return (pairs(problem),) * 2
+    A, shift = problem.A, None if problem.shift is None else problem.shift.conj()
+    if is_factorised(A, job.request):  # as a batch of two, they are compiled once
+        A = Dense(A.todense())
+        sides = problem._replace(A=A), problem._replace(A=A.adjoint(), shift=shift)
+        both = pairs(jax.tree.map(lambda *x: jnp.stack(x), *sides))
+        return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+    if isinstance(A, SparseMatrix):
+        row, column, data = A.triples()
+        return pairs(problem), pairs(
+            problem._replace(A=SparseMatrix(A.n, column, row, data.conj()), shift=shift)
+        )
+    return pairs(problem), pairs(problem._replace(A=A.adjoint(), shift=shift))
+
+
+class _Clusters(NamedTuple):
+    standard: Array  # which right pairs have one standard part
+    dual: Array  # and one dual part too
+    partner: Array  # for each, a left pair of its cluster
+    regular: Array  # whether all of its cluster was found and converged, on both sides
+
+    @classmethod
+    def of(
+        cls, job: _Job, problem: Problem, rule: Rule, right: Solution, left: Solution
+    ) -> "_Clusters":
+        own, other = _standard_form(right.value), _standard_form(left.value).standard
+        other = other if problem.A.ring.tail else other.conj()
+        scale = jnp.fmax(rule.unit_s, jnp.nanmax(jnp.abs(own.standard)))
+        near, index = rule.precision.eps**_COPIES, jnp.arange(len(other))
+
+        def copies(x: Array, scale: Array) -> Array:
+            label = connected_labels(jnp.abs(x[:, None] - x) <= near * scale)
+            return label[:, None] == label
+
+        standard = copies(own.standard, scale)
+        distance = jnp.nan_to_num(jnp.abs(other[:, None] - own.standard), nan=np.inf)
+        found = left.converged & (distance.min(1) <= rule.precision.bound * scale)
+        belongs = standard[:, jnp.argmin(distance, 1)] & found
+        rank = (standard & (index <= index[:, None])).sum(1)
+        partner = jnp.argmax(belongs & (jnp.cumsum(belongs, 1) == rank[:, None]), 1)
+        regular = (belongs.sum(1) == standard.sum(1)) & (right.converged | ~standard).all(1)
+        if len(index) < problem.A.n:  # a tie for the last place may go on
+            merit = Target.of(job.request, problem.A.ring, problem.shift, rule).merit(
+                own.standard / rule.unit_s
+            )
+            regular &= merit - merit[-1] > near * scale / rule.unit_s
+        return cls(
+            standard, standard & copies(own.dual, rule.unit_d / near**0.25), partner, regular
+        )
+
+
+def _undefined(marked: Array, x: Array) -> Array:
+    """x with NaN where it is marked and not zero, as a linear map whose transpose does the same."""
+
+    def poison(_: object, x: Array) -> Array:
+        return jnp.where(marked & (x != 0), np.nan, x)
+
+    return lax.custom_linear_solve(lambda x: x, x, poison, symmetric=True)

@@ -1,0 +1,43 @@
+"""A quick slice of the stress test, and a check that its judge can fail."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import dqjax as dq
+from tests.calls import ORDER
+from tests.stress.run import case_of, tally
+from tests.stress.truth import judge, truth_of
+
+PLAN = [
+    (ORDER, 12, ["dominant_eig, batched", "eig, batched"]),
+    (4, 2, ["dominant_eig", "eig"]),
+    (56, 1, ["dominant_eig, sparse", "eigs near 0, sparse"]),
+]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_no_case_is_wrong_and_few_are_refused(dtype):
+    faults = []
+    counts = tally(PLAN, dtype, report=faults.append).values()
+    assert sum(count["wrong"] for count in counts) == 0, faults
+    cases, refused = (sum(count[name] for count in counts) for name in ("cases", "refused"))
+    assert refused < cases * (0.001 if dtype is np.float64 else 0.01), faults
+
+
+def test_the_judge_sees_each_kind_of_fault():
+    case = case_of("Gaussian", 4, 0)
+    truth = truth_of(case, np.float64)
+    good = jax.tree.map(np.asarray, dq.eig(dq.DualQuaternion(*case.parts)))
+
+    def verdict(**fields):
+        return judge(truth, replace(good, **fields), np.abs, np.float64)
+
+    assert verdict() == ("", False, False)
+    assert verdict(value=good.value[np.array([0, 0, 2, 3])]).wrong == "standard part"
+    assert verdict(value=good.value[::-1], vector=good.vector[:, ::-1]).wrong == "out of place"
+    assert verdict(value=good.value + dq.DualNumber(0, 1e-4)).wrong == "dual part"
+    assert verdict(vector=good.vector[::-1]).wrong == "residual"
+    assert verdict(status=np.array([0, 7, 0, 0])).refused
