@@ -126,6 +126,12 @@ def _eig(commands: _Commands) -> None:
         help="absolute bound on the residual (default: follows the scale of the matrix)",
     )
     add("--max-iter", type=_count, metavar="N", help="limit on power steps or Krylov products")
+    add(
+        "--allow-defective",
+        action="store_true",
+        help="where tied blocks make the matrix defective, as in a graph without cycles, call a "
+        "pair converged if its residual passes",
+    )
     group = parser.add_argument_group("for --method eigs, which each of these implies")
     group.add_argument("-k", type=_count, help="the number of pairs (default: 1)")
     choice = group.add_mutually_exclusive_group()
@@ -240,6 +246,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         args.method = args.method or ("eigs" if several else "dominant")
         if several and args.method != "eigs":
             refuse(f"-k, --which and --sigma go with --method eigs, not {args.method}")
+        if args.allow_defective and args.method not in ("dominant", "eigs"):
+            refuse(f"--allow-defective goes with --method dominant or eigs, not {args.method}")
         if args.method == "all" and args.max_iter is not None:
             refuse("--method all does not iterate, so it takes no --max-iter")
     return args

@@ -3,44 +3,27 @@
 import argparse
 import math
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 import dqjax as dq
 from dqjax import plot
-from dqjax.cli.inputs import matrix_from
+from dqjax.algebra.dual import Dual
+from dqjax.cli.advice import message
+from dqjax.cli.inputs import is_archive, matrix_from
 from dqjax.cli.report import Report, advice, eigenvalue_text, labelled, table
 from dqjax.cli.terminal import computing
 from dqjax.io.limits import check_memory
+from dqjax.operators.sparse import SparseMatrix
 from dqjax.solvers.solution import Solution, Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_PLOTTED_ORDER = 600  # above this, the whole spectrum takes far longer than the solve
 _NOISE = 1e-9  # in an eigenvalue at the default tolerance, relative to the largest one
-
-# The library's messages name Python functions and arguments; these name options instead.
-_ADVICE = {
-    Status.MAX_ITER: (
-        "The iterations ran out. Raise --max-iter; after a power method try --method dominant, "
-        "or ask dqjax diagnose whether the method can converge on this matrix."
-    ),
-    Status.BREAKDOWN: (
-        "The standard part of the matrix sent the iterate to zero: it is zero or nilpotent. "
-        "After a power method try --method dominant."
-    ),
-    Status.TOL_UNREACHABLE: (
-        "The residual is down to rounding error, and --tol is below it. Raise it or leave it out."
-    ),
-    Status.INACCURATE: (
-        "The eigenvalue is too ill-conditioned, or too close to another, for its pair to pass "
-        "the tolerance. Pass a larger --tol."
-    ),
-    Status.UNRESOLVED: (
-        "More eigenvalues tie for this place than the solver holds, so it cannot tell which comes "
-        "first. Pass a larger -k, or try --method all."
-    ),
-}
 
 
 def eig(args: argparse.Namespace) -> Report:
@@ -48,6 +31,9 @@ def eig(args: argparse.Namespace) -> Report:
     with computing("solving"):
         solution = jax.block_until_ready(_solve(A, args))
     pairs = _pairs(solution, len(A.shape) - 2, _least_noise(A, solution, args))
+    is_graph = not is_archive(args.file)
+    for pair in pairs:
+        pair["message"] = message(Status[pair["status"]], args, is_graph)
     converged = all(pair["status"] == Status.CONVERGED.name for pair in pairs)
     fields = {"file": args.file, "order": A.shape[-1], "method": args.method}
     return Report(
@@ -59,27 +45,31 @@ def eig(args: argparse.Namespace) -> Report:
     )
 
 
-def _solve(A: Any, args: argparse.Namespace) -> Solution:
+def _solve(A: Dual | SparseMatrix, args: argparse.Namespace) -> Solution:
     given = {name: getattr(args, name) for name in ("tol", "max_iter", "which", "sigma")}
     options = {name: value for name, value in given.items() if value is not None}
     # A few vectors and a history, which is less than any solver needs.
     size = 256 * math.prod(A.shape[:-1]) + 8 * (args.max_iter or 0) * (args.plot is not None)
     check_memory(size, f"{args.file}: the solve")
     if args.method == "dominant":
-        return dq.dominant_eig(A, **options)
+        return dq.dominant_eig(A, allow_defective=args.allow_defective, **options)
     if args.method == "eigs":
-        return dq.eigs(A, args.k or 1, **options)
+        return dq.eigs(A, args.k or 1, allow_defective=args.allow_defective, **options)
     if args.method == "all":
         return dq.eig(A, **options)
     method = dq.power_method if args.method == "power" else dq.adjoint_power_method
     return method(A, history=args.plot is not None, **options)
 
 
-def _least_noise(A: Any, solution: Solution, args: argparse.Namespace) -> np.ndarray:
+def _least_noise(
+    A: Dual | SparseMatrix, solution: Solution, args: argparse.Namespace
+) -> np.ndarray:
     """The error in each eigenvalue that does not shrink with the eigenvalues found."""
     noise = np.zeros(solution.status.shape)
     if args.method == "eigs":  # all of them may be zero, up to the rounding of A's entries
-        entries = np.abs(np.asarray((A.triples()[2] if hasattr(A, "triples") else A).standard))
+        entries = np.abs(
+            np.asarray((A.triples()[2] if isinstance(A, SparseMatrix) else A).standard)
+        )
         axes = tuple(range(len(A.shape) - 2, entries.ndim))
         noise += 1e-14 * entries.max(axis=axes, initial=0)[..., None]
     if args.tol is not None:
@@ -108,8 +98,7 @@ def _pairs(solution: Solution, batch_axes: int, least_noise: np.ndarray) -> list
             "dual": complex(dual[index]),
             "residual": float(residual[index]),
             "iterations": int(np.asarray(solution.iterations)[index[:batch_axes]]),
-            "status": (code := Status(int(status[index]))).name,
-            "message": _ADVICE.get(code, code.message),
+            "status": Status(int(status[index])).name,
         }
         for index in np.ndindex(status.shape)
     ]
@@ -140,7 +129,7 @@ def _pairs_text(pairs: list[dict[str, Any]]) -> str:
     return "\n\n".join([text, *(advice(f"{name}: {cause}") for name, cause in causes.items())])
 
 
-def _draw(figure: Any, A: Any, solution: Solution, method: str) -> None:
+def _draw(figure: "Figure", A: Dual | SparseMatrix, solution: Solution, method: str) -> None:
     """The whole spectrum where it is affordable, and a history where there is one."""
     diagnosis, whole = None, method == "all"
     finite = not np.any(np.asarray(solution.status) == Status.NOT_FINITE)
@@ -188,16 +177,16 @@ def diagnose(args: argparse.Namespace) -> Report:
         raise ValueError(f"{args.file}: the matrix holds NaN or infinity")
     with computing("finding the spectrum"):
         diagnosis = jax.block_until_ready(dq.diagnose(A, tol=args.tol))
-    message = advice(str(diagnosis))
+    verdict = advice(str(diagnosis))
 
     def fields() -> dict[str, Any]:
         found = {name: np.asarray(getattr(diagnosis, name)).item() for name in _DIAGNOSIS_FIELDS}
         spectrum = np.asarray(diagnosis.spectrum, complex).tolist()
         head = {"file": args.file, "order": A.shape[-1]}
-        return head | found | {"message": " ".join(message.split()), "spectrum": spectrum}
+        return head | found | {"message": " ".join(verdict.split()), "spectrum": spectrum}
 
-    def draw(figure: Any) -> None:
+    def draw(figure: "Figure") -> None:
         ax = plot.spectrum(diagnosis.spectrum, ax=figure.add_subplot())
         ax.set_title("Spectrum of the standard part")
 
-    return Report(f"{labelled([('matrix', about)])}\n\n{message}", fields, draw)
+    return Report(f"{labelled([('matrix', about)])}\n\n{verdict}", fields, draw)

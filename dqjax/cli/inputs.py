@@ -3,12 +3,12 @@
 import argparse
 import os
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
 import dqjax as dq
+from dqjax.algebra.dual import Dual
 from dqjax.cli.arguments import ARCHIVES
 from dqjax.cli.report import counted
 from dqjax.cli.terminal import computing, progress
@@ -17,9 +17,10 @@ from dqjax.graphs.graph import Graph
 from dqjax.io import matlab, npz
 from dqjax.io.archives import load
 from dqjax.io.g2o_reader import GraphFile, read_file
+from dqjax.operators.sparse import SparseMatrix
 
 
-def _is_archive(path: str) -> bool:
+def is_archive(path: str) -> bool:
     if path.lower().endswith(ARCHIVES):
         return True
     if not os.path.isfile(path):  # a pipe can be read only once
@@ -29,7 +30,7 @@ def _is_archive(path: str) -> bool:
 
 
 def file_from(path: str, with_leeway: bool = False) -> GraphFile:
-    if _is_archive(path):
+    if is_archive(path):
         raise ValueError(f"{path}: this command needs a g2o pose graph, not an .npz or .mat file")
     with progress("reading") as advance:
         file = read_file(path, advance, with_leeway)
@@ -51,9 +52,9 @@ def describe(graph: Graph) -> str:
     return f"{counted(graph.num_nodes, 'node')}, {counted(graph.num_arcs, 'arc')}"
 
 
-def matrix_from(args: argparse.Namespace) -> tuple[Any, str]:
+def matrix_from(args: argparse.Namespace) -> tuple[Dual | SparseMatrix, str]:
     """The square matrix in float64, sparse if it comes from a graph, and a line about it."""
-    if _is_archive(args.file):
+    if is_archive(args.file):
         return _stored_matrix(args)
     graph = graph_from(args.file)
     if components(graph).any():
@@ -70,7 +71,7 @@ def matrix_from(args: argparse.Namespace) -> tuple[Any, str]:
     return A, f"Laplacian of {describe(graph)} ({arcs}, signs {signs})"
 
 
-def _stored_matrix(args: argparse.Namespace) -> tuple[Any, str]:
+def _stored_matrix(args: argparse.Namespace) -> tuple[Dual | SparseMatrix, str]:
     if args.undirected or args.align_signs:
         raise ValueError(f"{args.file}: --undirected and --align-signs need a g2o graph")
     with progress("reading"):
@@ -86,7 +87,7 @@ def _stored_matrix(args: argparse.Namespace) -> tuple[Any, str]:
     return jax.tree.map(_widened, A), f"{kind} of shape {A.shape}"
 
 
-def _widened(leaf: Any) -> Any:
+def _widened(leaf: jax.Array) -> jax.Array:
     if leaf.dtype not in (np.float32, np.complex64):
         return leaf
     return jax.device_put(np.asarray(leaf, np.result_type(leaf.dtype, np.float64)))
