@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import dqjax as dq
-from dqjax.sync import spectral_poses
 
 # Six sensors all measure each other. Every third link is ten times as noisy, unknown to the solver.
 source, target = np.triu_indices(6, 1)
@@ -32,7 +31,7 @@ def surveys(key: jax.Array) -> tuple[dq.Graph, dq.DualQuaternion]:
 @jax.value_and_grad
 def loss(log_gains: jax.Array, graphs: dq.Graph, truth: dq.DualQuaternion) -> jax.Array:
     """The logarithm of the mean squared error in the relative positions."""
-    poses = spectral_poses(dataclasses.replace(graphs, gain=jnp.exp(log_gains)))
+    poses = dq.spectral_poses(dataclasses.replace(graphs, gain=jnp.exp(log_gains)))
     error = dq.rigid.translation(relative(poses)) - dq.rigid.translation(truth)
     return jnp.log(jnp.mean(jnp.sum(error**2, -1)))
 

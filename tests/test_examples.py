@@ -23,7 +23,7 @@ def test_many_graphs():
     solution = run("01_many_graphs.py")["solution"]
     assert solution.converged.mean() > 0.99
     keys = jax.random.split(jax.random.key(0), 10_000)
-    make = jax.jit(lambda key: dq.laplacian(dq.random.digraph(key, 6, 24)))
+    make = jax.jit(lambda key: dq.laplacian(dq.random.digraph(key, 10, 40)))
     for i in np.flatnonzero(solution.converged)[::100]:
         L, sol = make(keys[i]), ref.member(solution, i)
         radius = np.abs(np.linalg.eigvals(ref.parts(L)[0])).max()
@@ -44,7 +44,11 @@ def test_sharded_batch():
 
 
 def test_optax_and_jaxlie(capsys):
-    script = run("04_optax_and_jaxlie.py")
+    with jax.numpy_rank_promotion("allow"):  # which jaxlie needs
+        check_optax_and_jaxlie(run("04_optax_and_jaxlie.py"), capsys)
+
+
+def check_optax_and_jaxlie(script, capsys):
     before, after = map(float, re.findall(r"by (\S+)", capsys.readouterr().out))
     assert after < 1e-3 < 0.1 < before
     poses = script["from_jaxlie"](script["measured"])
@@ -55,3 +59,9 @@ def test_optax_and_jaxlie(capsys):
 def test_formation():
     script = run("06_formation.py")
     assert_allclose(script["observed"], 1 - np.cos(np.pi / 3), rtol=0.05)
+
+
+def test_better_gains_are_confirmed_in_simulation():
+    (before, seen_before), (after, seen_after) = run("08_better_gains.py")["rates"].values()
+    assert after > 1.2 * before
+    assert_allclose([seen_before, seen_after], [before, after], rtol=0.1)
