@@ -9,7 +9,8 @@ import jax
 
 from benchmarks import report
 
-GROUPS = "power", "batches", "eigensolvers", "sparse", "synchronization", "files", "compilation"
+GROUPS = ("graphs", "pose_graphs", "eigensolvers", "algebra", "power", "batches", "sparse")
+GROUPS += ("fallbacks", "synchronization", "files", "compilation")
 
 
 def main() -> None:

@@ -1,7 +1,16 @@
-"""The cost of a first call, each in a new process with nothing compiled."""
+"""The wait for a first answer, each in a new process with nothing compiled.
 
-from collections.abc import Iterator
+The unit is the time that a new process takes to import JAX and make one array.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,30 +19,88 @@ import dqjax as dq
 from benchmarks.harness import Row, in_new_process, once
 
 
-def first_call(name: str, n: int, under_jit: bool) -> tuple[float, float]:
-    """Seconds for the first call, and for the second."""
-    parts = np.random.default_rng(0).normal(size=(2, n, n, 4))
-    if name != "eigs":  # a dominant eigenvalue that stands apart
-        parts[0, ..., 0] += 3 / n**0.5
-    A = dq.DualQuaternion(*parts)
-    solver = {
+def process_time(*arguments: str) -> float:
+    """The least of three runs of Python. A command that finds a matrix defective exits with 1."""
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        run = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True)
+        times.append(time.perf_counter() - start)
+        assert run.returncode == 0 or b"DEFECTIVE" in run.stdout, run
+    return min(times)
+
+
+def _solver(name: str) -> Callable[..., Any]:
+    return {
         "eigs": partial(dq.eigs, k=3),
-        "gradient of power_method": jax.grad(lambda A: dq.power_method(A).value.real.dual),
+        "squaring alone": partial(dq.dominant_eig, method="squaring"),
+        "gradient of dominant_eig": jax.grad(lambda A: dq.dominant_eig(A).value.real.dual.sum()),
     }.get(name) or getattr(dq, name)
-    call = partial(jax.jit(solver) if under_jit else solver, A)
-    return once(call), once(call)
+
+
+def compile_time(name: str, shape: tuple[int, ...]) -> float:
+    """Seconds to trace, lower and compile."""
+    A = jax.ShapeDtypeStruct((*shape, shape[-1], 4), float)
+    return once(lambda: jax.jit(_solver(name)).lower(dq.DualQuaternion.from_parts(A, A)).compile())
+
+
+def second_size(sparse: bool) -> float:
+    """Seconds beyond its solve for a graph, from its arcs on, after one of another size."""
+
+    def solve(n: int) -> dq.Solution:
+        rng = np.random.default_rng(n)
+        weight = dq.DualQuaternion(*rng.normal(size=(2, 4 * n, 4)))
+        graph = dq.Graph(n, *rng.integers(0, n, (2, 4 * n)), weight)
+        return dq.dominant_eig(dq.laplacian(graph, sparse=sparse))
+
+    once(partial(solve, 200))
+    return once(partial(solve, 300)) - once(partial(solve, 300))
 
 
 def run(quick: bool) -> Iterator[Row]:
-    orders = [10] if quick else [500] * 3
-    first, _ = min(in_new_process(first_call, "power_method", n, False) for n in orders)
-    name = f"power_method, n = {orders[0]}: first call, with compilation"
-    yield Row(name, first, "s", at_most=1.5)
-    cases = [("adjoint_power_method", 100, False), ("dominant_eig", 100, False)]
-    cases += [("dominant_eig", 10, True), ("dominant_eig", 100, True), ("eigs", 100, False)]
-    cases += [("gradient of power_method", 100, True)]
-    cases += [(name, 100, False) for name in ("eig", "eigh", "diagnose", "jordan_form")]
-    for name, n, under_jit in [] if quick else cases:
-        first, second = in_new_process(first_call, name, n, under_jit)
-        label = f"{name}, n = {n}{', under jit' * under_jit}: compilation"
-        yield Row(label, first - second, "s", aim=3)
+    unit = process_time("-c", "import jax; jax.numpy.ones(1)")
+    yield Row("the unit: importing JAX and making an array", unit, "s")
+
+    def row(name: str, seconds: float, most: float) -> Row:
+        return Row(name, seconds / unit, "units", f"{seconds:.2f} s", at_most=most)
+
+    folder = os.environ.get("DQJAX_DATA")
+    paths = (
+        sorted(Path(folder).glob("*.g2o"))
+        if folder and not quick
+        else [Path(__file__).parents[1] / "examples/kite.g2o"]
+    )
+    for options in [[]] if quick else [[], ["--undirected"], ["-k", "3", "--sigma", "0"]]:
+        seconds, name = max(
+            (process_time("-m", "dqjax", "eig", str(path), *options), path.stem) for path in paths
+        )
+        yield row(
+            f"{' '.join(['dqjax eig', *options])}, from a cold start; slowest is {name}", seconds, 3
+        )
+    if quick:
+        return
+    for sparse in False, True:
+        yield row(
+            f"a second graph of another size{', sparse' * sparse}: beyond its solve",
+            in_new_process(second_size, sparse),
+            1,
+        )
+    cases = [
+        (name, (64, 10)) for name in ("dominant_eig", "squaring alone", "gradient of dominant_eig")
+    ]
+    cases += [
+        (name, (100,))
+        for name in (
+            "dominant_eig",
+            "eigs",
+            "eig",
+            "eigh",
+            "diagnose",
+            "jordan_form",
+            "power_method",
+        )
+    ]
+    for name, shape in [*cases, ("eigs", (300,))]:
+        label = f"compiling {name}, {'a batch of ' * (len(shape) > 1)}n = {shape[-1]}"
+        yield row(label, in_new_process(compile_time, name, shape), 6 if "gradient" in name else 4)

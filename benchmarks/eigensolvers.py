@@ -50,13 +50,28 @@ def against_power(shape: tuple[int, ...]) -> Iterator[Row]:
     yield Row(f"dominant_eig, {size}: speed over power_method", theirs / ours, "×", detail, 1)
 
 
-def whole_spectrum(n: int) -> Iterator[Row]:
-    A = gaussian((n,))
-    assert dq.eig(A).converged.all()
-    lapack = partial(np.linalg.eig, peers.complex_adjoint(A.standard))
-    ours, theirs = in_turns(partial(best, partial(dq.eig, A)), partial(peer_best, lapack))
-    detail = f"{ours * 1e3:.0f} against {theirs * 1e3:.0f} ms"
-    yield Row(f"eig, n = {n}: time over LAPACK on J(A_s)", ours / theirs, "×", detail, at_most=1.5)
+def whole_spectrum(solver: Any, shape: tuple[int, ...]) -> Iterator[Row]:
+    """The peer finds the dual parts too, but checks nothing and orders nothing."""
+    A, hermitian = gaussian(shape), solver is dq.eigh
+    A = A + A.H if hermitian else A
+    peer = partial(
+        peers.adjoint_spectrum, *map(peers.complex_adjoint, (A.standard, A.dual)), hermitian
+    )
+    calls = {"": partial(solver, A), ", under jit": partial(jax.jit(solver), A)}
+    assert all(call().converged.all() for call in calls.values())
+    timers = (partial(best, call, 1) for call in calls.values())
+    *times, theirs = in_turns(*timers, partial(peer_best, peer, 1), rounds=2)
+    size = " × n = ".join(map(str, shape)) if len(shape) > 1 else f"n = {shape[0]}"
+    for label, ours in zip(calls, times, strict=True):
+        detail = f"{ours * 1e3:.0f} against {theirs * 1e3:.0f} ms"
+        yield Row(
+            f"{solver.__name__}, {size}{label}: speed over NumPy",
+            theirs / ours,
+            "×",
+            detail,
+            1,
+            aim=2,
+        )
 
 
 def gradient(n: int) -> Iterator[Row]:
@@ -77,5 +92,7 @@ def run(quick: bool) -> Iterator[Row]:
     yield from against_scipy(*((12, 1) if quick else (500, 3)))
     for shape in [(12,)] if quick else [(500,), (4096, 10)]:
         yield from against_power(shape)
-    yield from whole_spectrum(12 if quick else 200)
+    for solver in [dq.eigh] if quick else [dq.eig, dq.eigh]:
+        for shape in [(12,)] if quick else [(4096, 10), (400,)]:
+            yield from whole_spectrum(solver, shape)
     yield from gradient(12 if quick else 200)

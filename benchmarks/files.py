@@ -1,8 +1,5 @@
-"""Reading a large g2o file, and the command from a cold start. Each runs in a new process."""
+"""Reading a large g2o file, in a new process."""
 
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -14,7 +11,6 @@ import numpy as np
 import dqjax as dq
 from benchmarks.harness import Row, in_new_process, peak_memory
 
-_PUBLIC = "parking-garage.g2o"
 _DISTINCT = 10_000  # lines of numbers, reused to write the file quickly; the reader caches none
 
 
@@ -32,16 +28,6 @@ def _write_graph(path: Path, arcs: int, number: str) -> None:
         file.writelines(
             f"EDGE_SE3:QUAT {i} {j} {rows[k % _DISTINCT]}\n" for k, (i, j) in enumerate(ends)
         )
-
-
-def _python(*arguments: str, **environment: str) -> float:
-    """How long a new Python process takes."""
-    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    start = time.perf_counter()
-    subprocess.check_output(
-        [sys.executable, *arguments], env=inherited | environment, encoding="utf-8"
-    )
-    return time.perf_counter() - start
 
 
 def _read(path: Path) -> tuple[int, float, int]:
@@ -62,29 +48,6 @@ def reading(arcs: int, digits: int) -> Iterator[Row]:
     yield Row(f"{name}: peak memory", peak / 2**30, "GiB", "the whole process", at_most=2)
 
 
-def cold_start(path: Path, repeats: int) -> Iterator[Row]:
-    def seconds(*arguments: str, **environment: str) -> float:
-        return min(_python(*arguments, **environment) for _ in range(repeats))
-
-    command, name = ("-m", "dqjax", "eig", str(path)), f"dqjax eig {path.name}"
-    floor = f"importing JAX alone takes {seconds('-c', 'import jax'):.2f} s"
-    yield Row(f"{name}, cold start", seconds(*command), "s", floor, aim=3)
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        _python(*command, **cache)
-        yield Row(f"{name}, with JAX's compilation cache", seconds(*command, **cache), "s", floor)
-
-
 def run(quick: bool) -> Iterator[Row]:
     for digits in [6] if quick else [6, 17]:  # as g2o writes, and as write_g2o does
         yield from reading(2000 if quick else 10**6, digits)
-    if quick:
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "pair.g2o")
-            path.write_text("EDGE_SE2 0 1 1 0 0\n")
-            yield from cold_start(path, 1)
-    elif (folder := os.environ.get("DQJAX_DATA", "")) and Path(folder, _PUBLIC).is_file():
-        yield from cold_start(Path(folder, _PUBLIC), 3)

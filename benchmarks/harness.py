@@ -64,14 +64,15 @@ def peer_best(function: Callable[[], Any], repeats: int = 3) -> float:
     return min(single, threaded)
 
 
-def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+def in_new_process(function: Callable[..., Any], *args: Any, devices: int = 1) -> Any:
     """``function(*args)`` in a process that has compiled and allocated nothing, in float64."""
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, _start_jax) as pool:
+    with ProcessPoolExecutor(1, context, _start_jax, (devices,)) as pool:
         return pool.submit(function, *args).result()
 
 
-def _start_jax() -> None:
+def _start_jax(devices: int) -> None:
+    jax.config.update("jax_num_cpu_devices", devices)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     jax.devices()

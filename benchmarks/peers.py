@@ -46,6 +46,7 @@ def power_steps(standard: np.ndarray, dual: np.ndarray, steps: int) -> np.ndarra
 
 
 def complex_adjoint(part: Any) -> np.ndarray:
+    """Of one matrix (n, n, 4), or of a batch."""
     first, second = np.moveaxis(np.ascontiguousarray(part).view(complex), -1, 0)
     return np.block([[first, second], [-second.conj(), first.conj()]])
 
@@ -82,3 +83,22 @@ def read_time(*arrays: Any) -> float:
     return min(
         peer_best(lambda: [x @ ones for x in host], 9), best(lambda: product(resident, ones))
     )
+
+
+def adjoint_dominant(standard: np.ndarray, dual: np.ndarray) -> np.ndarray:
+    """The dominant λ_s of a batch of complex adjoints, with one solve for each dual part."""
+    values, vectors = np.linalg.eig(standard)
+    top = np.abs(values).argmax(-1)
+    value, v = values[np.arange(len(top)), top], vectors[np.arange(len(top)), :, top][..., None]
+    shifted = standard - (value[:, None, None] + 1e-13) * np.eye(standard.shape[-1])
+    np.linalg.solve(shifted + v @ v.conj().mT, -dual @ v)
+    return value
+
+
+def adjoint_spectrum(standard: np.ndarray, dual: np.ndarray, hermitian: bool) -> np.ndarray:
+    """Every λ_s of complex adjoints, with the dual parts of the values and the vectors."""
+    values, V = np.linalg.eigh(standard) if hermitian else np.linalg.eig(standard)
+    G = V.conj().mT @ dual @ V if hermitian else np.linalg.solve(V, dual @ V)
+    gaps = values[..., None, :] - values[..., None]
+    V @ (G / np.where(np.abs(gaps) > 1e-12, gaps, np.inf))
+    return values

@@ -12,7 +12,6 @@ import numpy as np
 
 import dqjax as dq
 from benchmarks.harness import Row, best, interleaved, once, peer_best
-from dqjax.sync import spectral_poses
 
 HAS_GTSAM = importlib.util.find_spec("gtsam") is not None
 if HAS_GTSAM:
@@ -126,7 +125,7 @@ def _small_graph(key: jax.Array) -> dq.Graph:
 
 def small_graphs(count: int) -> Iterator[Row]:
     batch = jax.jit(jax.vmap(_small_graph))(jax.random.split(jax.random.key(0), count))
-    solve = partial(spectral_poses, batch)
+    solve = partial(dq.spectral_poses, batch)
     first, seconds = once(solve), best(solve)
     # Given a batch, synchronize loops over it in NumPy, which is faster than a loop in Python.
     loop, exact = _timed(partial(dq.synchronize, batch))

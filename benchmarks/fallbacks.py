@@ -1,0 +1,76 @@
+"""What later stages cost a batch, on one CPU device, on two, and on the branch of an accelerator.
+
+That branch is forced here, on a CPU. It shows the memory and the work, and no GPU's speed.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import dqjax as dq
+from benchmarks.harness import Row, in_new_process, interleaved
+from benchmarks.matrices import family
+from dqjax.runtime.memory import size_of
+
+
+def _wheels(count: int, n: int, hard: bool = False) -> dq.SparseMatrix:
+    """With a weak hub, the first has the rim's eigenvalues on top, which have almost no gap."""
+
+    def one(key: jax.Array, hub: jax.Array) -> dq.SparseMatrix:
+        wheel = dq.random.wheel(key, n)
+        gain = jnp.where(wheel.source == n - 1, hub, 1)
+        return dq.laplacian(
+            dq.Graph(n, wheel.source, wheel.target, wheel.weight, gain=gain), sparse=True
+        )
+
+    hubs = np.where((np.arange(count) == 0) & hard, 1 / n, 1)
+    return jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), count), hubs)
+
+
+def _measure(where: str, count: int, n: int) -> list[Row]:
+    def placed(A: Any) -> Any:
+        mesh = jax.make_mesh((jax.device_count(),), ("batch",), (AxisType.Auto,))
+        return (
+            jax.device_put(A, NamedSharding(mesh, PartitionSpec("batch")))
+            if where == "two devices"
+            else A
+        )
+
+    if where == "accelerator's branch":
+        mock.patch("jax.lax.platform_dependent", lambda *args, default, **_: default(*args)).start()
+    solve, rows = jax.jit(jax.vmap(dq.dominant_eig)), []
+    gradient = jax.jit(jax.grad(lambda L: solve(L).value.real.standard.sum(), allow_int=True))
+    L = placed(_wheels(4 * count, n))
+    for name, function in ("solve", solve), ("gradient", gradient):
+        work = function.lower(L).compile().memory_analysis().temp_size_in_bytes * jax.device_count()
+        label = f"{4 * count} wheels of {n}, {where}: work space of the {name} over the input"
+        rows.append(Row(label, work / size_of(L), "×", f"{work / 2**20:.0f} MiB", at_most=20))
+    if where == "accelerator's branch":
+        return rows
+    A = family("random", count, 30)
+    tie = dq.random.similar(jax.random.key(0), dq.diag(dq.DualNumber(np.linspace(-1, 1, 30))))
+    pairs = {
+        f"wheels of {n}": (_wheels(count, n), _wheels(count, n, True)),
+        "n = 30": (A, A.at[0].set(tie)),
+    }
+    for name, batches in pairs.items():
+        assert all(solve(placed(x)).converged.all() for x in batches)
+        easy, hard = interleaved(*(partial(solve, placed(x)) for x in batches), repeats=3)
+        label = f"{count} × {name}, {where}: slowdown from one hard member"
+        rows.append(
+            Row(label, hard / easy, "×", f"{hard * 1e3:.0f} against {easy * 1e3:.0f} ms", at_most=2)
+        )
+    return rows
+
+
+def run(quick: bool) -> Iterator[Row]:
+    if quick or jax.default_backend() != "cpu":  # it is all compilation, and about CPU devices
+        return
+    for where in "one device", "two devices", "accelerator's branch":
+        yield from in_new_process(_measure, where, 256, 500, devices=1 + (where == "two devices"))
