@@ -44,7 +44,8 @@ def test_sharded_batch():
 
 
 def test_optax_and_jaxlie(capsys):
-    with jax.numpy_rank_promotion("allow"):  # which jaxlie needs
+    # jaxlie needs the usual promotion.
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         check_optax_and_jaxlie(run("04_optax_and_jaxlie.py"), capsys)
 
 
