@@ -107,6 +107,10 @@ def _slot_product_jvp(
         pairs = zip(change, like, strict=True)
         return tuple(jnp.zeros_like(b) if isinstance(a, SymbolicZero) else a for a, b in pairs)
 
-    factors = (filled(tangents[0], data), x), (data, filled(tangents[2], x))
-    terms = [_by_slots(ring, a, column, b) for a, b in factors if a and b]
+    factors = [
+        (lambda a: _by_slots(ring, a, column, x), data, filled(tangents[0], data)),
+        (lambda b: _by_slots(ring, data, column, b), x, filled(tangents[2], x)),
+    ]
+    # Each is linear, but JAX 0.8 can transpose only a scan that it has differentiated itself.
+    terms = [jax.jvp(product, (at,), (change,))[1] for product, at, change in factors if change]
     return slot_product(ring, *primals), jax.tree.map(lambda a, *b: sum(b, a), *terms)
