@@ -98,6 +98,20 @@ def check_later_stages():
     assert dq.dominant_eig(jax.device_put(members[5], last)).status.devices() == {last}
 
 
+def check_numpy_stage(axis_type):
+    """At this order a CPU leaves the dense stage to NumPy, for members and for rows alike.
+
+    With more devices than cores, `jax.pure_callback` hangs here.
+    """
+    members = [ref.hidden(i, [top, *ref.disc(i, ROWS - 1)], 1) for i, top in enumerate(TOPS)]
+    dense = jax.jit(partial(dq.dominant_eig, method="dense"))
+    assert_local_shares(dense(placed(ref.stacked(members), axis_type)))
+    value = jax.tree.map(
+        lambda x: x.addressable_data(0), dense(placed(members[0], axis_type)).value
+    )
+    assert_allclose(ref.standard_form(value), [TOPS[0], 1], atol=1e-8)
+
+
 def join(port, rank):
     import jaxlib._jax as backend  # JAX has no setting for the address that Gloo binds
 
@@ -116,7 +130,7 @@ if __name__ == "__main__":
     if not alone:
         join(*sys.argv[1:])
     assert jax.device_count() == 4
-    for check in check_batch, check_rows:
+    for check in check_batch, check_rows, check_numpy_stage:
         check(AxisType.Auto if alone else AxisType.Explicit)
     if alone:
         check_gradient()

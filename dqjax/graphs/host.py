@@ -22,6 +22,7 @@ from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION
 from dqjax.graphs.graph import Graph, unpadded_count
 from dqjax.graphs.known import on_device
+from dqjax.runtime.host import called_back
 
 A = TypeVar("A")
 
@@ -250,7 +251,7 @@ def on_host(
     def call(*values: Array | None) -> list[Array]:
         batch, members = spread(jnp, values)
         shapes = [jax.ShapeDtypeStruct(batch + shape, dtype) for shape, dtype in results]
-        return jax.pure_callback(each, shapes, *members, vmap_method="expand_dims")
+        return called_back(each, shapes, *members, vmap_method="expand_dims")
 
     @call.defjvp
     def _(primals: object, tangents: object) -> NoReturn:

@@ -7,13 +7,10 @@ import numpy as np
 from dqjax.algebra.dual import Dual
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.runtime.host import widened
 
 Part = Any  # a NumPy array, where a dual value usually holds a JAX one
 Listed = tuple[np.ndarray, np.ndarray, Dual]
-
-
-def _widened(part: Part) -> Part:
-    return np.asarray(part, np.result_type(part.dtype, np.float64))
 
 
 def _sums(part: Part, starts: np.ndarray) -> Part:
@@ -26,7 +23,7 @@ def _sums(part: Part, starts: np.ndarray) -> Part:
 
 def dense_on_host(A: LinearMap) -> Dual:
     if not isinstance(A, SparseMatrix):
-        return A.todense().map_parts(_widened)
+        return A.todense().map_parts(widened)
     row, column, data = entries_on_host(A)
 
     def scattered(part: Part) -> Part:
@@ -50,7 +47,7 @@ def entries_on_host(A: LinearMap) -> Listed:
         # An index that was traced may be out of range. Its entry is NaN, which must not be lost.
         place = np.clip(row, 0, A.n - 1).astype(np.int64) * A.n + np.clip(column, 0, A.n - 1)
         order = np.argsort(place, kind="stable")
-        place, data = place[order], data.map_parts(lambda part: _widened(part).take(order, 0))
+        place, data = place[order], data.map_parts(lambda part: widened(part).take(order, 0))
         starts = np.flatnonzero(np.diff(place, prepend=-1))
         if len(starts) < len(place):
             place, data = place[starts], data.map_parts(lambda part: _sums(part, starts))
@@ -59,4 +56,4 @@ def entries_on_host(A: LinearMap) -> Listed:
     else:
         data = A.todense().map_parts(lambda x: x.reshape(-1, *A.ring.tail))
         place = kept = np.flatnonzero(is_filled(data))
-    return place // A.n, place % A.n, data.map_parts(lambda part: _widened(part.take(kept, 0)))
+    return place // A.n, place % A.n, data.map_parts(lambda part: widened(part.take(kept, 0)))

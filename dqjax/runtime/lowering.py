@@ -9,8 +9,9 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 
 from dqjax.algebra.promotion import lenient
 
@@ -28,7 +29,7 @@ class Destination(NamedTuple):
 def deferred(
     function: Callable[[Destination, Fixed, State], State], fixed: Fixed, state: State
 ) -> State:
-    """``function(destination, fixed, state)``, typed like the state. It has no rule for vmap."""
+    """``function(destination, fixed, state)``, typed like the state."""
     leaves, tree = jax.tree.flatten((fixed, state))
     results, x64 = jax.tree.structure(state), jax.config.read("jax_enable_x64")
 
@@ -47,12 +48,28 @@ def _lower(platform: str, context: Any, *leaves: Any, flat: Callable[..., Any], 
     return mlir.lower_fun(partial(flat, destination))(context, *leaves)
 
 
+def _batch(
+    leaves: list[Any], axes: list[int | None], *, flat: Callable[..., Any], count: int
+) -> tuple[list[jax.Array], list[int]]:
+    size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
+    state = [
+        jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(leaves[-count:], axes[-count:], strict=True)
+    ]
+
+    def mapped(destination: Destination, *leaves: jax.Array) -> list[jax.Array]:
+        return jax.vmap(partial(flat, destination), [*axes[:-count], *[0] * count])(*leaves)
+
+    return _deferred.bind(*leaves[:-count], *state, flat=mapped, count=count), [0] * count
+
+
 _deferred = Primitive("dqjax_deferred")
 _deferred.multiple_results = True
 _deferred.def_abstract_eval(lambda *types, flat, count: types[-count:])
 _deferred.def_impl(
     lambda *leaves, flat, count: flat(Destination(jax.default_backend(), False), *leaves)
 )
+batching.primitive_batchers[_deferred] = _batch
 mlir.register_lowering(_deferred, partial(_lower, "gpu"))
 for _platform in "cpu", "tpu":
     mlir.register_lowering(_deferred, partial(_lower, _platform), platform=_platform)

@@ -13,7 +13,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from dqjax.algebra.dual import Dual
@@ -23,7 +22,7 @@ from dqjax.operators.protocol import LinearMap, matched
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime.backend import select
 from dqjax.runtime.devices import each_member
-from dqjax.runtime.host import through_host
+from dqjax.runtime.host import through_host, widened
 from dqjax.runtime.members import Cost, when
 from dqjax.solvers.dense.spectrum import SMALL, can_fall_back, work_space
 from dqjax.solvers.linear.correction import neumann
@@ -115,9 +114,7 @@ def _run(
         return using(Mapped(equation.A), solver, equation, state)
 
     def hosted(equation: _Equation, state: State) -> State:
-        A, rest = equation.A, (equation.unit, equation.pair.vector, equation.pair.value)
-        unit, vector, value = jax.tree.map(lambda x: x.astype(np.result_type(x, np.float64)), rest)
-        equation = _Equation(A, unit, Pair(vector, value, equation.pair.simple))
+        equation = _Equation(equation.A, *widened((equation.unit, equation.pair)))
         return using(sparse_adjoint(equation.A), by_sparse_factors, equation, state)
 
     factorising = Cost(work_space(A) // 4, rare=False)

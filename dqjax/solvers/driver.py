@@ -29,7 +29,6 @@ from dqjax.solvers.solution import Solution, Status, solution_ndims
 Result = TypeVar("Result")
 Method = Callable[..., Solution]  # of a Request and a Problem
 
-_THREADED_SPACE = 2**26  # dense work that needs this many bytes gains from the threads of BLAS
 _LARGEST_SHARED = 256  # above this order, XLA shares out each product by itself
 
 
@@ -81,10 +80,10 @@ def solve_frozen(problem: Problem, request: Request, plan: Plan) -> Solution:
 
 
 def _by_numpy(function: Callable[[Problem], Result], problem: Problem, cost: Cost | None) -> Result:
-    threads = cost is not None and cost.space > _THREADED_SPACE
+    space = 0 if cost is None else cost.space
     placed = any(x.committed for x in jax.tree.leaves(problem) if isinstance(x, Array))
     return jax.device_put(
-        with_numpy(function, problem, threads=threads), home(problem) if placed else None
+        with_numpy(function, problem, space=space), home(problem) if placed else None
     )
 
 

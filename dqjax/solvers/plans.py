@@ -10,6 +10,7 @@ from dqjax.operators.dense import Dense
 from dqjax.operators.host import is_filled
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.runtime.backend import is_hosted
 from dqjax.runtime.host import through_host
 from dqjax.runtime.members import Cost
 from dqjax.runtime.memory import fits, size_of
@@ -22,7 +23,7 @@ from dqjax.solvers.dense.spectrum import (
     work_space,
 )
 from dqjax.solvers.dense.squaring import squaring
-from dqjax.solvers.driver import Plan, Stage, in_turn
+from dqjax.solvers.driver import Method, Plan, Stage, in_turn
 from dqjax.solvers.krylov.projection import krylov_pairs
 from dqjax.solvers.krylov.search import needs_room
 from dqjax.solvers.rules.certify import blank_solution
@@ -41,6 +42,8 @@ _LARGEST_SQUARED = 2048
 # Up to this order, what squaring leaves takes less time to factorise than the Krylov method to
 # compile.
 _KRYLOV_FROM = 512
+# Above these orders a CPU runs the dense stage and `eigh` faster in NumPy than compiled.
+_NUMPY_FROM, _UNITARY_NUMPY_FROM = 48, 96
 # A dense array with at most this share of its entries filled is a graph, and is solved as one.
 _GRAPH = 0.1
 # From this many bytes on, compiling a sparse product pays for itself in one solve.
@@ -61,7 +64,8 @@ def _squaring(A: LinearMap) -> Stage:
 
 
 def _dense(A: LinearMap, rare: bool) -> Stage:
-    return Stage(dense_pairs, Cost(work_space(A), rare), general=True)
+    method = _dense_by_numpy if A.n > _NUMPY_FROM else dense_pairs
+    return Stage(method, Cost(work_space(A), rare), general=True)
 
 
 def _krylov() -> Stage:
@@ -111,7 +115,8 @@ def whole_plan(A: LinearMap) -> Plan:
 def unitary_plan(A: LinearMap) -> Plan:
     """The stage of `eigh`."""
     require_factorisation(A)
-    stages = [Stage(unitary_pairs, Cost(work_space(A), rare=False, on_cpu=_together(A)))]
+    method = _unitary_by_numpy if A.n > _UNITARY_NUMPY_FROM else unitary_pairs
+    stages = [Stage(method, Cost(work_space(A), rare=False, on_cpu=_together(A)))]
     return Plan(stages, lambda problem: stages * problem.A.stored)
 
 
@@ -144,6 +149,23 @@ def _iterating(A: LinearMap) -> list[Stage]:
     return (
         [Stage(_through_host, Cost(alone=True))] if isinstance(A, SparseMatrix) else _on_device(A)
     )
+
+
+def _by_numpy(method: Method, request: Request, problem: Problem) -> Solution:
+    """A dense method, which a program for a CPU leaves to NumPy."""
+    if is_hosted():
+        return method(request, problem)
+
+    def run(problem: Problem, _: Solution) -> Solution:
+        return method(request, problem)
+
+    A = problem.A
+    stored = problem if A.stored else problem._replace(A=Dense(A.todense()))
+    blank = blank_solution(A.kind, A.n, A.real_dtype, request.k)
+    return through_host(run, run, stored, blank, only_cpu=True, space=work_space(A))
+
+
+_dense_by_numpy, _unitary_by_numpy = (partial(_by_numpy, f) for f in (dense_pairs, unitary_pairs))
 
 
 def _through_host(request: Request, problem: Problem) -> Solution:

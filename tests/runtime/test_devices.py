@@ -105,3 +105,17 @@ def test_an_exported_sparse_solve_needs_no_host_and_round_trips():
     assert "callback" not in exported.mlir_module()
     value, _ = jax.export.deserialize(exported.serialize()).call(L)
     assert_allclose(ref.standard_form(value), [519, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize(("solver", "n"), [(dq.eig, 50), (dq.eigh, 100)])
+def test_numpy_inside_a_program_agrees_with_the_exported_program(float32, solver, n):
+    A = ref.gaussian(0, 2, n, n)
+    A = A + A.H if solver is dq.eigh else A
+    program = jax.jit(jax.vmap(solver))
+    exported = jax.export.export(program)(A)
+    assert "callback" in program.lower(A).as_text()
+    assert "callback" not in exported.mlir_module()
+    hosted, portable = program(A), exported.call(A)
+    assert hosted.converged.all() and portable.converged.mean() > 0.9
+    assert hosted.value.dtype == np.float32
+    assert_allclose(*(dq.standardize(x.value).standard for x in (hosted, portable)), atol=1e-3)

@@ -175,3 +175,13 @@ def test_a_search_without_progress_gives_up_early():
     sol = dq.dominant_eig(dq.laplacian(ring, sparse=True))
     assert sol.status == Status.MAX_ITER
     assert sol.iterations < 10_000  # of 20,000
+
+
+@pytest.mark.parametrize(("n", "dtype", "atol"), [(521, np.float64, 1e-9), (520, np.float32, 1e-4)])
+def test_a_long_ring_has_no_gap_and_is_solved_all_the_same(n, dtype, atol):
+    L = dq.laplacian(dq.random.cycle(jax.random.key(0), n, dtype), sparse=True)
+    sol = dq.dominant_eig(L)
+    assert sol.converged
+    assert_allclose(
+        ref.standard_form(sol.value), [1 - np.exp(-2j * np.pi * (n // 2) / n), 0], atol=atol
+    )

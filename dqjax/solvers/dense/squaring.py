@@ -63,8 +63,19 @@ def squaring(_: Request, problem: Problem) -> Solution:
         if is_hosted()
         else problem.measured(Mapped(Dense(dense)))
     )
-    standard = dense.standard * (1 / rule.unit_s)
-    search = _search(matrix, rule, standard, problem.start())
+    found = squared(matrix, rule, dense.standard * (1 / rule.unit_s), problem.start())
+    return replace(certify(matrix, rule, found.candidate, sure=False), iterations=found.squarings)
+
+
+class Squared(NamedTuple):
+    candidate: Candidate
+    radius: Array  # how far λ_s may be from the true one
+    squarings: Array
+
+
+def squared(matrix: Matrix, rule: Rule, standard: Array, start: Array) -> Squared:
+    """The dominant pair, before it is certified. ``standard`` is A_s over its own ring."""
+    search = _search(matrix, rule, standard, start)
     v, t, residual = search.pair
     found = residual <= rule.precision.tolerance
 
@@ -79,10 +90,8 @@ def squaring(_: Request, problem: Problem) -> Solution:
     trusted = (condition <= _NEARLY_NORMAL) | (error * search.exponent <= _SEPARATED)
     trusted &= error <= _LARGEST_ERROR * rule.precision.tolerance
     claim = xp.where(found, verdict(trusted, Status.INACCURATE), code(Status.MAX_ITER))
-    solution = certify(
-        matrix, rule, Candidate(Parts(v, dual), claim, condition=condition), sure=False
-    )
-    return replace(solution, iterations=search.squarings)
+    candidate = Candidate(Parts(v, dual), claim, condition=condition)
+    return Squared(candidate, condition * change, search.squarings)
 
 
 class _Pair(NamedTuple):

@@ -6,6 +6,7 @@ vector shows how far a random change of A moves each eigenvalue, which is its co
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 
 from dqjax.runtime.backend import fori_loop, is_hosted, leading, matmul, padded, put, xp
 from dqjax.runtime.factorizations import Factors, finite, solve_upper
+from dqjax.runtime.host import through_host, widened
 from dqjax.solvers.dense.hermitian import hermitian_pairs
 from dqjax.solvers.dense.pairs import Pairs, general_pairs
 from dqjax.solvers.dense.spectrum import can_fall_back
@@ -61,17 +63,8 @@ def krylov_pairs(request: Request, problem: Problem) -> Solution:
         _inverse(problem, matrix, xp.asarray(target.shift)) if request.which == "near" else None
     )
     seed = 0 if problem.key is None else jax.random.key_data(problem.key).sum()
-    found = projected_pairs(
-        Search(
-            matrix,
-            rule,
-            target,
-            is_hermitian(matrix, rule),
-            inverse,
-            seed,
-        )
-    )
-    return certified(matrix, rule, found)
+    search = Search(matrix, rule, target, is_hermitian(matrix, rule), inverse, seed)
+    return certified(matrix, rule, projected_pairs(search))
 
 
 def certified(matrix: Matrix, rule: Rule, found: Found) -> Solution:
@@ -223,20 +216,38 @@ def _small_pairs(search: Search, space: Subspace, extension: _Extension) -> Pair
     small = Stored(Entries(search.matrix.kind), Parts(standard, dual).map(finite))
     # Only the structure of A itself can show that a pair of a defective matrix is a true one.
     target = search.target._replace(request=search.target.request._replace(allow_defective=False))
-    reach = (inside[:, None] & inside) | xp.repeat(
-        xp.repeat(xp.eye(capacity, dtype=bool), step, 0), step, 1
+    fixed = _Small(small, space.inside, search.rule, target, search.hermitian)
+    solve = partial(_first_pairs, search.eps)
+    if is_hosted():
+        return solve(fixed)
+    # The dense method would take longer to compile than all the rest, for a matrix so small.
+    blank = Pairs.blank(small).take(xp.arange(search.k))
+    return through_host(
+        lambda x, _: solve(widened(x)), lambda x, _: solve(x), fixed, blank, only_cpu=True
     )
-    if is_hosted() and search.hermitian:
-        label = xp.where(space.inside, 0, xp.arange(capacity))
-        pairs = hermitian_pairs(small, label, search.rule, target, search.eps, 1.0)
+
+
+class _Small(NamedTuple):
+    matrix: Stored
+    inside: Array  # the nodes that are in use
+    rule: Rule
+    target: Target
+    hermitian: Array
+
+
+def _first_pairs(eps: float, small: _Small) -> Pairs:
+    matrix, used, rule, target, hermitian = small
+    step = width(matrix.ring)
+    label = xp.where(used, 0, xp.arange(matrix.n))
+    if is_hosted() and hermitian:
+        pairs = hermitian_pairs(matrix, label, rule, target, eps, 1.0)
     else:
-        pairs = general_pairs(small, reach, search.rule, target, search.eps, 1.0)
-    own = length(xp.where(inside, pairs.vector.standard, 0)) > 0
-    pairs = pairs._replace(merit=xp.where(own, pairs.merit, -np.inf))
-    close = search.hermitian & (pairs.claim != Status.CONVERGED.value)
-    return pairs._replace(claim=xp.where(close, code(Status.CONVERGED), pairs.claim)).first(
-        ring, target, search.eps
-    )
+        rows = xp.repeat(label, step)
+        pairs = general_pairs(matrix, rows[:, None] == rows, rule, target, eps, 1.0)
+    own = length(xp.where(xp.repeat(used, step), pairs.vector.standard, 0)) > 0
+    merit = xp.where(own, pairs.merit, -np.inf)
+    claim = xp.where(hermitian, code(Status.CONVERGED), pairs.claim)
+    return pairs._replace(merit=merit, claim=claim).first(matrix.ring, target, eps)
 
 
 def is_hermitian(matrix: Matrix, rule: Rule) -> Array:

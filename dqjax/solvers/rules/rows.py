@@ -55,6 +55,10 @@ def to_matrix(ring: Ring, x: Array) -> Array:
     return blocks.reshape(2 * x.shape[0], 2 * x.shape[1])
 
 
+def from_matrix(ring: Ring, adjoint: Array) -> Array:
+    return from_rows(ring, adjoint[:, ::2].T).swapaxes(0, 1) if ring.tail else adjoint
+
+
 def partner(z: Array) -> Array:
     """The row that, with a quaternion vector's own, spans its multiples. It is orthogonal to it."""
     if is_hosted():  # NumPy is slow along a short last axis

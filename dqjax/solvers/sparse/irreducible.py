@@ -1,19 +1,30 @@
 """The leading pairs of one strongly connected sparse matrix."""
 
+import jax
 import numpy as np
 from jax import Array
 
 from dqjax.operators.structure import balancing
 from dqjax.runtime.backend import xp
+from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.dense.spectrum import stored_pairs
+from dqjax.solvers.dense.squaring import squared
 from dqjax.solvers.krylov.projection import Found, is_hermitian, projected_pairs
 from dqjax.solvers.krylov.search import Inverse, Search, needs_room
 from dqjax.solvers.linear.correction import nudge
-from dqjax.solvers.rules.certify import code
+from dqjax.solvers.rules.certify import certify, code
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Target
-from dqjax.solvers.rules.rows import Parts, width
-from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.rules.rows import (
+    Parts,
+    dual_product,
+    from_matrix,
+    inner,
+    length,
+    normalised,
+    width,
+)
+from dqjax.solvers.rules.starts import probe, probe_row
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Status
 from dqjax.solvers.sparse.adjoint import discs, node_sizes
@@ -23,6 +34,8 @@ from dqjax.solvers.sparse.lanczos import end_pairs
 # Products alone find the small end of a Laplacian's spectrum in about this many times √n, on the
 # meshes whose factors are cheap.
 _PRODUCTS = 30
+# Above this order, squaring a sparse matrix takes too long to try unasked.
+_LARGEST_SQUARED = 1024
 # Balancing is kept if this many sweeps shrink the matrix by this factor.
 _SWEEPS, _WORTHWHILE = 30, 4
 
@@ -33,6 +46,8 @@ def block_pairs(matrix: Stored, rule: Rule, target: Target, seed: int, fallback:
     products = xp.zeros((), np.int32)
     if matrix.n > needs_room(target.request.k):
         found = _iterated(matrix, rule, target, seed)
+        if fallback and _has_no_gap(matrix, target, found):
+            found = _by_squaring(matrix, rule, found) or found
         if matrix.n > fallback or np.all(found.pairs.claim == Status.CONVERGED):
             return found
         products = found.products
@@ -55,6 +70,29 @@ def in_own_units(matrix: Stored, rule: Rule, target: Target, seed: int, fallback
         value=value, vector=vector, merit=merit * unit_s, radius=radius * unit_s
     )
     return found._replace(pairs=pairs)
+
+
+def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
+    """Whether products failed to find a dominant pair that squaring may, as on a long ring."""
+    request, claim = target.request, found.pairs.claim[0]
+    unfinished = Status.MAX_ITER in (claim, found.cause) and claim != Status.CONVERGED
+    # A caller who allows fewer products than the order has asked for little work.
+    affordable = matrix.n <= min(_LARGEST_SQUARED, request.max_products)
+    return request.which == "LM" and request.k == 1 and unfinished and affordable
+
+
+def _by_squaring(matrix: Stored, rule: Rule, failed: Found) -> Found | None:
+    ring = matrix.ring
+    standard = from_matrix(ring, matrix.parts.standard.toarray())  # type: ignore[attr-defined]
+    candidate, radius, squarings = squared(matrix, rule, standard, probe(ring, matrix.n, float))
+    if certify(matrix, rule, candidate).status != Status.CONVERGED:
+        return None
+    v = normalised(candidate.vector)
+    value = dual_product(inner, ring, v, matrix.both(v))
+    merit, hermitian = length(value.standard), failed.pairs.hermitian[0]
+    pair = value, v, candidate.claim, merit, radius, candidate.condition, hermitian
+    pairs = Pairs(*jax.tree.map(lambda x: xp.asarray(x)[None], pair))
+    return Found(pairs, failed.products + squarings, code(Status.INACCURATE))
 
 
 def _iterated(matrix: Stored, rule: Rule, target: Target, seed: int) -> Found:
