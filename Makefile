@@ -1,8 +1,9 @@
 # Every target makes the environment it needs, in .venv.
 PYTHON ?= python3
+CUDA ?= cuda12
 BIN := .venv/bin
 
-.PHONY: demo test stress lint bench
+.PHONY: demo test stress lint bench gpu
 
 demo: .venv/.base
 	$(BIN)/dqjax eig examples/kite.g2o
@@ -20,6 +21,12 @@ lint: .venv/.lint
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+gpu: export JAX_PLATFORMS ?= cuda,cpu
+gpu: .venv/.test
+	$(BIN)/python -m pip install -q --disable-pip-version-check "jax[$(CUDA)]"
+	XLA_FLAGS= $(BIN)/python -m pytest -q tests/solvers tests/algebra
+	$(BIN)/python -m benchmarks graphs eigensolvers algebra power batches $(ARGS)
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

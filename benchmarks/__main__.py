@@ -17,7 +17,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
     parser.add_argument("--quick", action="store_true", help="tiny inputs, to see that it works")
-    parser.add_argument("--chart", type=Path, help="draw the figures against their targets here")
+    parser.add_argument("--chart", type=Path, help="draw the speeds over the peers here")
     args = parser.parse_args()
     if unknown := set(args.groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(sorted(unknown))}")

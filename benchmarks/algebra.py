@@ -78,11 +78,11 @@ def compare(
     )
     *batch, n, _ = args[0].shape
     size = f"{math.prod(batch)} × n = {n}" if batch else f"n = {n}"
-    aim = None if peer in (qr, svd) else 2
+    aim, line = None if peer in (qr, svd) else 2, f"{name.split(',')[0]} (NumPy)"
     for label, time in ("", direct), (", under jit", jitted):
         detail = f"{time * 1e3:.0f} against {theirs * 1e3:.0f} ms"
         title = f"{name}, {size}{label}: speed over NumPy"
-        yield Row(title, theirs / time, "×", detail, at_least=1, aim=aim)
+        yield Row(title, theirs / time, "×", detail, at_least=1, aim=aim, chart=line)
 
 
 def gaussians(*shape: int) -> list[dq.DualQuaternion]:

@@ -30,7 +30,14 @@ def against_numpy(count: int, n: int, dtype: Any) -> Iterator[Row]:
         name = f"power_method, {count} × n = {n}, {dtype.__name__}{label}: speed over NumPy"
         detail = f"{ours * 1e6:.2f} against {theirs * 1e6:.2f} µs an iteration"
         share = f"{96 * n**2 / ours / limit:.0%} of the GEMM rate"
-        yield Row(name, theirs / ours, "×", f"{detail}; {share}", **bounds)
+        yield Row(
+            name,
+            theirs / ours,
+            "×",
+            f"{detail}; {share}",
+            chart="power_method, batches (NumPy)",
+            **bounds,
+        )
 
 
 def stragglers(count: int, n: int) -> Iterator[Row]:

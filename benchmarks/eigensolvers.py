@@ -30,7 +30,8 @@ def against_scipy(n: int, seeds: int) -> Iterator[Row]:
             single += best(partial(dq.dominant_eig, A.astype(np.float32)))
     name = f"dominant_eig, Gaussian n = {n}"
     detail = f"{ours / seeds * 1e3:.0f} against {theirs / seeds * 1e3:.0f} ms, mean of {seeds}"
-    yield Row(f"{name}: speed over ARPACK and GMRES", theirs / ours, "×", detail, 1.5, aim=3)
+    label = f"{name}: speed over ARPACK and GMRES"
+    yield Row(label, theirs / ours, "×", detail, 1.5, aim=3, chart=f"{name} (SciPy)")
     if single:
         yield Row(
             f"{name}: float32 speed over float64",
@@ -71,6 +72,7 @@ def whole_spectrum(solver: Any, shape: tuple[int, ...]) -> Iterator[Row]:
             detail,
             1,
             aim=2,
+            chart=f"{solver.__name__} (NumPy)",
         )
 
 

@@ -19,8 +19,8 @@ from benchmarks.matrices import family
 from dqjax.runtime.memory import size_of
 
 
-def _wheels(count: int, n: int, hard: bool = False) -> dq.SparseMatrix:
-    """With a weak hub, the first has the rim's eigenvalues on top, which have almost no gap."""
+def _wheels(count: int, n: int, first: float | None = None) -> dq.SparseMatrix:
+    """The hub of the ``first`` may have this eigenvalue. Those of the rim crowd just below 2."""
 
     def one(key: jax.Array, hub: jax.Array) -> dq.SparseMatrix:
         wheel = dq.random.wheel(key, n)
@@ -29,7 +29,7 @@ def _wheels(count: int, n: int, hard: bool = False) -> dq.SparseMatrix:
             dq.Graph(n, wheel.source, wheel.target, wheel.weight, gain=gain), sparse=True
         )
 
-    hubs = np.where((np.arange(count) == 0) & hard, 1 / n, 1)
+    hubs = np.where(np.arange(count) == 0, 1 if first is None else first / (n - 1), 1)
     return jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), count), hubs)
 
 
@@ -56,13 +56,14 @@ def _measure(where: str, count: int, n: int) -> list[Row]:
     A = family("random", count, 30)
     tie = dq.random.similar(jax.random.key(0), dq.diag(dq.DualNumber(np.linspace(-1, 1, 30))))
     pairs = {
-        f"wheels of {n}": (_wheels(count, n), _wheels(count, n, True)),
-        "n = 30": (A, A.at[0].set(tie)),
+        f"wheels of {n}, one with a gap of 5%": (_wheels(count, n), _wheels(count, n, 2.1)),
+        f"wheels of {n}, one with a gap of 4e-5": (_wheels(count, n), _wheels(count, n, 1)),
+        "n = 30, one with a tie": (A, A.at[0].set(tie)),
     }
     for name, batches in pairs.items():
         assert all(solve(placed(x)).converged.all() for x in batches)
         easy, hard = interleaved(*(partial(solve, placed(x)) for x in batches), repeats=3)
-        label = f"{count} × {name}, {where}: slowdown from one hard member"
+        label = f"{count} × {name}, {where}: slowdown"
         rows.append(
             Row(label, hard / easy, "×", f"{hard * 1e3:.0f} against {easy * 1e3:.0f} ms", at_most=2)
         )

@@ -47,7 +47,8 @@ def against_numpy(name: str, count: int, n: int) -> Row:
         "{}, by squaring {}; in float32 {} and {}".format(*shares)
     )
     label = f"dominant_eig, {name}, {count} × n = {n}: speed over NumPy"
-    return Row(label, theirs / ours, "×", detail, 4, aim=10)
+    line = f"dominant_eig, batches of n = {n} (NumPy)"
+    return Row(label, theirs / ours, "×", detail, 4, aim=10, chart=line)
 
 
 def gradient(count: int, n: int) -> Row:

@@ -29,6 +29,7 @@ class Row:
     at_least: float | None = None
     at_most: float | None = None
     aim: float | None = None  # a stretch goal, in the direction of the bound; without one, at most
+    chart: str | None = None  # for a speed over a peer, its line in the chart
 
 
 def once(function: Callable[[], Any]) -> float:

@@ -57,6 +57,13 @@ def lattice(key: jax.Array, n: int) -> dq.Graph:
     return _with_noise(key, n, np.append(right, down), np.append(right + 1, down + side))
 
 
+def followers(key: jax.Array, n: int) -> dq.Graph:
+    """One leader, and agents that each follow two who come before them."""
+    source = np.repeat(np.arange(1, n), 2)
+    target = jax.random.randint(jax.random.fold_in(key, 1), source.shape, 0, source)
+    return _with_noise(key, n, source, target)
+
+
 FAMILIES: dict[str, Callable[[jax.Array, int], Any]] = {
     "random": lambda key, n: dq.laplacian(dq.random.digraph(key, n, 4 * n)),
     "balanced": lambda key, n: dq.laplacian(dq.random.digraph(key, n, 4 * n, balanced=True)),
@@ -64,6 +71,7 @@ FAMILIES: dict[str, Callable[[jax.Array, int], Any]] = {
     "Gaussian": lambda key, n: dq.random.normal(key, (n, n)),
     "sensor network": lambda key, n: dq.laplacian(sensors(key, n)),
     "lattice": lambda key, n: dq.laplacian(lattice(key, n), directed=False),
+    "leader-follower": lambda key, n: dq.laplacian(followers(key, n)),
 }
 
 

@@ -70,7 +70,8 @@ def compare(name: str, graph: dq.Graph, directed: bool) -> Iterator[Row]:
         assert status == "CONVERGED", (label, status)
         mine, theirs = in_turns(ours, partial(peer_best, peer, repeats), rounds=min(2, repeats))
         detail = f"{mine * 1e3:.1f} against {theirs * 1e3:.1f} ms"
-        yield Row(f"{label}: speed over SciPy", theirs / mine, "×", detail, 1, aim=3)
+        line = f"{call}, large graphs (SciPy)"
+        yield Row(f"{label}: speed over SciPy", theirs / mine, "×", detail, 1, aim=3, chart=line)
 
 
 def run(quick: bool) -> Iterator[Row]:

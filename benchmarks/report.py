@@ -47,19 +47,21 @@ def line(row: Row) -> str:
 
 
 def chart(rows: Sequence[Row], path: Path) -> None:
-    """A bar for each figure that has a goal: how far it beats the first, or falls short."""
+    """A line for each kind of work, with a dot for each input at its speed over the peer."""
     from matplotlib.figure import Figure
 
-    rows = [row for row in rows if _goals(row)]
-    margins = [_goals(row)[0][2] for row in rows]
-    figure = Figure(figsize=(11, 1.2 + 0.24 * len(rows)), layout="constrained")
-    ax = figure.add_subplot(xscale="log", xlabel="figure over its target (right of 1 is met)")
-    colours = ["tab:blue" if margin >= 1 else "tab:red" for margin in margins]
-    ax.barh(range(len(rows)), [margin - 1 for margin in margins], left=1, color=colours)
-    ticks = [0.25, 0.5, 1, 2, 4, 8, 16]
-    ax.set_xticks(ticks, map(str, ticks))
-    ax.set_yticks(range(len(rows)), [row.name for row in rows], fontsize=8)
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlim=(0.2, 20))
-    ax.minorticks_off()
+    shown = [row for row in rows if row.chart]
+    lines = list(dict.fromkeys(row.chart for row in shown))
+    figure = Figure(figsize=(9, 1 + 0.3 * len(lines)), layout="constrained")
+    ax = figure.add_subplot(
+        xscale="log", xlabel="speed over the peer (right of 1, dqjax is faster)"
+    )
+    colours = ["tab:blue" if row.figure >= 1 else "tab:red" for row in shown]
+    places = [lines.index(row.chart) for row in shown]
+    ax.scatter([row.figure for row in shown], places, c=colours, alpha=0.7, zorder=3)
+    ax.xaxis.set_major_formatter("{x:g}×")
+    ax.set_yticks(range(len(lines)), map(str, lines))
+    ax.set_ylim(len(lines) - 0.5, -0.5)
+    ax.grid(color="0.9")
     ax.axvline(1, color="black", linewidth=1)
     figure.savefig(path, dpi=90)

@@ -21,9 +21,16 @@ if HAS_GTSAM:
 OPTIMA = {"parking-garage": 1.263, "sphere2500": 1687.0}
 
 
-def _speed(name: str, ours: float, peer: float, at_least: float | None, more: str = "") -> Row:
+def _speed(
+    name: str,
+    ours: float,
+    peer: float,
+    at_least: float | None,
+    more: str = "",
+    chart: str | None = None,
+) -> Row:
     detail = f"{1e3 * ours:,.0f} ms against {1e3 * peer:,.0f} ms{more}"
-    return Row(name, peer / ours, "×", detail, at_least=at_least)
+    return Row(name, peer / ours, "×", detail, at_least=at_least, chart=chart)
 
 
 def _cost(name: str, ours: float, peer: float, at_most: float) -> Row:
@@ -55,7 +62,13 @@ def pose_graph(path: Path, repeats: int) -> Iterator[Row]:
     rough = float(dq.pose_cost(graph, peer.poses(peer.initialise())))
     yield _cost(f"{name}: chordal cost over that of GTSAM's initialiser", cost, rough, 1)
     seconds = peer_best(peer.initialise, repeats)
-    yield _speed(f"{name}: speed of the chordal solve over GTSAM's initialiser", plain, seconds, 1)
+    yield _speed(
+        f"{name}: speed of the chordal solve over GTSAM's initialiser",
+        plain,
+        seconds,
+        1,
+        chart="synchronize (GTSAM's initialiser)",
+    )
 
     solvers = peer.gauss_newton, peer.levenberg_marquardt
     full = partial(solve, cost="gtsam")
@@ -69,13 +82,13 @@ def pose_graph(path: Path, repeats: int) -> Iterator[Row]:
         *np.multiply(others, 1e3)
     )
     title = f"{name}: speed of cost='gtsam' over GTSAM's initialiser and faster optimiser"
-    yield _speed(title, seconds, min(others), None, more)
+    yield _speed(title, seconds, min(others), None, more, 'cost="gtsam" (GTSAM)')
 
     if repeats > 1 and (staircase := peer.staircase()):
         seconds, proved = _timed(staircase)
         more = "; both certify" if proved else "; GTSAM does not certify"
         title = f"{name}: speed of certify=True over GTSAM's Riemannian staircase"
-        yield _speed(title, certified, seconds, 1, more)
+        yield _speed(title, certified, seconds, 1, more, "certify=True (GTSAM's staircase)")
 
 
 def wrong_closures(path: Path, repeats: int) -> Iterator[Row]:
@@ -98,7 +111,7 @@ def wrong_closures(path: Path, repeats: int) -> Iterator[Row]:
         seconds, kept = min((_timed(peer.gnc) for _ in range(min(repeats, 2))), key=lambda x: x[0])
         more = f"; GTSAM keeps {np.sum(kept & wrong)} and drops {np.sum(~kept & ~wrong)} by mistake"
         title = f"{path.stem}: speed of robust=True over GTSAM's GNC"
-        yield _speed(title, best(solve, repeats), seconds, 1, more)
+        yield _speed(title, best(solve, repeats), seconds, 1, more, "robust=True (GTSAM's GNC)")
 
 
 def _pose_graphs(quick: bool) -> Iterator[Row]:
