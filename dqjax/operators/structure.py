@@ -29,6 +29,18 @@ def reachable(pattern: Array) -> Array:
     return while_loop(lambda state: state[1], double, (start, ~start.all()))[0]
 
 
+def levels(arcs: Array) -> Array:
+    """The length of the longest path from each node, or -1 for a node that reaches a cycle."""
+
+    def peel(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        waiting = state[0] < 0
+        ready = waiting & ~(arcs & waiting).any(1)
+        return xp.where(ready, state[0].max() + 1, state[0]), ready.any()
+
+    start = xp.full(len(arcs), -1, np.int32), xp.ones((), bool)
+    return while_loop(lambda state: state[1], peel, start)[0]
+
+
 def block_labels(reach: Array) -> Array:
     """A label for each node's component, lower than that of any other component that it reaches."""
     n = len(reach)

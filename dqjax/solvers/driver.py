@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -38,6 +39,7 @@ class Stage(NamedTuple):
     method: Method
     cost: Cost | None = Cost()  # None for a first stage that shares out its own work
     general: bool = False  # whether it needs JAX's general eigensolver
+    reopens: bool = False  # whether it takes a member that the stage before it found DEFECTIVE
 
 
 class Plan(NamedTuple):
@@ -73,7 +75,7 @@ def solve_frozen(problem: Problem, request: Request, plan: Plan) -> Solution:
         solution = _run(first, request, problem, None)
     for stage in later:
         known = is_concrete(solution) and solution.status.is_fully_addressable
-        if known and not unsolved(np.asarray(solution.status)).any():
+        if known and not unsolved(np.asarray(solution.status), stage).any():
             break  # outside jit, a stage that no member needs is not even compiled
         solution = _run(stage, request, problem, solution)
     return solution
@@ -117,7 +119,7 @@ def in_turn(
         if stage.cost is None:
             last = attempt(problem, last)
         else:
-            last = when(xp.any(unsolved(last.status)), attempt, problem, last, stage.cost)
+            last = when(xp.any(unsolved(last.status, stage)), attempt, problem, last, stage.cost)
     return last
 
 
@@ -131,9 +133,10 @@ def _again(method: Method, request: Request, problem: Problem, last: Solution) -
     return replace(kept, iterations=solution.iterations + last.iterations, history=solution.history)
 
 
-def unsolved(status: Array | np.ndarray) -> Array | np.ndarray:
-    final = Status.CONVERGED, Status.NOT_FINITE, Status.TOL_UNREACHABLE
-    return (status != final[0].value) & (status != final[1].value) & (status != final[2].value)
+def unsolved(status: Array | np.ndarray, stage: Stage) -> Array | np.ndarray:
+    final = [Status.CONVERGED, Status.NOT_FINITE, Status.TOL_UNREACHABLE]
+    final += [] if stage.reopens else [Status.DEFECTIVE]
+    return reduce(and_, (status != outcome.value for outcome in final))
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -142,7 +142,7 @@ def _if_graph(most_bytes: float, problem: Problem) -> Sequence[Stage]:
 
 
 def _on_device(A: LinearMap) -> list[Stage]:
-    return [_krylov()] + [_dense(A, True)] * can_fall_back(A)
+    return [_krylov()] + [_dense(A, True)._replace(reopens=True)] * can_fall_back(A)
 
 
 def _iterating(A: LinearMap) -> list[Stage]:

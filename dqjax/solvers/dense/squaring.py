@@ -14,8 +14,18 @@ from jax import Array
 from dqjax.algebra.quaternion import INDEX, SIGN
 from dqjax.algebra.rings import Ring
 from dqjax.operators.dense import Dense
-from dqjax.runtime.backend import complex_of, fori_loop, is_hosted, matmul, select, while_loop, xp
+from dqjax.runtime.backend import (
+    branch,
+    complex_of,
+    fori_loop,
+    is_hosted,
+    matmul,
+    select,
+    while_loop,
+    xp,
+)
 from dqjax.runtime.factorizations import Factors, one_by_one
+from dqjax.solvers.dense.acyclic import acyclic_pair
 from dqjax.solvers.linear.correction import deflated
 from dqjax.solvers.rules.certify import Candidate, certify, code, verdict
 from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
@@ -24,6 +34,7 @@ from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import (
     Parts,
     complex_form,
+    components,
     dot,
     from_rows,
     inner,
@@ -54,8 +65,8 @@ _NEARLY_NORMAL = 4
 _LARGEST_ERROR = 8
 
 
-def squaring(_: Request, problem: Problem) -> Solution:
-    """The dominant pair of one matrix. Its iterations are the squarings."""
+def squaring(request: Request, problem: Problem) -> Solution:
+    """The dominant pair of one matrix. Its iterations are the squarings, if it needs any."""
     dense = problem.dense()
     # Compiled, a real product with A in place is quicker than a complex one with its adjoint.
     rule, matrix = (
@@ -63,8 +74,16 @@ def squaring(_: Request, problem: Problem) -> Solution:
         if is_hosted()
         else problem.measured(Mapped(Dense(dense)))
     )
-    found = squared(matrix, rule, dense.standard * (1 / rule.unit_s), problem.start())
-    return replace(certify(matrix, rule, found.candidate, sure=False), iterations=found.squarings)
+    acyclic, standard = acyclic_pair(matrix, rule, dense), dense.standard * (1 / rule.unit_s)
+    general, _, squarings = squared(matrix, rule, standard, problem.start(), ~acyclic.found)
+    claim = verdict(~acyclic.defective | request.allow_defective, Status.DEFECTIVE)
+    vector, claim, condition = select(
+        acyclic.found,
+        (acyclic.vector, claim, 1),
+        (general.vector, general.claim, general.condition),
+    )
+    candidate = Candidate(vector, claim, condition=condition, exact=(acyclic.found, acyclic.value))
+    return replace(certify(matrix, rule, candidate, sure=False), iterations=squarings)
 
 
 class Squared(NamedTuple):
@@ -73,9 +92,9 @@ class Squared(NamedTuple):
     squarings: Array
 
 
-def squared(matrix: Matrix, rule: Rule, standard: Array, start: Array) -> Squared:
+def squared(matrix: Matrix, rule: Rule, standard: Array, start: Array, needed: Array) -> Squared:
     """The dominant pair, before it is certified. ``standard`` is A_s over its own ring."""
-    search = _search(matrix, rule, standard, start)
+    search = _search(matrix, rule, standard, start, needed)
     v, t, residual = search.pair
     found = residual <= rule.precision.tolerance
 
@@ -84,7 +103,8 @@ def squared(matrix: Matrix, rule: Rule, standard: Array, start: Array) -> Square
         residual * xp.abs(t), rule.precision.eps * xp.maximum(rule.scale_s, xp.abs(t))
     )
     K = deflated(matrix.ring, to_matrix(matrix.ring, standard), v, t + change)
-    dual, condition = one_by_one(_corrections)(K, change, v, -matrix.dual(v), rule.accuracy)
+    system = K, change, v, -matrix.dual(v), rule.accuracy
+    dual, condition = one_by_one(_corrections_if)(needed, *system)
 
     error = condition * change / xp.abs(t)
     trusted = (condition <= _NEARLY_NORMAL) | (error * search.exponent <= _SEPARATED)
@@ -111,7 +131,7 @@ class _Search(NamedTuple):
     planned: Array  # the squarings before the next test, or -1 at the end
 
 
-def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array) -> _Search:
+def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array, needed: Array) -> _Search:
     ring, n, (_, eps, tolerance, *_) = matrix.ring, matrix.n, rule.precision
     real, steps = rule.unit_s.dtype, 2 + n // 16  # steps that cost a fraction of a squaring
     first = _FIRST_SMALL if n <= _WIDE_PRODUCT else _FIRST
@@ -119,7 +139,7 @@ def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array) -> _Search:
 
     def advance(state: _Search) -> _Search:
         power = fori_loop(0, state.planned, lambda _, M: _unit(_square(M)), state.power)
-        x = _components(ring, from_rows(ring, state.pair.vector))
+        x = components(ring, from_rows(ring, state.pair.vector))
         x = fori_loop(0, steps, lambda _, x: _unit(matmul(power, _right(x, x.shape[1]))), x)
         pair = _eigenpair(matrix, _as_row(ring, x))
         squarings = state.squarings + state.planned
@@ -132,7 +152,7 @@ def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array) -> _Search:
         planned = xp.minimum(planned, xp.log2(_LONGEST / eps / exponent)).astype(np.int32)
         return _Search(power, pair, squarings, degree, exponent, xp.where(ended, -1, planned))
 
-    power = _components(ring, standard)
+    power = components(ring, standard)
     row, zero = to_rows(ring, z), xp.zeros((), np.int32)
     pair = _Pair(row, row[0], xp.ones((), real))
     start = _Search(
@@ -141,7 +161,7 @@ def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array) -> _Search:
         zero,
         pair.residual,
         xp.zeros((), real),
-        zero + first,
+        xp.where(needed, zero + first, -1),
     )
     return while_loop(lambda state: state.planned >= 0, advance, start)
 
@@ -154,10 +174,6 @@ def _plan(before: Array, residual: Array, target: Array) -> Array:
 
 def _unit(x: Array) -> Array:
     return x * (1 / xp.sqrt((x * x).sum()))
-
-
-def _components(ring: Ring, x: Array) -> Array:
-    return x if ring.tail else xp.stack([x.real, x.imag], -1)
 
 
 def _as_row(ring: Ring, x: Array) -> Array:
@@ -211,6 +227,11 @@ def _eigenpair(matrix: Matrix, z: Array) -> _Pair:
     rest = length(w - above * z - corner * p)
     repeated = _Pair(u / length(u), root, rest / (length(u) * xp.abs(root)))
     return select(4 * repeated.residual < simple.residual, repeated, simple)
+
+
+def _corrections_if(needed: Array, *system: Array) -> tuple[Array, Array]:
+    _, shift, v, *_ = system
+    return branch(needed, lambda _: _corrections(*system), (v, shift))
 
 
 def _corrections(

@@ -47,6 +47,7 @@ class Candidate(NamedTuple):
     value: Parts | None = None  # None stands for the Rayleigh quotient
     condition: Array | None = None  # of λ_s, unless the claim has allowed for it
     hermitian: Array | bool = False
+    exact: tuple[Array, Parts] | None = None  # whether the value is a known dual number, and which
 
 
 def certify(
@@ -71,6 +72,7 @@ def certify(
     value = dual_product(inner, ring, v, product) if value is None else value
     failed = value if restrict is None else restrict(value)
     value = select(claimed, _without_noise(ring, rule, v, value, candidate.value is None), failed)
+    value = value if candidate.exact is None else select(*candidate.exact, value)
     value = value.map(lambda z: _as_stored(rule, z))
 
     expected = dual_product(times, ring, v, value)

@@ -84,7 +84,8 @@ def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
 def _by_squaring(matrix: Stored, rule: Rule, failed: Found) -> Found | None:
     ring = matrix.ring
     standard = from_matrix(ring, matrix.parts.standard.toarray())  # type: ignore[attr-defined]
-    candidate, radius, squarings = squared(matrix, rule, standard, probe(ring, matrix.n, float))
+    start = probe(ring, matrix.n, float)
+    candidate, radius, squarings = squared(matrix, rule, standard, start, xp.ones((), bool))
     if certify(matrix, rule, candidate).status != Status.CONVERGED:
         return None
     v = normalised(candidate.vector)
