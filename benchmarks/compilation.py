@@ -87,7 +87,8 @@ def run(quick: bool) -> Iterator[Row]:
             1,
         )
     cases = [
-        (name, (64, 10)) for name in ("dominant_eig", "squaring alone", "gradient of dominant_eig")
+        (name, (4096, 10))
+        for name in ("dominant_eig", "squaring alone", "gradient of dominant_eig")
     ]
     cases += [
         (name, (100,))

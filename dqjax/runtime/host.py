@@ -66,15 +66,15 @@ def through_host(
 
 
 def called_back(
-    function: Callable[..., State], types: Any, *arguments: object, vmap_method: str = "sequential"
-) -> State:
+    function: Callable[..., object], types: Any, *arguments: object, vmap_method: str = "sequential"
+) -> Any:
     """`jax.pure_callback`, but one that cannot hang.
 
     That has XLA's pool of CPU threads copy its arguments, and so waits for ever once the programs
     that are calling back hold all of those threads.
     """
 
-    def in_place(_: object, results: State, *buffers: object) -> None:
+    def in_place(_: object, results: object, *buffers: object) -> None:
         values = function(*jax.tree.map(lambda buffer: np.asarray(buffer).copy(), buffers))
         jax.tree.map(lambda buffer, x: np.copyto(np.asarray(buffer), x), results, values)
 

@@ -77,12 +77,10 @@ def squaring(request: Request, problem: Problem) -> Solution:
     acyclic, standard = acyclic_pair(matrix, rule, dense), dense.standard * (1 / rule.unit_s)
     general, _, squarings = squared(matrix, rule, standard, problem.start(), ~acyclic.found)
     claim = verdict(~acyclic.defective | request.allow_defective, Status.DEFECTIVE)
-    vector, claim, condition = select(
-        acyclic.found,
-        (acyclic.vector, claim, 1),
-        (general.vector, general.claim, general.condition),
+    direct = Candidate(acyclic.vector, claim, condition=xp.ones_like(rule.unit_s))
+    candidate = select(acyclic.found, direct, general)._replace(
+        hermitian=False, exact=(acyclic.found, acyclic.value)
     )
-    candidate = Candidate(vector, claim, condition=condition, exact=(acyclic.found, acyclic.value))
     return replace(certify(matrix, rule, candidate, sure=False), iterations=squarings)
 
 

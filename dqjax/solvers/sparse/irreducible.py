@@ -78,7 +78,7 @@ def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
     unfinished = Status.MAX_ITER in (claim, found.cause) and claim != Status.CONVERGED
     # A caller who allows fewer products than the order has asked for little work.
     affordable = matrix.n <= min(_LARGEST_SQUARED, request.max_products)
-    return request.which == "LM" and request.k == 1 and unfinished and affordable
+    return request.which == "LM" and request.k == 1 and bool(unfinished) and affordable
 
 
 def _by_squaring(matrix: Stored, rule: Rule, failed: Found) -> Found | None:
