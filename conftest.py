@@ -28,6 +28,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest's last collections would take seconds over JAX's caches
+
+
 @pytest.fixture
 def float32():
     """JAX's default precision, for one test."""
