@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from dqjax.algebra.blocks import any_member
 from dqjax.algebra.quaternion import HIGHEST
 from dqjax.runtime.devices import varying
 
@@ -77,6 +78,11 @@ def branch(flag: Array, function: Callable[[State], State], state: State) -> Sta
     if is_hosted():
         return function(state) if flag else state
     return lax.cond(flag, lambda x: varying(function(x)), varying, state)
+
+
+def unless_idle(flag: Array, function: Callable[[State], State], state: State) -> State:
+    """`branch`, but under vmap it runs for every member if any has the flag, and else for none."""
+    return branch(flag if is_hosted() else any_member(flag), function, state)
 
 
 def select(condition: Array, new: State, old: State) -> State:

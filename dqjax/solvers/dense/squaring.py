@@ -15,12 +15,12 @@ from dqjax.algebra.quaternion import INDEX, SIGN
 from dqjax.algebra.rings import Ring
 from dqjax.operators.dense import Dense
 from dqjax.runtime.backend import (
-    branch,
     complex_of,
     fori_loop,
     is_hosted,
     matmul,
     select,
+    unless_idle,
     while_loop,
     xp,
 )
@@ -74,25 +74,34 @@ def squaring(request: Request, problem: Problem) -> Solution:
         if is_hosted()
         else problem.measured(Mapped(Dense(dense)))
     )
-    acyclic, standard = acyclic_pair(matrix, rule, dense), dense.standard * (1 / rule.unit_s)
-    general, _, squarings = squared(matrix, rule, standard, problem.start(), ~acyclic.found)
+    acyclic = acyclic_pair(matrix, rule, dense)
     claim = verdict(~acyclic.defective | request.allow_defective, Status.DEFECTIVE)
-    direct = Candidate(acyclic.vector, claim, condition=xp.ones_like(rule.unit_s))
-    candidate = select(acyclic.found, direct, general)._replace(
-        hermitian=False, exact=(acyclic.found, acyclic.value)
-    )
-    return replace(certify(matrix, rule, candidate, sure=False), iterations=squarings)
+    one, zero = xp.ones_like(rule.unit_s), xp.zeros((), np.int32)
+
+    def by_squaring(known: Squared) -> Squared:
+        found = squared(matrix, rule, dense.standard * (1 / rule.unit_s), problem.start())
+        return select(acyclic.found, known, found)
+
+    found = unless_idle(~acyclic.found, by_squaring, Squared(acyclic.vector, claim, one, one, zero))
+    candidate = found.candidate._replace(exact=(acyclic.found, acyclic.value))
+    return replace(certify(matrix, rule, candidate, sure=False), iterations=found.squarings)
 
 
 class Squared(NamedTuple):
-    candidate: Candidate
+    vector: Parts
+    claim: Array
+    condition: Array
     radius: Array  # how far λ_s may be from the true one
     squarings: Array
 
+    @property
+    def candidate(self) -> Candidate:
+        return Candidate(self.vector, self.claim, condition=self.condition)
 
-def squared(matrix: Matrix, rule: Rule, standard: Array, start: Array, needed: Array) -> Squared:
+
+def squared(matrix: Matrix, rule: Rule, standard: Array, start: Array) -> Squared:
     """The dominant pair, before it is certified. ``standard`` is A_s over its own ring."""
-    search = _search(matrix, rule, standard, start, needed)
+    search = _search(matrix, rule, standard, start)
     v, t, residual = search.pair
     found = residual <= rule.precision.tolerance
 
@@ -101,15 +110,13 @@ def squared(matrix: Matrix, rule: Rule, standard: Array, start: Array, needed: A
         residual * xp.abs(t), rule.precision.eps * xp.maximum(rule.scale_s, xp.abs(t))
     )
     K = deflated(matrix.ring, to_matrix(matrix.ring, standard), v, t + change)
-    system = K, change, v, -matrix.dual(v), rule.accuracy
-    dual, condition = one_by_one(_corrections_if)(needed, *system)
+    dual, condition = one_by_one(_corrections)(K, change, v, -matrix.dual(v), rule.accuracy)
 
     error = condition * change / xp.abs(t)
     trusted = (condition <= _NEARLY_NORMAL) | (error * search.exponent <= _SEPARATED)
     trusted &= error <= _LARGEST_ERROR * rule.precision.tolerance
     claim = xp.where(found, verdict(trusted, Status.INACCURATE), code(Status.MAX_ITER))
-    candidate = Candidate(Parts(v, dual), claim, condition=condition)
-    return Squared(candidate, condition * change, search.squarings)
+    return Squared(Parts(v, dual), claim, condition, condition * change, search.squarings)
 
 
 class _Pair(NamedTuple):
@@ -129,7 +136,7 @@ class _Search(NamedTuple):
     planned: Array  # the squarings before the next test, or -1 at the end
 
 
-def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array, needed: Array) -> _Search:
+def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array) -> _Search:
     ring, n, (_, eps, tolerance, *_) = matrix.ring, matrix.n, rule.precision
     real, steps = rule.unit_s.dtype, 2 + n // 16  # steps that cost a fraction of a squaring
     first = _FIRST_SMALL if n <= _WIDE_PRODUCT else _FIRST
@@ -159,7 +166,7 @@ def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array, needed: Array
         zero,
         pair.residual,
         xp.zeros((), real),
-        xp.where(needed, zero + first, -1),
+        zero + first,
     )
     return while_loop(lambda state: state.planned >= 0, advance, start)
 
@@ -225,11 +232,6 @@ def _eigenpair(matrix: Matrix, z: Array) -> _Pair:
     rest = length(w - above * z - corner * p)
     repeated = _Pair(u / length(u), root, rest / (length(u) * xp.abs(root)))
     return select(4 * repeated.residual < simple.residual, repeated, simple)
-
-
-def _corrections_if(needed: Array, *system: Array) -> tuple[Array, Array]:
-    _, shift, v, *_ = system
-    return branch(needed, lambda _: _corrections(*system), (v, shift))
 
 
 def _corrections(

@@ -84,16 +84,15 @@ def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
 def _by_squaring(matrix: Stored, rule: Rule, failed: Found) -> Found | None:
     ring = matrix.ring
     standard = from_matrix(ring, matrix.parts.standard.toarray())  # type: ignore[attr-defined]
-    start = probe(ring, matrix.n, float)
-    candidate, radius, squarings = squared(matrix, rule, standard, start, xp.ones((), bool))
-    if certify(matrix, rule, candidate).status != Status.CONVERGED:
+    found = squared(matrix, rule, standard, probe(ring, matrix.n, float))
+    if certify(matrix, rule, found.candidate).status != Status.CONVERGED:
         return None
-    v = normalised(candidate.vector)
+    v = normalised(found.vector)
     value = dual_product(inner, ring, v, matrix.both(v))
     merit, hermitian = length(value.standard), failed.pairs.hermitian[0]
-    pair = value, v, candidate.claim, merit, radius, candidate.condition, hermitian
+    pair = value, v, found.claim, merit, found.radius, found.condition, hermitian
     pairs = Pairs(*jax.tree.map(lambda x: xp.asarray(x)[None], pair))
-    return Found(pairs, failed.products + squarings, code(Status.INACCURATE))
+    return Found(pairs, failed.products + found.squarings, code(Status.INACCURATE))
 
 
 def _iterated(matrix: Stored, rule: Rule, target: Target, seed: int) -> Found:
