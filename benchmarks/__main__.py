@@ -1,13 +1,11 @@
 """Run the benchmarks, and print their figures as a Markdown table."""
 
 import argparse
-import importlib
 import os
 from pathlib import Path
 
-import jax
-
 from benchmarks import report
+from benchmarks.harness import in_new_process
 
 GROUPS = ("graphs", "pose_graphs", "eigensolvers", "algebra", "power", "batches", "sparse")
 GROUPS += ("fallbacks", "synchronization", "files", "compilation")
@@ -24,16 +22,14 @@ def main() -> None:
 
     # Some benchmarks start processes, which need their share of a GPU.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    jax.config.update("jax_enable_x64", True)
     print(report.machine(), end="\n\n")
     if args.quick:
         print("Quick mode: the inputs are tiny, so the targets do not apply.\n")
-    print(report.HEADER)
+    print(report.HEADER, flush=True)
     rows = []
     for group in args.groups or GROUPS:
-        for row in importlib.import_module(f"benchmarks.{group}").run(args.quick):
-            print(report.line(row), flush=True)
-            rows.append(row)
+        # In a process that another group has used, some rows of either side run far slower.
+        rows += in_new_process(report.printed, group, args.quick)
     if args.chart:
         report.chart(rows, args.chart)
 

@@ -1,5 +1,6 @@
 """The figures as a table and as a chart."""
 
+import importlib
 import os
 import platform
 from collections.abc import Sequence
@@ -44,6 +45,15 @@ def line(row: Row) -> str:
         f"{name} {goal:g}{unit}{' **missed**' * (margin < 1)}" for name, goal, margin in _goals(row)
     )
     return f"| {row.name} | {row.figure:.3g}{unit} | {', '.join(goals)} | {row.detail} |"
+
+
+def printed(group: str, quick: bool) -> list[Row]:
+    """The rows of one group, each printed as it is measured."""
+    rows = []
+    for row in importlib.import_module(f"benchmarks.{group}").run(quick):
+        print(line(row), flush=True)
+        rows.append(row)
+    return rows
 
 
 def chart(rows: Sequence[Row], path: Path) -> None:
