@@ -69,7 +69,9 @@ def chart(rows: Sequence[Row], path: Path) -> None:
     colours = ["tab:blue" if row.figure >= 1 else "tab:red" for row in shown]
     places = [lines.index(row.chart) for row in shown]
     ax.scatter([row.figure for row in shown], places, c=colours, alpha=0.7, zorder=3)
-    ax.xaxis.set_major_formatter("{x:g}×")
+    ticks = [0.2, 0.5, 1, 2, 5, 10, 20, 50]
+    ax.set_xticks(ticks, [f"{tick}×" for tick in ticks])
+    ax.minorticks_off()
     ax.set_yticks(range(len(lines)), map(str, lines))
     ax.set_ylim(len(lines) - 0.5, -0.5)
     ax.grid(color="0.9")
