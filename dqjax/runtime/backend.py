@@ -18,12 +18,15 @@ from jax.custom_batching import custom_vmap
 from dqjax.algebra.blocks import any_member
 from dqjax.algebra.quaternion import HIGHEST
 from dqjax.runtime.devices import varying
+from dqjax.runtime.stacks import Stack, for_any, making, narrowed
 
 State = TypeVar("State")
 
 # Up to this many entries, a call to the library for a complex matrix and a vector costs more than
 # the product does.
 _FUSED_PRODUCT = 100**2
+
+_MAKERS = frozenset({"broadcast_to", "eye", "full", "ones", "zeros"})
 
 _hosted = ContextVar("hosted", default=False)
 is_hosted = _hosted.get
@@ -42,7 +45,9 @@ def on_host() -> Iterator[None]:
 
 class _Namespace:
     def __getattr__(self, name: str) -> Any:
-        return getattr(np if is_hosted() else jnp, name)
+        if not is_hosted():
+            return getattr(jnp, name)
+        return making(getattr(np, name)) if name in _MAKERS else getattr(np, name)
 
 
 if TYPE_CHECKING:
@@ -57,8 +62,8 @@ def while_loop(
     """`jax.lax.while_loop`, also inside `jax.shard_map`."""
     if not is_hosted():
         return lax.while_loop(running, lambda state: varying(step(state)), varying(state))
-    while running(state):
-        state = step(state)
+    while for_any(flag := running(state)):
+        state = branch(flag, step, state)
     return state
 
 
@@ -75,6 +80,8 @@ def fori_loop(
 
 def branch(flag: Array, function: Callable[[State], State], state: State) -> State:
     """``function(state)`` if the flag is set, else ``state``. Under vmap it always runs."""
+    if isinstance(flag, Stack):
+        return narrowed(flag, function, state)
     if is_hosted():
         return function(state) if flag else state
     return lax.cond(flag, lambda x: varying(function(x)), varying, state)

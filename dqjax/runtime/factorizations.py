@@ -16,8 +16,11 @@ from jax.custom_batching import custom_vmap
 from dqjax.algebra.promotion import lenient
 from dqjax.runtime.backend import is_hosted, matmul, while_loop, xp
 from dqjax.runtime.lowering import Destination, deferred
+from dqjax.runtime.stacks import each
 
 Result = TypeVar("Result")
+
+_BLOCK = 64  # columns of work space, enough for LAPACK's blocked methods
 
 
 def _routine(name: str, matrix: Array) -> Any:
@@ -101,10 +104,20 @@ class Factors(NamedTuple):
         return _by_transpose(self.triangles, b)[back]
 
 
+def solve(matrix: Array, b: Array) -> Array:
+    """The x with matrix @ x = b, for many columns."""
+    if not is_hosted():
+        return Factors.of(matrix).solve(b)
+    try:  # SciPy's threads would contend with those of the products around it
+        return xp.linalg.solve(matrix, b)
+    except np.linalg.LinAlgError:
+        return b * np.nan
+
+
 def solve_upper(triangle: Array, b: Array) -> Array:
     """The x with triangle @ x = b."""
     if is_hosted():
-        return _routine("trtrs", triangle)(triangle, b)[0]
+        return each(lambda T, b: _routine("trtrs", T)(T, b)[0], triangle, b)
     return one_by_one(partial(lax.linalg.triangular_solve, left_side=True))(triangle, b)
 
 
@@ -120,6 +133,15 @@ def no_tpu() -> Array:
         return zero
 
     return deferred(check, None, jnp.zeros((), np.int32))
+
+
+def eig(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a complex matrix, and its unit eigenvectors in columns."""
+    try:
+        value, vectors = one_by_one(xp.linalg.eig)(matrix)
+    except np.linalg.LinAlgError:
+        return matrix[0] * np.nan, matrix * np.nan
+    return value, vectors
 
 
 def eig_inside(matrix: Array, inside: Array) -> tuple[Array, Array]:
@@ -143,6 +165,11 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return value, vectors
 
 
+def _schur_on_host(matrix: Array) -> tuple[Array, Array]:
+    T, *_, Q, _, failed = _routine("gees", matrix)(bool, matrix, lwork=_BLOCK * len(matrix))
+    return (T * np.nan if failed else T), Q
+
+
 def schur(matrix: Array, block: Array) -> tuple[Array, Array]:
     """(T, Q) with matrix = Q T Q*, for a complex matrix that is block upper triangular.
 
@@ -154,9 +181,7 @@ def schur(matrix: Array, block: Array) -> tuple[Array, Array]:
     above, filler = index[:, None] < index, float(info.tiny / info.eps)
     filled = xp.where(above & (matrix == 0), filler, finite(matrix))
     if is_hosted():
-        from scipy.linalg import schur
-
-        T, Q = schur(filled, "complex", check_finite=False)
+        T, Q = each(_schur_on_host, filled)
     else:
         T, Q = lax.platform_dependent(
             filled,

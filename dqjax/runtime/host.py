@@ -1,8 +1,9 @@
-"""Handing the work on one member to NumPy, from a direct call or from inside a program."""
+"""Handing work to NumPy, from a direct call or from inside a program."""
 
 import contextlib
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -10,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from dqjax.runtime.backend import on_host
+from dqjax.runtime.backend import is_hosted, on_host
 from dqjax.runtime.blas import one_blas_thread
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, deferred
+from dqjax.runtime.stacks import stacked
 
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")
 
+_FEWEST_STACKED = 3  # a call on a stack costs about as much as this many on plain arrays
 _THREADED_SPACE = 2**26  # dense work that needs this many bytes gains from the threads of BLAS
 
 
@@ -32,10 +35,15 @@ def with_numpy(function: Callable[..., State], *arguments: object, space: int = 
         return function(*jax.tree.map(lambda x: np.asarray(_plain(x)), arguments))
 
 
+def _is_inexact(x: Any) -> bool:
+    return hasattr(x, "dtype") and x.dtype.kind in "fc"
+
+
 def widened(tree: State) -> State:
     """Known arrays in double precision, in which the host works."""
     return jax.tree.map(
-        lambda x: np.asarray(x, np.result_type(x, np.float64)) if x.dtype.kind in "fc" else x, tree
+        lambda x: x.astype(np.promote_types(x.dtype, float), copy=False) if _is_inexact(x) else x,
+        tree,
     )
 
 
@@ -44,25 +52,67 @@ def through_host(
     portable: Callable[[Fixed, State], State],
     fixed: Fixed,
     state: State,
-    only_cpu: bool = False,
-    space: int = 0,
 ) -> State:
-    """``hosted(fixed, state)`` by a callback; or ``portable``, in a program that is exported.
-
-    With ``only_cpu``, a program for an accelerator is portable too, and keeps its arrays there.
-    """
-    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), state)
+    """``hosted(fixed, state)`` by a callback; or ``portable``, in a program that is exported."""
+    types = _types(state)
 
     def call(fixed: Fixed, state: State) -> State:
-        result = with_numpy(hosted, fixed, state, space=space)
-        return jax.tree.map(lambda x, like: np.asarray(x, like.dtype), result, types)
+        return _typed(with_numpy(hosted, fixed, state), types)
 
     def choose(destination: Destination, fixed: Fixed, state: State) -> State:
-        if destination.exported or (only_cpu and destination.platform != "cpu"):
+        if destination.exported:
             return portable(fixed, state)
         return called_back(call, types, jax.tree.map(_plain, fixed), state)
 
     return deferred(choose, fixed, varying(state))
+
+
+def numpy_on_cpu(
+    function: Callable[[Fixed], State], fixed: Fixed, like: State, space: int = 0
+) -> State:
+    """``function(fixed)``, which a program for a CPU leaves to NumPy unless it is exported.
+
+    Under vmap NumPy takes the members together, so their number must be bounded.
+    """
+    if is_hosted():
+        return function(fixed)
+    types = _types(like)
+
+    def call(members: np.ndarray, fixed: Fixed) -> State:
+        flat = jax.tree.map(lambda x: x.reshape(members.size, *x.shape[members.ndim :]), fixed)
+        result = with_numpy(partial(_of_members, function), flat, space=space)
+        shaped = jax.tree.map(lambda x: x.reshape(members.shape + x.shape[1:]), result)
+        return _typed(shaped, types)
+
+    def choose(destination: Destination, fixed: Fixed, _: State) -> State:
+        if destination.exported or destination.platform != "cpu":
+            return function(fixed)
+        arguments = np.zeros((), bool), jax.tree.map(_plain, fixed)
+        return called_back(call, types, *arguments, vmap_method="broadcast_all")
+
+    return deferred(choose, fixed, varying(like))
+
+
+def _of_members(function: Callable[[Fixed], State], members: Fixed) -> State:
+    """Copies of the last member fill what is left of a chunk, and are not solved again."""
+    leaves = jax.tree.leaves(members)
+    bits = [x.reshape(len(x), -1).view(np.uint8) for x in leaves]
+    distinct = np.flatnonzero(np.any([(x != x[-1]).any(1) for x in bits], 0))
+    count = distinct.max(initial=-1) + 2
+    if count >= _FEWEST_STACKED:
+        result = stacked(function, jax.tree.map(lambda x: x[:count], members))
+    else:
+        results = [function(jax.tree.map(itemgetter((i, ...)), members)) for i in range(count)]
+        result = jax.tree.map(lambda *x: np.stack(x), *results)
+    return jax.tree.map(itemgetter(np.minimum(np.arange(len(bits[0])), count - 1)), result)
+
+
+def _types(tree: object) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+def _typed(tree: State, types: Any) -> State:
+    return jax.tree.map(lambda x, like: np.asarray(x, like.dtype), tree, types)
 
 
 def called_back(

@@ -41,6 +41,7 @@ class Cost(NamedTuple):
     space: int = 0  # bytes, beyond a few copies of its arguments
     rare: bool = True  # whether few members are expected to need it
     on_cpu: int = 1  # members that a CPU takes together
+    by_numpy: int = 0  # or those that NumPy does, if it has the work of a program for a CPU
     alone: bool = False  # whether even an accelerator must take them one at a time
     lockstep: bool = False  # whether a batch on a mesh stays sharded as it is, and steps together
 
@@ -57,7 +58,7 @@ def when(
 ) -> State:
     """``function(fixed, state)`` if needed, else ``state``. It may not close over traced arrays."""
     if is_hosted():
-        return function(fixed, state) if needed else state
+        return branch(needed, partial(function, fixed), state)
     leaves, tree = jax.tree.flatten(fixed)
 
     @jax.jit  # so that it is traced once, and not again for each batch axis
@@ -155,20 +156,15 @@ def _on_one_device(
     require_memory(size_of(state) + cost.space, f"a batch of {size:,}")
     member = cost.space + 4 * size_of((_marked(own, leaves), state)) // size
 
-    def in_chunks(
-        chunk: int, store: Store, fixed: tuple[Array, list[Array]], state: State
-    ) -> State:
-        return _in_chunks(work, min(chunk, size), store, own, *fixed, state)
-
-    def accelerated(_: Destination, fixed: tuple[Array, list[Array]], state: State) -> State:
+    def chunked(destination: Destination, fixed: tuple[Array, list[Array]], state: State) -> State:
+        if destination.platform == "cpu":
+            chunk = max(cost.on_cpu, 0 if destination.exported else cost.by_numpy)
+            return _in_chunks(work, min(chunk, size), _scattered, own, *fixed, state)
         most = 1 if cost.alone else size // _RARE_SHARE if cost.rare else size
-        return in_chunks(max(1, min(most, _CHUNK_BYTES // member)), _gathered, fixed, state)
+        chunk = max(1, min(most, _CHUNK_BYTES // member))
+        return _in_chunks(work, chunk, _gathered, own, *fixed, state)
 
-    branches = {
-        "cpu": partial(in_chunks, cost.on_cpu, _scattered),
-        "default": partial(deferred, accelerated),
-    }
-    return lax.platform_dependent((needed, leaves), varying(state), **branches)
+    return deferred(chunked, (needed, leaves), varying(state))
 
 
 def _in_chunks(

@@ -10,10 +10,10 @@ from dqjax.operators.dense import Dense
 from dqjax.operators.host import is_filled
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
-from dqjax.runtime.backend import is_hosted
-from dqjax.runtime.host import through_host
+from dqjax.runtime.host import numpy_on_cpu, through_host
 from dqjax.runtime.members import Cost
 from dqjax.runtime.memory import fits, size_of
+from dqjax.solvers.dense.diagonalization import diagonalized
 from dqjax.solvers.dense.spectrum import (
     SMALL,
     can_fall_back,
@@ -42,8 +42,10 @@ _LARGEST_SQUARED = 2048
 # Up to this order, what squaring leaves takes less time to factorise than the Krylov method to
 # compile.
 _KRYLOV_FROM = 512
-# Above these orders a CPU runs the dense stage and `eigh` faster in NumPy than compiled.
+# Above these orders a CPU runs `eig` and `eigh` faster in NumPy than compiled.
 _NUMPY_FROM, _UNITARY_NUMPY_FROM = 48, 96
+# NumPy takes as many members at once as have this much work space.
+_STACKED_BYTES = 2**26
 # A dense array with at most this share of its entries filled is a graph, and is solved as one.
 _GRAPH = 0.1
 # From this many bytes on, compiling a sparse product pays for itself in one solve.
@@ -64,8 +66,8 @@ def _squaring(A: LinearMap) -> Stage:
 
 
 def _dense(A: LinearMap, rare: bool) -> Stage:
-    method = _dense_by_numpy if A.n > _NUMPY_FROM else dense_pairs
-    return Stage(method, Cost(work_space(A), rare), general=True)
+    cost = Cost(work_space(A), rare, by_numpy=_STACKED_BYTES // work_space(A))
+    return Stage(_dense_by_numpy, cost, general=True)
 
 
 def _krylov() -> Stage:
@@ -106,9 +108,11 @@ def leading_plan(A: LinearMap, request: Request) -> Plan:
 
 
 def whole_plan(A: LinearMap) -> Plan:
-    """The stage of `eig`. Its time goes to LAPACK, so a direct call has no use for compiling."""
+    """The stages of `eig`. Their time goes to LAPACK, so a direct call has no use for compiling."""
     require_factorisation(A)
-    stages = [_dense(A, False)]
+    method = _diagonalized_by_numpy if A.n > _NUMPY_FROM else diagonalized
+    cost = Cost(work_space(A), rare=False, on_cpu=_together(A))
+    stages = [Stage(method, cost, general=True), _dense(A, True)]
     return Plan(stages, lambda problem: stages * problem.A.stored)
 
 
@@ -153,19 +157,15 @@ def _iterating(A: LinearMap) -> list[Stage]:
 
 def _by_numpy(method: Method, request: Request, problem: Problem) -> Solution:
     """A dense method, which a program for a CPU leaves to NumPy."""
-    if is_hosted():
-        return method(request, problem)
-
-    def run(problem: Problem, _: Solution) -> Solution:
-        return method(request, problem)
-
     A = problem.A
     stored = problem if A.stored else problem._replace(A=Dense(A.todense()))
     blank = blank_solution(A.kind, A.n, A.real_dtype, request.k)
-    return through_host(run, run, stored, blank, only_cpu=True, space=work_space(A))
+    return numpy_on_cpu(partial(method, request), stored, blank, work_space(A))
 
 
-_dense_by_numpy, _unitary_by_numpy = (partial(_by_numpy, f) for f in (dense_pairs, unitary_pairs))
+_dense_by_numpy, _diagonalized_by_numpy, _unitary_by_numpy = (
+    partial(_by_numpy, f) for f in (dense_pairs, diagonalized, unitary_pairs)
+)
 
 
 def _through_host(request: Request, problem: Problem) -> Solution:

@@ -59,6 +59,11 @@ class Pairs(NamedTuple):
         return Candidate(self.vector, self.claim, self.value, hermitian=self.hermitian)
 
 
+def trusted_scale(rule: Rule, largest: Array, floor: float = 0.0) -> Array:
+    """The size beside which the error in an eigenvalue must be small."""
+    return xp.minimum(xp.maximum(rule.scale_s, largest), _LARGEST_SCALE * largest + floor)
+
+
 def general_pairs(
     matrix: Stored, reach: Array, rule: Rule, target: Target, eps: float, floor: float = 0.0
 ) -> Pairs:
@@ -91,7 +96,7 @@ def general_pairs(
 
     change, growth = found.noise[source], reduction.growth[source]
     sizes = Sizes(change, eps * basis.condition[source], xp.abs(standard), length(dual), growth)
-    scale = xp.minimum(xp.maximum(rule.scale_s, largest), _LARGEST_SCALE * largest + floor)
+    scale = trusted_scale(rule, largest, floor)
     condition = clusters.condition[source]
     claim = verdict(rule._replace(scale_s=scale).trusts(sizes, condition), Status.INACCURATE)
     refused = ~clean[source] if target.request.allow_defective else reduction.defective[place]

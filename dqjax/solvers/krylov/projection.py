@@ -15,7 +15,7 @@ from jax import Array
 
 from dqjax.runtime.backend import fori_loop, is_hosted, leading, matmul, padded, put, xp
 from dqjax.runtime.factorizations import Factors, finite, solve_upper
-from dqjax.runtime.host import through_host, widened
+from dqjax.runtime.host import numpy_on_cpu, widened
 from dqjax.solvers.dense.hermitian import hermitian_pairs
 from dqjax.solvers.dense.pairs import Pairs, general_pairs
 from dqjax.solvers.dense.spectrum import can_fall_back
@@ -217,14 +217,9 @@ def _small_pairs(search: Search, space: Subspace, extension: _Extension) -> Pair
     # Only the structure of A itself can show that a pair of a defective matrix is a true one.
     target = search.target._replace(request=search.target.request._replace(allow_defective=False))
     fixed = _Small(small, space.inside, search.rule, target, search.hermitian)
-    solve = partial(_first_pairs, search.eps)
-    if is_hosted():
-        return solve(fixed)
     # The dense method would take longer to compile than all the rest, for a matrix so small.
     blank = Pairs.blank(small).take(xp.arange(search.k))
-    return through_host(
-        lambda x, _: solve(widened(x)), lambda x, _: solve(x), fixed, blank, only_cpu=True
-    )
+    return numpy_on_cpu(partial(_first_pairs, search.eps), fixed, blank)
 
 
 class _Small(NamedTuple):
@@ -236,7 +231,7 @@ class _Small(NamedTuple):
 
 
 def _first_pairs(eps: float, small: _Small) -> Pairs:
-    matrix, used, rule, target, hermitian = small
+    matrix, used, rule, target, hermitian = widened(small) if is_hosted() else small
     step = width(matrix.ring)
     label = xp.where(used, 0, xp.arange(matrix.n))
     if is_hosted() and hermitian:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -16,6 +17,7 @@ from dqjax.algebra.records import is_concrete
 from dqjax.operators.host import dense_on_host
 from dqjax.operators.protocol import LinearMap, matched
 from dqjax.runtime.backend import is_hosted
+from dqjax.runtime.stacks import each
 from dqjax.solvers.rules.matrix import Mapped, Stored
 from dqjax.solvers.rules.rows import to_rows
 from dqjax.solvers.rules.starts import probe
@@ -61,7 +63,9 @@ class Problem(NamedTuple):
     def start(self) -> Array:
         """The random unit vector over A's ring that sets the rule's scales, and starts a method."""
         A = self.A
-        return probe(A.ring, A.n, np.float64 if is_hosted() else A.real_dtype, self.key)
+        return each(
+            partial(probe, A.ring, A.n, np.float64 if is_hosted() else A.real_dtype), self.key
+        )
 
     def measured(self, matrix: M) -> tuple[Rule, M]:
         """The rule for A, given as a matrix, and that matrix in the rule's units."""

@@ -67,7 +67,7 @@ def from_matrix(ring: Ring, adjoint: Array) -> Array:
 def partner(z: Array) -> Array:
     """The row that, with a quaternion vector's own, spans its multiples. It is orthogonal to it."""
     if is_hosted():  # NumPy is slow along a short last axis
-        other = xp.empty(z.shape, z.dtype)
+        other = np.empty_like(z, order="C")
         other[..., ::2], other[..., 1::2] = -z[..., 1::2].conj(), z[..., ::2].conj()
         return other
     pairs = z.reshape(*z.shape[:-1], z.shape[-1] // 2, 2)

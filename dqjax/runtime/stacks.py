@@ -1,0 +1,247 @@
+"""`jax.vmap` for NumPy: a method written for one small matrix, run on many at once.
+
+On a small matrix NumPy's time goes to its calls and not to arithmetic. A `Stack` looks like one
+member's array and holds those of all, so the members share each call. It has only the operations
+that the dense methods use, and any other raises.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+Result = TypeVar("Result")
+
+_ALL = slice(None)
+# The members that the running code is for, in ascending order. A branch narrows them.
+_present: ContextVar[np.ndarray] = ContextVar("present")
+
+
+class Stack(NDArrayOperatorsMixin):
+    """An array for each member that was present when it was made."""
+
+    __slots__ = "_array", "_members", "_part", "dtype", "ndim", "shape"
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, self._members = array, _present.get()
+        self._part = self._members, array
+        self.dtype, self.ndim, self.shape = array.dtype, array.ndim - 1, array.shape[1:]
+
+    @property
+    def array(self) -> np.ndarray:
+        """Those of the members that are present now, along a first axis."""
+        if (present := _present.get()) is not self._part[0]:
+            own = present is self._members
+            self._part = present, self._array[_ALL if own else self._members.searchsorted(present)]
+        return self._part[1]
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, out: Any = None) -> Any:
+        """As in JAX, ``x += y`` makes a new array."""
+        if method != "__call__":
+            return NotImplemented
+        return _matmul(*operands) if ufunc is np.matmul else Stack(ufunc(*_aligned(operands)))
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
+        return _RULES[function](*arguments, **keywords) if function in _RULES else NotImplemented
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("this value differs from member to member")
+
+    __bool__ = __array__
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Stack]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Stack:
+        """By slices and integers, or by one array after whole slices."""
+        *before, last = key = key if isinstance(key, tuple) else (key,)
+        if not any(isinstance(x, (Stack, np.ndarray)) for x in key):
+            return Stack(self.array[(_ALL, *key)])
+        if not all(isinstance(x, slice) and x == _ALL for x in before):
+            raise TypeError("a stack takes an array as an index only after whole slices")
+        if not isinstance(last, Stack):
+            return Stack(self.array[(_ALL, *key)])
+        member = np.arange(len(self.array)).reshape(-1, *(1,) * last.ndim)
+        taken = self.array[(member, *before, last.array)]  # NumPy puts the index's axes first
+        axes = np.arange(1, 1 + last.ndim)
+        return Stack(np.moveaxis(taken, axes, axes + len(before)) if before else taken)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        place = self[key]
+        np.copyto(place.array, _aligned((place, value))[1], "same_kind")
+
+    @property
+    def real(self) -> Stack:
+        return Stack(self.array.real)
+
+    @property
+    def imag(self) -> Stack:
+        return Stack(self.array.imag)
+
+    @property
+    def T(self) -> Stack:
+        return Stack(self.array.transpose(0, *range(self.ndim, 0, -1)))
+
+    def conj(self) -> Stack:
+        return Stack(self.array.conj())
+
+    def astype(self, dtype: Any, copy: bool = True) -> Stack:
+        return Stack(self.array.astype(dtype, copy=copy))
+
+    def view(self, dtype: Any) -> Stack:
+        return Stack(self.array.view(dtype))
+
+    def reshape(self, *shape: int) -> Stack:
+        return Stack(self.array.reshape(len(self.array), *shape))
+
+    def ravel(self) -> Stack:
+        return self.reshape(math.prod(self.shape))
+
+    def _reduced(self, ufunc: np.ufunc, axis: int | None, keepdims: bool) -> Stack:
+        axes = tuple(range(1, self.ndim + 1)) if axis is None else _after(axis)
+        return Stack(ufunc.reduce(self.array, axes, keepdims=keepdims))
+
+    def sum(self, axis: int | None = None, keepdims: bool = False) -> Stack:
+        return self._reduced(np.add, axis, keepdims)
+
+    def max(self, axis: int | None = None, keepdims: bool = False) -> Stack:
+        return self._reduced(np.maximum, axis, keepdims)
+
+    def min(self, axis: int | None = None, keepdims: bool = False) -> Stack:
+        return self._reduced(np.minimum, axis, keepdims)
+
+    def any(self, axis: int | None = None, keepdims: bool = False) -> Stack:
+        return self._reduced(np.logical_or, axis, keepdims)
+
+    def all(self, axis: int | None = None, keepdims: bool = False) -> Stack:
+        return self._reduced(np.logical_and, axis, keepdims)
+
+
+def _after(axis: int) -> int:
+    return axis + (axis >= 0)
+
+
+def _spread(x: Any) -> np.ndarray:
+    """What each member has, of a stack or of an array that they share."""
+    return (
+        x.array if isinstance(x, Stack) else np.broadcast_to(x, (len(_present.get()), *np.shape(x)))
+    )
+
+
+def _aligned(operands: Sequence[Any]) -> list[Any]:
+    ndim = max(getattr(x, "ndim", 0) for x in operands)
+    return [
+        x.array[(_ALL, *(None,) * (ndim - x.ndim))] if isinstance(x, Stack) else x for x in operands
+    ]
+
+
+def _matmul(a: Any, b: Any) -> Stack:
+    product = np.matmul(
+        *_aligned((a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b))
+    )
+    return Stack(product.squeeze((-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1)))
+
+
+def _diag(x: Stack, k: int = 0) -> Stack:
+    zero = np.zeros(abs(k), x.dtype)
+    ends = [zero, x] if k > 0 else [x, zero]
+    return np.where(np.eye(len(x) + abs(k), k=k, dtype=bool), np.concatenate(ends), 0)  # type: ignore[return-value]
+
+
+def _entrywise(function: Callable[..., Any]) -> Callable[..., Stack]:
+    return lambda *operands, **keywords: Stack(function(*_aligned(operands), **keywords))
+
+
+def _along(function: Callable[..., Any]) -> Callable[..., Stack]:
+    """For a function of an array, one more argument and an axis."""
+    return lambda x, how, axis=0: Stack(function(_spread(x), how, _after(axis)))
+
+
+def _joining(function: Callable[..., Any]) -> Callable[..., Stack]:
+    return lambda arrays, axis=0: Stack(function(list(map(_spread, arrays)), _after(axis)))
+
+
+_RULES: dict[Callable[..., Any], Callable[..., Any]] = {
+    np.ndim: lambda x: x.ndim,
+    np.shape: lambda x: x.shape,
+    np.all: Stack.all,
+    np.any: Stack.any,
+    **{f: _entrywise(f) for f in (np.where, np.clip, np.nan_to_num)},
+    **{f: _entrywise(f) for f in (np.empty_like, np.ones_like, np.zeros_like)},
+    np.diff: lambda x: Stack(np.diff(x.array)),
+    np.triu: lambda x, k=0: Stack(np.triu(x.array, k)),
+    np.diag: _diag,
+    np.diagonal: lambda x: Stack(x.array.diagonal(0, 1, 2)),
+    np.reshape: lambda x, shape: x.reshape(*shape),
+    np.broadcast_to: lambda x, size: x + np.zeros(size, x.dtype),
+    np.squeeze: lambda x, axis: Stack(x.array.squeeze(_after(axis))),
+    np.swapaxes: lambda x, a, b: Stack(x.array.swapaxes(_after(a), _after(b))),
+    np.moveaxis: lambda x, a, b: Stack(np.moveaxis(x.array, _after(a), _after(b))),
+    np.repeat: _along(np.repeat),
+    np.roll: _along(np.roll),
+    np.concatenate: _joining(np.concatenate),
+    np.stack: _joining(np.stack),
+    np.argmax: lambda x, axis=0: Stack(x.array.argmax(_after(axis))),
+    np.argsort: lambda x, stable=False: Stack(np.argsort(x.array, stable=True)),
+    np.take_along_axis: lambda x, i, axis: _along(np.take_along_axis)(x, _spread(i), axis),
+    np.linalg.eigh: lambda x: tuple(map(Stack, np.linalg.eigh(x.array))),
+}
+
+
+def _among(members: np.ndarray, function: Callable[[], Any]) -> Any:
+    """The arrays of what the function gives for these members."""
+    token = _present.set(members)
+    try:
+        return jax.tree.map(_spread, function())
+    finally:
+        _present.reset(token)
+
+
+def stacked(function: Callable[[Any], Result], arguments: Any) -> Result:
+    """The function of each member, where every array has the members on its first axis."""
+    members = np.arange(len(jax.tree.leaves(arguments)[0]))
+    return _among(members, lambda: function(jax.tree.map(Stack, arguments)))
+
+
+def narrowed(flag: Stack, function: Callable[[Result], Result], state: Result) -> Result:
+    """``function(state)`` for the members that have the flag, and ``state`` for the others."""
+    chosen = np.flatnonzero(flag.array)
+    if len(chosen) in (0, len(flag.array)):
+        return function(state) if len(chosen) else state
+
+    def merged(old: Any, new: np.ndarray) -> Stack:
+        array = _spread(old).astype(np.result_type(_spread(old), new), "C")
+        array[chosen] = new
+        return Stack(array)
+
+    return jax.tree.map(merged, state, _among(_present.get()[chosen], lambda: function(state)))
+
+
+def for_any(flag: Any) -> bool:
+    return bool(flag.array.any() if isinstance(flag, Stack) else flag)
+
+
+def making(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function such as `numpy.zeros`, whose array each member may then index or write to."""
+    if _present.get(None) is None:
+        return function
+    return lambda *arguments, **keywords: Stack(_spread(function(*arguments, **keywords)).copy())
+
+
+def each(function: Callable[..., Result], *arguments: Any) -> Result:
+    """A function that knows nothing of stacks, such as LAPACK's, for the members in turn."""
+    leaves, tree = jax.tree.flatten(arguments)
+    if not any(isinstance(x, Stack) for x in leaves):
+        return function(*arguments)
+    members = zip(*map(_spread, leaves), strict=True)
+    results = [function(*tree.unflatten(member)) for member in members]
+    return jax.tree.map(lambda *x: Stack(np.stack(x)), *results)
