@@ -7,6 +7,7 @@ are written against `xp` and the loops here, which are JAX's, or inside `on_host
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -18,6 +19,7 @@ from jax.custom_batching import custom_vmap
 from dqjax.algebra.blocks import any_member
 from dqjax.algebra.quaternion import HIGHEST
 from dqjax.runtime.devices import varying
+from dqjax.runtime.lowering import Destination, deferred
 from dqjax.runtime.stacks import Stack, for_any, making, narrowed
 
 State = TypeVar("State")
@@ -90,6 +92,19 @@ def branch(flag: Array, function: Callable[[State], State], state: State) -> Sta
 def unless_idle(flag: Array, function: Callable[[State], State], state: State) -> State:
     """`branch`, but under vmap it runs for every member if any has the flag, and else for none."""
     return branch(flag if is_hosted() else any_member(flag), function, state)
+
+
+def settled(state: State) -> State:
+    """The state, stored. XLA would fuse its making into each reader, and so repeat it."""
+    return state if is_hosted() else deferred(_stored, None, state)
+
+
+def _stored(destination: Destination, _: None, state: State) -> State:
+    if destination.platform != "cpu":
+        return state
+    # A CPU fuses across a barrier, but not across a branch whose outcome the barrier hid.
+    blank = partial(jax.tree.map, jnp.zeros_like)
+    return lax.cond(lax.optimization_barrier(np.True_), lambda x: x, blank, state)
 
 
 def select(condition: Array, new: State, old: State) -> State:

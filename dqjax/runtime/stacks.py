@@ -94,8 +94,8 @@ class Stack(NDArrayOperatorsMixin):
     def conj(self) -> Stack:
         return Stack(self.array.conj())
 
-    def astype(self, dtype: Any, copy: bool = True) -> Stack:
-        return Stack(self.array.astype(dtype, copy=copy))
+    def astype(self, dtype: Any, order: Any = "K", copy: bool = True) -> Stack:
+        return Stack(self.array.astype(dtype, order, copy=copy))
 
     def view(self, dtype: Any) -> Stack:
         return Stack(self.array.view(dtype))
@@ -176,7 +176,7 @@ _RULES: dict[Callable[..., Any], Callable[..., Any]] = {
     np.all: Stack.all,
     np.any: Stack.any,
     **{f: _entrywise(f) for f in (np.where, np.clip, np.nan_to_num)},
-    **{f: _entrywise(f) for f in (np.empty_like, np.ones_like, np.zeros_like)},
+    **{f: _entrywise(f) for f in (np.ones_like, np.zeros_like)},
     np.diff: lambda x: Stack(np.diff(x.array)),
     np.triu: lambda x, k=0: Stack(np.triu(x.array, k)),
     np.diag: _diag,

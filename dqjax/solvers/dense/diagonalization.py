@@ -17,7 +17,7 @@ from dqjax.solvers.dense.spectrum import Structure
 from dqjax.solvers.rules.certify import certify, verdict
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import Parts, length, scalar_of, spanned, width
+from dqjax.solvers.rules.rows import Parts, length, per_node, rough_abs, scalar_of, spanned, width
 from dqjax.solvers.solution import Solution, Status
 
 # Eigenvalues are clearly apart at this many times their uncertainty.
@@ -40,7 +40,7 @@ def diagonalized(request: Request, problem: Problem) -> Solution:
 
     structure = Structure.of(matrix)
     block = structure.reach & structure.reach.T
-    home = _homes(block, (left * rows).real.reshape(n, n, step).sum(-1))
+    home = _homes(block, per_node(xp.add, (left * rows).real, step))
     size = length(xp.where(block, structure.sizes, 0))
     rounding = roundings(step * n) * eps * condition
     radius = rounding * length(structure.sizes).max()
@@ -48,9 +48,9 @@ def diagonalized(request: Request, problem: Problem) -> Solution:
         radius += condition * length(matrix.standard(rows) - rows * value[:, None])
 
     # Each eigenvalue against those of the basis, which are the same ones and their conjugates.
-    distance = xp.abs(value[:, None] - _of_basis(ring, value))
+    distance = rough_abs(value[:, None] - _of_basis(ring, value))
     tied = distance <= _larger(rounding * most(home, size), step)
-    same = tied.reshape(n, n, step).any(-1)
+    same = per_node(xp.logical_or, tied, step)
     plain = general & xp.all(tied | (distance > _CLEAR * _larger(radius, step)))
     plain &= xp.all((same.sum(1) == 1) | (condition <= _INDEPENDENT))
     plain &= ~_reaches_a_copy(structure.reach & ~block, home, same)
@@ -59,8 +59,9 @@ def diagonalized(request: Request, problem: Problem) -> Solution:
     value = mean(tied, _of_basis(ring, value))
     value = xp.where((tied & own).sum(1) == 2, value.real, value)
     G = matmul(matrix.dual(rows), spanned(ring, left).reshape(basis.shape).T)
-    gaps = xp.where(tied | own, 1, value[:, None] - _of_basis(ring, value))
-    vector = Parts(rows, matmul(xp.where(tied | own, 0, G / gaps), basis))
+    gaps = value[:, None] - _of_basis(ring, value)
+    inverse = xp.where(tied | own, 0, 1 / xp.where(tied | own, 1, gaps.real**2 + gaps.imag**2))
+    vector = Parts(rows, matmul(G * gaps.conj() * inverse, basis))
     values = Parts(scalar_of(ring, value), xp.diagonal(G.reshape(n, n, step)).T)
 
     largest = xp.abs(value).max()
@@ -78,7 +79,7 @@ def _classes(ring: Ring, values: Array, vectors: Array) -> tuple[Array, Array]:
     if not ring.tail:
         return values, vectors.T
     index = xp.arange(len(values))
-    real = xp.abs(values.imag) <= np.finfo(values.dtype).eps ** 0.5 * xp.abs(values).max()
+    real = xp.abs(values.imag) <= np.finfo(values.dtype).eps ** 0.5 * rough_abs(values).max()
     x = values.real
     before = real & ((x < x[:, None]) | ((x == x[:, None]) & (index < index[:, None])))
     chosen = xp.where(real, before.sum(1) % 2 == 0, values.imag > 0)

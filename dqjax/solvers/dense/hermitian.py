@@ -13,7 +13,7 @@ from dqjax.solvers.dense.pairs import NEGLIGIBLE, Pairs
 from dqjax.solvers.dense.tridiagonal import unitary_eigenvectors
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Target
-from dqjax.solvers.rules.rows import Parts, dot, scalar_of, spanned, width
+from dqjax.solvers.rules.rows import Parts, dot, rough_abs, scalar_of, spanned, width
 from dqjax.solvers.rules.stopping import Rule
 
 # Eigenvalues that count as one may span this share of the tolerance, which their residuals use up.
@@ -22,11 +22,12 @@ _WIDEST = 3 / 4
 
 def nearly_hermitian(matrix: Stored, eps: float, floor: float = 0.0) -> Array:
     """Whether both parts are Hermitian but for rounding, each entry beside its row and column."""
+    step = width(matrix.ring)
 
     def test(part: Array) -> Array:
-        sizes = xp.maximum(xp.abs(part).max(1), floor)
-        limit = roundings(1) * eps * xp.minimum(sizes[:, None], sizes)
-        return xp.all(xp.abs(part - part.conj().T) <= limit)
+        sizes = xp.maximum(rough_abs(part[::step]).max(1), floor)
+        limit = roundings(1) * eps * xp.minimum(sizes[:, None], xp.repeat(sizes, step))
+        return xp.all(rough_abs(part[::step] - part.T[::step].conj()) <= limit)
 
     return test(matrix.parts.standard) & test(matrix.parts.dual)
 
@@ -38,9 +39,14 @@ def hermitian_pairs(
     ring, n, step = matrix.ring, matrix.n, width(matrix.ring)
     order = xp.argsort(xp.repeat(label, step), stable=True)
     label = label[order[::step] // step]
-    block = label[:, None] == label
-    S, D = matrix.parts.map(lambda x: ((x + x.conj().T) / 2)[order][:, order])
-    entries = most(block, xp.abs(S[::step]).max(1))
+    block, shuffled = label[:, None] == label, xp.any(order[1:] < order[:-1])
+    S, D = when(
+        shuffled,
+        lambda order, parts: parts.map(lambda x: x[order][:, order]),
+        order,
+        matrix.parts.map(partial(_hermitian_part, ring)),
+    )
+    entries = most(block, rough_abs(S[::step]).max(1))
     value, U = _by_blocks(ring, S, label, eps * entries)
     scale = xp.maximum(most(block, xp.abs(value)), floor)
     radius = roundings(step * n) * eps * scale
@@ -48,31 +54,38 @@ def hermitian_pairs(
     same = group[:, None] == group
 
     # In each eigenspace of A_s, the basis that makes A_d diagonal too.
-    basis = spanned(ring, U).reshape(step * n, step * n)
-    G = _adjoint(ring, matmul(matmul(U, D.T), basis.conj().T))
-    G, inside = (G + G.conj().T) / 2, xp.repeat(xp.repeat(same, step, 0), step, 1)
-    slope = xp.diagonal(G)[::step].real
-    uneven = xp.abs(xp.where(inside, G, 0) - xp.diag(xp.repeat(mean(same, slope), step)))
-    split = most(same, uneven[::step].max(1)) > NEGLIGIBLE * rule.accuracy * rule.scale_d
+    basis = _adjoint(ring, U)
+    G = _hermitian_part(ring, _adjoint(ring, matmul(matmul(U.conj(), D), basis.T)))
+    top, inside = G[::step], xp.repeat(same, step, 1)
+    slope, own = xp.diagonal(G)[::step].real, xp.eye(step * n, dtype=bool)[::step]
+    uneven = rough_abs(xp.where(inside, top, 0) - xp.where(own, mean(same, slope)[:, None], 0))
+    split = most(same, uneven.max(1)) > NEGLIGIBLE * rule.accuracy * rule.scale_d
     value = xp.where(split, mean(same, value), value)
 
     # The dual part is U times a skew-Hermitian matrix, which keeps the basis unitary.
     gaps = value[:, None] - xp.repeat(value, step)
-    apart = ~inside[::step] & (gaps != 0)
-    steps = xp.where(apart, G.T[::step] / xp.where(apart, gaps, 1), 0)
+    apart = ~inside & (gaps != 0)
+    steps = top.conj() * xp.where(apart, 1 / xp.where(apart, gaps, 1), 0)
     fixed = G, xp.where(split, group, xp.arange(n, dtype=np.int32))
     state = slope, Parts(U, matmul(steps, basis))
     slope, vector = when(split.any(), partial(_turned, ring, eps), fixed, state)
 
-    vector = vector.map(lambda rows: rows[:, xp.argsort(order)])
+    vector = when(
+        shuffled, lambda order, v: v.map(lambda x: x[:, xp.argsort(order)]), order, vector
+    )
     scalars = Parts(value, slope).map(lambda x: scalar_of(ring, x).astype(S.dtype))
     claim, ones = xp.zeros(n, np.int32), xp.ones_like(value)
     return Pairs(scalars, vector, claim, target.merit(value), radius, ones, claim == 0)
 
 
-def _adjoint(ring: Ring, columns: Array) -> Array:
-    """The complex adjoint of the matrix whose columns are these rows."""
-    return spanned(ring, columns).reshape(-1, columns.shape[-1]).T
+def _adjoint(ring: Ring, top: Array) -> Array:
+    """The complex adjoint that has these as the first rows of its nodes."""
+    return spanned(ring, top).reshape(-1, top.shape[-1])
+
+
+def _hermitian_part(ring: Ring, x: Array) -> Array:
+    step = width(ring)
+    return _adjoint(ring, (x[::step] + x.T[::step].conj()) * 0.5)
 
 
 def _by_blocks(ring: Ring, matrix: Array, label: Array, noise: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from dqjax.solvers.rules.certify import blank_solution, certify, verdict
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import Parts, length, safe_length, width
+from dqjax.solvers.rules.rows import length, per_node, rough_abs, safe_length, width
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
 
@@ -62,8 +62,10 @@ class Structure(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Stored) -> "Structure":
-        n, step = matrix.n, width(matrix.ring)
-        standard, dual = matrix.parts.map(lambda x: xp.abs(x[::step]).reshape(n, n, step).max(2))
+        step = width(matrix.ring)
+        standard, dual = matrix.parts.map(
+            lambda x: per_node(xp.maximum, rough_abs(x[::step]), step)
+        )
         return cls(standard, reachable((standard != 0) | (dual != 0)))
 
     def rows_reach(self, matrix: Stored) -> Array:
@@ -157,15 +159,16 @@ def unitary_pairs(request: Request, problem: Problem) -> Solution:
     reach = Structure.of(matrix).reach
     pairs = hermitian_pairs(matrix, connected_labels(reach | reach.T), rule, target, eps)
     largest = length(pairs.value.standard).max()
-    claim = verdict(is_hermitian(matrix.parts, rule), Status.NOT_HERMITIAN)
+    claim = verdict(is_hermitian(matrix, rule), Status.NOT_HERMITIAN)
     pairs = pairs._replace(claim=pairs.claim + claim).first(matrix.ring, target, eps)
     return certify(matrix, rule.covering(largest), pairs.candidate)
 
 
-def is_hermitian(parts: Parts, rule: Rule) -> Array:
+def is_hermitian(matrix: Stored, rule: Rule) -> Array:
     """`dqjax.linalg.is_hermitian`, for the adjoints in a rule's units."""
-    gap_s, gap_d = parts.map(lambda x: length((x - x.conj().T).ravel()))
-    size_s, size_d = parts.map(lambda x: length(x.ravel()))
+    step = width(matrix.ring)
+    gap_s, gap_d = matrix.parts.map(lambda x: length(length(x[::step] - x.T[::step].conj())))
+    size_s, size_d = matrix.parts.map(lambda x: length(length(x[::step])))
     eps = rule.precision.eps
     rounding = 64 * eps * size_s * (rule.unit_s / rule.unit_d)
     return (gap_s <= eps**0.5 * size_s) & (gap_d <= eps**0.5 * size_d + rounding)

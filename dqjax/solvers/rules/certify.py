@@ -9,17 +9,17 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import select, xp
+from dqjax.runtime.backend import select, settled, xp
 from dqjax.solvers.rules.gauge import gauge_factor
 from dqjax.solvers.rules.matrix import Matrix
 from dqjax.solvers.rules.rows import (
     Parts,
     conjugate,
+    dot,
     dual_product,
     from_rows,
     inner,
     length,
-    normalised,
     scalar_of,
     times,
 )
@@ -67,13 +67,13 @@ def certify(
     ring, claim = matrix.ring, candidate.claim
     claimed = claim == Status.CONVERGED.value
     v, value = _in_gauge(ring, rule, candidate)
-    v = v.map(lambda z: _as_stored(rule, z))
+    v, value = settled((v.map(lambda z: _as_stored(rule, z)), value))
     product = matrix.both(v)
     value = dual_product(inner, ring, v, product) if value is None else value
     failed = value if restrict is None else restrict(value)
     value = select(claimed, _without_noise(ring, rule, v, value, candidate.value is None), failed)
     value = value if candidate.exact is None else select(*candidate.exact, value)
-    value = value.map(lambda z: _as_stored(rule, z))
+    value = settled(value.map(lambda z: _as_stored(rule, z)))
 
     expected = dual_product(times, ring, v, value)
     residual = Parts(product.standard - expected.standard, product.dual - expected.dual)
@@ -101,11 +101,15 @@ def certify(
 
 def _in_gauge(ring: Ring, rule: Rule, candidate: Candidate) -> tuple[Parts, Parts | None]:
     """The unit vector and any given value. Those of a failure stay as the method left them."""
-    v, claim = normalised(candidate.vector), candidate.claim
+    v, claim = candidate.vector, candidate.claim
     turned = (claim == Status.CONVERGED.value) | (claim == Status.DEFECTIVE.value)
     u = gauge_factor(ring, v, rule.precision.eps)
     u = select(turned, u, Parts(scalar_of(ring, xp.ones(claim.shape, u.dual.dtype)), 0 * u.dual))
-    v = dual_product(times, ring, v, u)
+    size = length(v.standard)[..., None]
+    slope = dot(v.standard, v.dual)[..., None] / size**2
+    factor = Parts(u.standard, u.dual - u.standard * slope).map(lambda x: x * (1 / size))
+    v, u, factor = settled((v, u, factor))
+    v = dual_product(times, ring, v, factor)
     # Without a dual part in A there is none in the pair, whatever the start held.
     v = Parts(v.standard, select(turned & ~rule.has_dual, xp.zeros_like(v.dual), v.dual))
     if candidate.value is None or not ring.tail:

@@ -12,7 +12,7 @@ from jax import Array
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.backend import is_hosted, matmul
+from dqjax.runtime.backend import matmul
 from dqjax.solvers.rules.rows import Parts, from_rows, to_matrix, to_rows, width
 
 
@@ -69,7 +69,7 @@ class Stored(NamedTuple):
 
 
 def _times(matrix: Array, z: Array) -> Array:
-    if is_hosted() or z.ndim == 1:
+    if z.ndim == 1 or hasattr(matrix, "nnz"):
         return matmul(matrix, z.T).T
     return matmul(z, matrix.T)
 

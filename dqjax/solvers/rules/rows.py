@@ -6,14 +6,19 @@ A scalar is a row of order 1. Leading axes broadcast.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import complex_of, is_hosted, xp
+
+_SIGNS = np.diag([1, 1, -1, 1])
+_PARTNER = np.array([[0, 0, 1, 0], [0, 0, 0, -1], [-1, 0, 0, 0], [0, 1, 0, 0]])
 
 
 class Parts(NamedTuple):
@@ -31,10 +36,36 @@ def width(ring: Ring) -> int:
     return 2 if ring.tail else 1
 
 
+def per_node(combine: Callable[[Array, Array], Array], x: Array, step: int) -> Array:
+    """The places of each entry, combined. A reduction along so short an axis is slow."""
+    return reduce(combine, (x[..., i::step] for i in range(step)))
+
+
+def rough_abs(z: Array) -> Array:
+    """|z| within a factor √2. Compiled, it is far quicker."""
+    return xp.abs(z) if is_hosted() else xp.maximum(xp.abs(z.real), xp.abs(z.imag))
+
+
+def _complex(x: Array) -> np.dtype:
+    return np.promote_types(x.dtype, np.complex64)
+
+
+def _reals(x: Any) -> Array:
+    return x.astype(x.dtype, "C", copy=False).view(np.finfo(x.dtype).dtype)
+
+
+def _mixed(x: Array, mixing: np.ndarray) -> Array:
+    """Each four reals times a matrix, which NumPy does far faster than it takes them apart."""
+    reals = _reals(x)
+    return reals.reshape(math.prod(reals.shape) // 4, 4) @ mixing.astype(reals.dtype)
+
+
 def to_rows(ring: Ring, x: Array) -> Array:
     """Vectors (..., n) over the ring as rows."""
     if not ring.tail:
         return x
+    if is_hosted():
+        return _mixed(x, _SIGNS).reshape(*x.shape[:-2], 4 * x.shape[-2]).view(_complex(x))
     pairs = [complex_of(x[..., 0], x[..., 1]), complex_of(-x[..., 2], x[..., 3])]
     return xp.stack(pairs, -1).reshape(*x.shape[:-2], 2 * x.shape[-2])
 
@@ -42,6 +73,8 @@ def to_rows(ring: Ring, x: Array) -> Array:
 def from_rows(ring: Ring, z: Array) -> Array:
     if not ring.tail:
         return z
+    if is_hosted():
+        return _mixed(z, _SIGNS).reshape(*z.shape[:-1], z.shape[-1] // 2, 4)
     first, second = z[..., ::2], z[..., 1::2]
     return xp.stack([first.real, first.imag, -second.real, second.imag], -1)
 
@@ -55,6 +88,9 @@ def to_matrix(ring: Ring, x: Array) -> Array:
     """The paper's J of one matrix, with its rows and columns in the order of `to_rows`."""
     if not ring.tail:
         return x
+    if is_hosted():
+        top = _reals(x).reshape(x.shape[0], 4 * x.shape[1]).view(_complex(x))
+        return spanned(ring, top).reshape(2 * x.shape[0], 2 * x.shape[1])
     a, b = complex_of(x[..., 0], x[..., 1]), complex_of(x[..., 2], x[..., 3])
     blocks = xp.stack([xp.stack([a, b], -1), xp.stack([-b.conj(), a.conj()], -1)], 1)
     return blocks.reshape(2 * x.shape[0], 2 * x.shape[1])
@@ -66,10 +102,8 @@ def from_matrix(ring: Ring, adjoint: Array) -> Array:
 
 def partner(z: Array) -> Array:
     """The row that, with a quaternion vector's own, spans its multiples. It is orthogonal to it."""
-    if is_hosted():  # NumPy is slow along a short last axis
-        other = np.empty_like(z, order="C")
-        other[..., ::2], other[..., 1::2] = -z[..., 1::2].conj(), z[..., ::2].conj()
-        return other
+    if is_hosted():
+        return _mixed(z, _PARTNER).view(z.dtype).reshape(*z.shape)
     pairs = z.reshape(*z.shape[:-1], z.shape[-1] // 2, 2)
     return (pairs[..., ::-1].conj() * np.array([-1, 1], z.dtype)).reshape(z.shape)
 
