@@ -23,6 +23,7 @@ from dqjax.runtime.memory import require_memory, size_of
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")
 Store = Callable[[Array, Array, Array], Array]  # puts the results of members into a batch
+_Flagged = tuple[Array, list[Array]]  # which members need the work, and what stays fixed
 
 # An accelerator's chunk has this much work space, if no member needs more by itself.
 _CHUNK_BYTES = 2**28
@@ -156,15 +157,24 @@ def _on_one_device(
     require_memory(size_of(state) + cost.space, f"a batch of {size:,}")
     member = cost.space + 4 * size_of((_marked(own, leaves), state)) // size
 
-    def chunked(destination: Destination, fixed: tuple[Array, list[Array]], state: State) -> State:
-        if destination.platform == "cpu":
-            chunk = max(cost.on_cpu, 0 if destination.exported else cost.by_numpy)
-            return _in_chunks(work, min(chunk, size), _scattered, own, *fixed, state)
-        most = 1 if cost.alone else size // _RARE_SHARE if cost.rare else size
-        chunk = max(1, min(most, _CHUNK_BYTES // member))
-        return _in_chunks(work, chunk, _gathered, own, *fixed, state)
+    def in_chunks(chunk: int, store: Store, fixed: _Flagged, state: State) -> State:
+        return _in_chunks(work, min(chunk, size), store, own, *fixed, state)
 
-    return deferred(chunked, (needed, leaves), varying(state))
+    def accelerated(_: Destination, fixed: _Flagged, state: State) -> State:
+        most = 1 if cost.alone else size // _RARE_SHARE if cost.rare else size
+        return in_chunks(max(1, min(most, _CHUNK_BYTES // member)), _gathered, fixed, state)
+
+    def by_numpy(destination: Destination, fixed: _Flagged, state: State) -> State:
+        chunk = cost.on_cpu if destination.exported else cost.by_numpy
+        return in_chunks(chunk, _scattered, fixed, state)
+
+    compiled = partial(in_chunks, cost.on_cpu, _scattered)
+    return lax.platform_dependent(
+        (needed, leaves),
+        varying(state),
+        cpu=partial(deferred, by_numpy) if cost.by_numpy else compiled,
+        default=partial(deferred, accelerated),
+    )
 
 
 def _in_chunks(

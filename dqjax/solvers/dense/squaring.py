@@ -54,6 +54,9 @@ _FIRST, _FIRST_SMALL = 4, 7
 _MARGIN = 1 / 16
 # Squaring stops at this exponent times the rounding error. Beyond it, rounding would break ties.
 _LONGEST = 1 / 8
+# A copy of λ would make the deflated matrix singular. A shift of this many rounding errors is
+# clear of wherever they have moved that copy.
+_CLEAR = 3
 _SOLVES = 3  # for the dual vector, at most
 # The exponent N bounds the gap to the next magnitude. At a Jordan block, the error in λ times N
 # is 1 or more however long the iteration runs.
@@ -102,15 +105,15 @@ class Squared(NamedTuple):
 def squared(matrix: Matrix, rule: Rule, standard: Array, start: Array) -> Squared:
     """The dominant pair, before it is certified. ``standard`` is A_s over its own ring."""
     search = _search(matrix, rule, standard, start)
-    v, t, residual = search.pair
+    v, _, residual = search.pair
+    t = (v.conj() * matrix.standard(v)).sum()  # a root of the quadratic is less accurate
     found = residual <= rule.precision.tolerance
 
-    # The shift keeps a repeated eigenvalue from making the matrix singular.
-    change = xp.maximum(
-        residual * xp.abs(t), rule.precision.eps * xp.maximum(rule.scale_s, xp.abs(t))
-    )
-    K = deflated(matrix.ring, to_matrix(matrix.ring, standard), v, t + change)
-    dual, condition = one_by_one(_corrections)(K, change, v, -matrix.dual(v), rule.accuracy)
+    rounding = rule.precision.eps * xp.maximum(rule.scale_s, xp.abs(t))
+    change = xp.maximum(residual * xp.abs(t), rounding)
+    shift = change + _CLEAR * rounding
+    K = deflated(matrix.ring, to_matrix(matrix.ring, standard), v, t + shift)
+    dual, condition = one_by_one(_corrections)(K, shift, v, -matrix.dual(v), rule.accuracy)
 
     error = condition * change / xp.abs(t)
     trusted = (condition <= _NEARLY_NORMAL) | (error * search.exponent <= _SEPARATED)
@@ -146,7 +149,7 @@ def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array) -> _Search:
         power = fori_loop(0, state.planned, lambda _, M: _unit(_square(M)), state.power)
         x = components(ring, from_rows(ring, state.pair.vector))
         x = fori_loop(0, steps, lambda _, x: _unit(matmul(power, _right(x, x.shape[1]))), x)
-        pair = _eigenpair(matrix, _as_row(ring, x))
+        pair = _eigenpair(matrix, _as_row(ring, x), state.pair.residual, eps)
         squarings = state.squarings + state.planned
         degree = state.degree * (1 << state.planned).astype(real)
         exponent = state.exponent + steps * degree
@@ -212,7 +215,7 @@ def _square(M: Array) -> Array:
     return xp.concatenate(parts, 1)
 
 
-def _eigenpair(matrix: Matrix, z: Array) -> _Pair:
+def _eigenpair(matrix: Matrix, z: Array, before: Array, eps: float) -> _Pair:
     """The best eigenpair in the span of a unit row z and its product."""
     ring, y = matrix.ring, matrix.standard(z)
     quotient = inner(ring, z, y)
@@ -227,11 +230,18 @@ def _eigenpair(matrix: Matrix, z: Array) -> _Pair:
     w = matrix.standard(p)
     above, corner = dot(z, w), dot(p, w) / size**2
     half = (corner - t.real) / 2
-    root = complex_of(t.real + half, xp.sqrt(-above - half**2))
+    root = complex_of(t.real + half, xp.copysign(xp.sqrt(-above - half**2), t.imag))
     u = y - root.conj() * z
     rest = length(w - above * z - corner * p)
     repeated = _Pair(u / length(u), root, rest / (length(u) * xp.abs(root)))
-    return select(4 * repeated.residual < simple.residual, repeated, simple)
+    # Near the real axis that leaves some of the conjugate, which no power removes. Doing it again
+    # does, and adds only noise that the next power will remove.
+    stuck = (2 * simple.residual > before) & (simple.residual < eps**0.5)
+    return select(
+        repeated.residual < xp.where(stuck, 4, 1 / 4).astype(size.dtype) * simple.residual,
+        repeated,
+        simple,
+    )
 
 
 def _corrections(
