@@ -36,7 +36,7 @@ def one_by_one(function: Callable[..., Result]) -> Callable[..., Result]:
     side by side on two cores wait for each other for ever.
     """
     if is_hosted():
-        return function
+        return partial(each, function)
     wrapped = custom_vmap(lenient(lambda *arguments: function(*arguments)))  # with no keywords
 
     @wrapped.def_vmap
@@ -104,14 +104,18 @@ class Factors(NamedTuple):
         return _by_transpose(self.triangles, b)[back]
 
 
+def _or_nan(function: Callable[..., Result], failed: Result, *arguments: Array) -> Result:
+    try:
+        return function(*arguments)
+    except np.linalg.LinAlgError:
+        return jax.tree.map(lambda x: x * np.nan, failed)
+
+
 def solve(matrix: Array, b: Array) -> Array:
     """The x with matrix @ x = b, for many columns."""
-    if not is_hosted():
-        return Factors.of(matrix).solve(b)
-    try:  # SciPy's threads would contend with those of the products around it
-        return xp.linalg.solve(matrix, b)
-    except np.linalg.LinAlgError:
-        return b * np.nan
+    if is_hosted():  # SciPy's threads would contend with those of the products around it
+        return each(partial(_or_nan, xp.linalg.solve), b, matrix, b)
+    return Factors.of(matrix).solve(b)
 
 
 def solve_upper(triangle: Array, b: Array) -> Array:
@@ -137,11 +141,8 @@ def no_tpu() -> Array:
 
 def eig(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a complex matrix, and its unit eigenvectors in columns."""
-    try:
-        value, vectors = one_by_one(xp.linalg.eig)(matrix)
-    except np.linalg.LinAlgError:
-        return matrix[0] * np.nan, matrix * np.nan
-    return value, vectors
+    call = partial(_or_nan, lambda x: tuple(xp.linalg.eig(x)))
+    return one_by_one(lambda x: call((x[0], x), x))(matrix)
 
 
 def eig_inside(matrix: Array, inside: Array) -> tuple[Array, Array]:
@@ -161,7 +162,9 @@ def eig_inside(matrix: Array, inside: Array) -> tuple[Array, Array]:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues of a Hermitian matrix, and its eigenvectors in columns."""
-    value, vectors = one_by_one(xp.linalg.eigh)(finite(matrix))
+    value, vectors = (xp.linalg.eigh if is_hosted() else one_by_one(jnp.linalg.eigh))(
+        finite(matrix)
+    )
     return value, vectors
 
 

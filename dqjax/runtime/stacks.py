@@ -26,20 +26,28 @@ _present: ContextVar[np.ndarray] = ContextVar("present")
 class Stack(NDArrayOperatorsMixin):
     """An array for each member that was present when it was made."""
 
-    __slots__ = "_array", "_members", "_part", "dtype", "ndim", "shape"
+    __slots__ = "_array", "_members", "_part", "_present", "ndim"
 
     def __init__(self, array: np.ndarray) -> None:
-        self._array, self._members = array, _present.get()
-        self._part = self._members, array
-        self.dtype, self.ndim, self.shape = array.dtype, array.ndim - 1, array.shape[1:]
+        self._array = self._part = array
+        self._members = self._present = _present.get()
+        self.ndim = array.ndim - 1
 
     @property
     def array(self) -> np.ndarray:
         """Those of the members that are present now, along a first axis."""
-        if (present := _present.get()) is not self._part[0]:
-            own = present is self._members
-            self._part = present, self._array[_ALL if own else self._members.searchsorted(present)]
-        return self._part[1]
+        if (present := _present.get()) is not self._present:
+            places = _ALL if present is self._members else self._members.searchsorted(present)
+            self._present, self._part = present, self._array[places]
+        return self._part
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._array.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._array.shape[1:]
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, out: Any = None) -> Any:
         """As in JAX, ``x += y`` makes a new array."""
@@ -63,9 +71,10 @@ class Stack(NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> Stack:
         """By slices and integers, or by one array after whole slices."""
-        *before, last = key = key if isinstance(key, tuple) else (key,)
-        if not any(isinstance(x, (Stack, np.ndarray)) for x in key):
+        key = key if isinstance(key, tuple) else (key,)
+        if _ARRAYS.isdisjoint(map(type, key)):
             return Stack(self.array[(_ALL, *key)])
+        *before, last = key
         if not all(isinstance(x, slice) and x == _ALL for x in before):
             raise TypeError("a stack takes an array as an index only after whole slices")
         if not isinstance(last, Stack):
@@ -75,9 +84,8 @@ class Stack(NDArrayOperatorsMixin):
         axes = np.arange(1, 1 + last.ndim)
         return Stack(np.moveaxis(taken, axes, axes + len(before)) if before else taken)
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        place = self[key]
-        np.copyto(place.array, _aligned((place, value))[1], "same_kind")
+    def __setitem__(self, index: int, row: Any) -> None:
+        self.array[:, index] = _spread(row)
 
     @property
     def real(self) -> Stack:
@@ -100,7 +108,8 @@ class Stack(NDArrayOperatorsMixin):
     def view(self, dtype: Any) -> Stack:
         return Stack(self.array.view(dtype))
 
-    def reshape(self, *shape: int) -> Stack:
+    def reshape(self, *sizes: Any) -> Stack:
+        shape = sizes[0] if sizes and isinstance(sizes[0], tuple) else sizes
         return Stack(self.array.reshape(len(self.array), *shape))
 
     def ravel(self) -> Stack:
@@ -126,6 +135,9 @@ class Stack(NDArrayOperatorsMixin):
         return self._reduced(np.logical_and, axis, keepdims)
 
 
+_ARRAYS = {Stack, np.ndarray}
+
+
 def _after(axis: int) -> int:
     return axis + (axis >= 0)
 
@@ -138,15 +150,24 @@ def _spread(x: Any) -> np.ndarray:
 
 
 def _aligned(operands: Sequence[Any]) -> list[Any]:
-    ndim = max(getattr(x, "ndim", 0) for x in operands)
-    return [
-        x.array[(_ALL, *(None,) * (ndim - x.ndim))] if isinstance(x, Stack) else x for x in operands
-    ]
+    """The operands as arrays that broadcast as each member's would."""
+    ndim, arrays = 0, []
+    for x in operands:
+        if (own := getattr(x, "ndim", 0)) > ndim:
+            ndim = own
+    for x in operands:
+        if type(x) is Stack:
+            x = x.array if x.ndim == ndim else x.array[(_ALL, *(None,) * (ndim - x.ndim))]
+        arrays.append(x)
+    return arrays
 
 
 def _matmul(a: Any, b: Any) -> Stack:
+    if max(a.ndim, b.ndim) > 2:
+        raise TypeError("a stack multiplies only vectors and matrices")
+    left, right = (x.array if type(x) is Stack else x for x in (a, b))
     product = np.matmul(
-        *_aligned((a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b))
+        left[..., None, :] if a.ndim == 1 else left, right[..., None] if b.ndim == 1 else right
     )
     return Stack(product.squeeze((-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1)))
 
@@ -181,7 +202,7 @@ _RULES: dict[Callable[..., Any], Callable[..., Any]] = {
     np.triu: lambda x, k=0: Stack(np.triu(x.array, k)),
     np.diag: _diag,
     np.diagonal: lambda x: Stack(x.array.diagonal(0, 1, 2)),
-    np.reshape: lambda x, shape: x.reshape(*shape),
+    np.reshape: Stack.reshape,
     np.broadcast_to: lambda x, size: x + np.zeros(size, x.dtype),
     np.squeeze: lambda x, axis: Stack(x.array.squeeze(_after(axis))),
     np.swapaxes: lambda x, a, b: Stack(x.array.swapaxes(_after(a), _after(b))),

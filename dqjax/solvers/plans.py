@@ -10,6 +10,7 @@ from dqjax.operators.dense import Dense
 from dqjax.operators.host import is_filled
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.runtime.backend import is_hosted
 from dqjax.runtime.host import numpy_on_cpu, through_host
 from dqjax.runtime.members import Cost
 from dqjax.runtime.memory import fits, size_of
@@ -65,9 +66,9 @@ def _squaring(A: LinearMap) -> Stage:
     return Stage(squaring, Cost(work_space(A) // 4, rare=False, on_cpu=_together(A)))
 
 
-def _dense(A: LinearMap, rare: bool) -> Stage:
+def _dense(A: LinearMap, rare: bool, method: Method | None = None) -> Stage:
     cost = Cost(work_space(A), rare, by_numpy=_STACKED_BYTES // work_space(A))
-    return Stage(_dense_by_numpy, cost, general=True)
+    return Stage(method or _dense_by_numpy, cost, general=True)
 
 
 def _krylov() -> Stage:
@@ -86,11 +87,15 @@ def dominant_plan(A: LinearMap, request: Request, method: str) -> Plan:
         return Plan(stages, partial(_if_small, stages))
     first = [Stage(split_power, Cost(rare=False))] * (A.n > _SPLIT_FROM)
     if A.n <= SMALL:
-        stages = [_squaring(A), _dense(A, True)]
+        stages = [_squaring(A), _dense(A, True, _rest_by_numpy)]
         return Plan([*first, *stages], partial(_if_sparse, request, stages))
     if isinstance(A, Dense) and A.n <= _LARGEST_SQUARED and fits(work_space(A) // 4, A):
         first.append(_squaring(A))
-    later = [_dense(A, True)] if isinstance(A, Dense) and A.n <= _KRYLOV_FROM else _iterating(A)
+    later = (
+        [_dense(A, True, _rest_by_numpy)]
+        if isinstance(A, Dense) and A.n <= _KRYLOV_FROM
+        else _iterating(A)
+    )
     return Plan([*first, *later], partial(_if_graph, _COMPILED_PRODUCT))
 
 
@@ -163,6 +168,13 @@ def _by_numpy(method: Method, request: Request, problem: Problem) -> Solution:
     return numpy_on_cpu(partial(method, request), stored, blank, work_space(A))
 
 
+def _rest(request: Request, problem: Problem) -> Solution:
+    """What squaring left. A diagonalisation solves most of it, and NumPy need not compile one."""
+    methods = [diagonalized, dense_pairs] if is_hosted() else [dense_pairs]
+    return in_turn([Stage(method) for method in methods], request._replace(single=False), problem)
+
+
+_rest_by_numpy = partial(_by_numpy, _rest)
 _dense_by_numpy, _diagonalized_by_numpy, _unitary_by_numpy = (
     partial(_by_numpy, f) for f in (dense_pairs, diagonalized, unitary_pairs)
 )

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import branch, fori_loop, is_hosted, matmul, put, xp
+from dqjax.solvers.rules.rows import rough_abs
 
 
 class Solved(NamedTuple):
@@ -43,16 +44,17 @@ def standard_vectors(T: Array, tied: Array, together: Array) -> Solved:
         i = order - 1 - step
         total = _from_below(strict, i, solved.vectors)
         entries = solved.vectors[i] + total * inverse_gaps[i]
-        sizes = xp.abs(entries.real) + xp.abs(entries.imag)
+        sizes = rough_abs(entries)
 
         def shrunk(solved: Solved) -> Solved:
             factor = 1 / xp.maximum(1, xp.where(together, sizes, 0).max(1))
             return Solved(solved.vectors * factor, solved.coupling * factor)
 
-        solved = Solved(put(solved.vectors, i, entries), put(solved.coupling, i, total * tied[i]))
+        solved = Solved(put(solved.vectors, i, entries), put(solved.coupling, i, total))
         return branch(sizes.max() > largest, shrunk, solved)
 
-    return fori_loop(0, order, row, Solved(xp.eye(order, dtype=T.dtype), xp.zeros_like(T)))
+    Z, totals = fori_loop(0, order, row, Solved(xp.eye(order, dtype=T.dtype), xp.zeros_like(T)))
+    return Solved(Z, xp.where(tied, totals, 0))
 
 
 def dual_vectors(T: Array, G: Array, Z: Array, tied: Array, given: Array, known: Array) -> Solved:
