@@ -87,8 +87,8 @@ def dominant_plan(A: LinearMap, request: Request, method: str) -> Plan:
         return Plan(stages, partial(_if_small, stages))
     first = [Stage(split_power, Cost(rare=False))] * (A.n > _SPLIT_FROM)
     if A.n <= SMALL:
-        stages = [_squaring(A), _dense(A, True, _rest_by_numpy)]
-        return Plan([*first, *stages], partial(_if_sparse, request, stages))
+        stages = [*first, _squaring(A), _dense(A, True, _rest_by_numpy)]
+        return Plan(stages, partial(_if_sparse, request, stages))
     if isinstance(A, Dense) and A.n <= _LARGEST_SQUARED and fits(work_space(A) // 4, A):
         first.append(_squaring(A))
     later = (

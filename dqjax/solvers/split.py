@@ -8,11 +8,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import fori_loop, while_loop
+from dqjax.algebra.rings import COMPLEX
+from dqjax.runtime.backend import fori_loop, is_hosted, while_loop, xp
 from dqjax.solvers.rules.certify import Candidate, certify, verdict
+from dqjax.solvers.rules.matrix import Mapped, Stored
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import (
@@ -48,11 +50,16 @@ class _State(NamedTuple):
 
 def split_power(_: Request, problem: Problem) -> Solution:
     """The dominant pair of one matrix, or the status MAX_ITER."""
-    rule, matrix = problem.mapped()
+    rule, matrix = problem.measured(
+        Stored.of(problem.dense()) if is_hosted() else Mapped(problem.A)
+    )
     A, ring, tolerance = problem.A, problem.A.ring, rule.precision.tolerance
 
+    # Compiled steps keep to the layout of A's own products, and NumPy's to rows.
+    layout = COMPLEX if is_hosted() else ring
+
     def product(x: Array) -> Array:
-        return A.apply_standard(x) * (1 / rule.unit_s)
+        return matrix.standard(x) if is_hosted() else A.apply_standard(x) * (1 / rule.unit_s)
 
     def beyond(v: Array, y: Array) -> Array:
         return y - times(ring, v, inner(ring, v, y))
@@ -71,19 +78,19 @@ def split_power(_: Request, problem: Problem) -> Solution:
                 x, residual, state.allowed / _FALL, running, state.blocks + 1, state.growth + growth
             )
 
-        zero = jnp.zeros_like(allowed)
-        start = _State(x, zero + jnp.inf, allowed, allowed > 0, jnp.zeros((), jnp.int32), zero)
+        zero = xp.zeros_like(allowed)
+        start = _State(x, zero + xp.inf, allowed, allowed > 0, xp.zeros((), np.int32), zero)
         return while_loop(lambda state: state.running, advance, start)
 
     def standard_block(z: Array) -> tuple[Array, Array, Array]:
-        z = to_rows(ring, fori_loop(1, _BLOCK, lambda _, x: product(x), from_rows(ring, z)))
+        z = to_rows(layout, fori_loop(1, _BLOCK, lambda _, x: product(x), from_rows(layout, z)))
         size = safe_length(z)
         z = z / size
         y = matrix.standard(z)
         gain = length(y)
-        return y / gain, length(beyond(z, y)) / gain, jnp.log(size * gain)
+        return y / gain, length(beyond(z, y)) / gain, xp.log(size * gain)
 
-    allowed = jnp.where(rule.finite, _HEAD_START, 0).astype(A.real_dtype)
+    allowed = xp.where(rule.finite, _HEAD_START, 0).astype(rule.unit_s.dtype)
     first = run(standard_block, to_rows(ring, problem.start()), allowed, _MARGIN * rule.accuracy)
     found = first.residual <= tolerance
     t, turn = complex_form(ring, inner(ring, first.x, matrix.standard(first.x)))
@@ -91,22 +98,22 @@ def split_power(_: Request, problem: Problem) -> Solution:
     change = matrix.dual(v)
 
     def dual_block(z: Array) -> tuple[Array, Array, Array]:
-        inverse, forcing = ring.embed(1 / t), from_rows(ring, change)
+        inverse, forcing = (1 / t if is_hosted() else ring.embed(1 / t)), from_rows(layout, change)
 
         def step(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-            return ring.multiply(product(last[0]) + forcing, inverse), last[0]
+            return layout.multiply(product(last[0]) + forcing, inverse), last[0]
 
-        x, before = fori_loop(0, _BLOCK, step, (from_rows(ring, z),) * 2)
-        x, moved = beyond(v, to_rows(ring, jnp.stack([x, x - before])))
-        return x, length(moved) * jnp.abs(t), jnp.zeros_like(allowed)
+        x, before = fori_loop(0, _BLOCK, step, (from_rows(layout, z),) * 2)
+        x, moved = beyond(v, to_rows(layout, xp.stack([x, x - before])))
+        return x, length(moved) * xp.abs(t), xp.zeros_like(allowed)
 
-    allowed = jnp.where(found, _HEAD_START**2 * (1 + length(change)), 0)
-    second = run(dual_block, jnp.zeros_like(v), allowed, rule.accuracy / 2)
+    allowed = xp.where(found, _HEAD_START**2 * (1 + length(change)), 0)
+    second = run(dual_block, xp.zeros_like(v), allowed, rule.accuracy / 2)
 
     # The start grows by λ at each step, and once by the condition number times its own share.
-    steps = _BLOCK * first.blocks.astype(A.real_dtype)
-    condition = jnp.maximum(1, jnp.exp(first.growth - steps * jnp.log(jnp.abs(t))) * A.n**0.5)
-    change = jnp.maximum(first.residual, rule.precision.eps * rule.scale_s / jnp.abs(t))
+    steps = _BLOCK * first.blocks.astype(rule.unit_s.dtype)
+    condition = xp.maximum(1, xp.exp(first.growth - steps * xp.log(xp.abs(t))) * A.n**0.5)
+    change = xp.maximum(first.residual, rule.precision.eps * rule.scale_s / xp.abs(t))
     found &= condition * change <= _LARGEST_ERROR * tolerance
     # A loose tol is no reason to stop early: only full convergence shows that λ is dominant.
     found &= second.residual <= rule.precision.ceiling

@@ -28,7 +28,7 @@ from dqjax.solvers.linear.correction import (
     shifted,
     solve_projected,
 )
-from dqjax.solvers.linear.gmres import Result, gmres, project_out
+from dqjax.solvers.linear.gmres import Map, Result, gmres, project_out
 from dqjax.solvers.rules.certify import certify, code
 from dqjax.solvers.rules.matrix import Entries, Mapped, Matrix, Stored
 from dqjax.solvers.rules.ordering import Request, Target
@@ -130,6 +130,9 @@ def _extend(search: Search, space: Subspace) -> _Extension:
         earlier = xp.where(place < j * step, triangle, 0)
         X = spanned(matrix.ring, leading(state.dual, space.size)).reshape(rows.shape)
         carried, change = matmul(earlier[: len(X)], X), matrix.dual(v)
+        # Beside a Jordan block's ring, an inverse would be all rounding error.
+        sound = search.inverse is None and is_hosted() and space.ring == 0
+        near = search.factorise(t, space.products // search.k) if sound else None
 
         def solve(turn: Array, state: _Extension) -> _Extension:
             """First for the dual part of A, and then roughly for a random change."""
@@ -141,7 +144,7 @@ def _extend(search: Search, space: Subspace) -> _Extension:
             rtol = xp.where(
                 rough, _ROUGH / dimension**0.5, _MARGIN * rule.accuracy / xp.maximum(1, length(b))
             )
-            x, converged, steps = _solve(search, space, value, b, rtol, state.products)
+            x, converged, steps = _solve(search, space, near, value, b, rtol, state.products)
             y, along = split(matrix.standard(x) + xp.where(rough, z, change))
             error = length(split(y - t * x - carried)[0])
             size = xp.maximum(xp.maximum(1, length(b)), search.hermitian * length(x))
@@ -191,7 +194,7 @@ def _conditions(search: Search, space: Subspace, extension: _Extension) -> Array
 
 
 def _solve(
-    search: Search, space: Subspace, t: Array, b: Array, rtol: Array, spent: Array
+    search: Search, space: Subspace, near: Map | None, t: Array, b: Array, rtol: Array, spent: Array
 ) -> Result:
     """The x beyond the subspace with A_s x - x t = b there. Its steps count products."""
     standard, rows = search.matrix.standard, space.flat
@@ -200,8 +203,8 @@ def _solve(
     )
     if search.inverse is not None:
         return solve_projected(standard, rows, t, b, search.transform(rows, b, 1), rtol, left)
-    if not search.dominant:
-        return solve_projected(standard, rows, t, b, lambda z: z, rtol, left)
+    if near is not None or not search.dominant:
+        return solve_projected(standard, rows, t, b, near or (lambda z: z), rtol, left)
     result = solve_projected(standard, rows, t, b, neumann(standard, t), rtol, left // DEGREE)
     return result._replace(steps=result.steps * DEGREE)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ class Search(NamedTuple):
     hermitian: Array
     inverse: Inverse | None
     seed: Array | int
+    # Given t and a number of products, a solve close to that with A_s - t, if it costs no more.
+    factorise: Callable[[Array, Array], Map | None] = lambda *_: None
 
     @property
     def k(self) -> int:

@@ -59,7 +59,9 @@ def solve_projected(
     def projected(z: Array) -> Array:
         return project_out(rows, precondition(z))[0]
 
-    return gmres(product, projected, beyond(rows, b) * scale, rtol, max_steps)
+    result = gmres(product, projected, beyond(rows, b) * scale, rtol, max_steps)
+    # An inverse magnifies the rows, and what one projection leaves of them with it.
+    return result._replace(x=project_out(rows, result.x)[0])
 
 
 def beyond(rows: Array, b: Array) -> Array:

@@ -1,7 +1,8 @@
 """Sparse LU of a shifted standard part. The factors of the last solve serve its derivative."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from dqjax.solvers.sparse.adjoint import Sparse
 _PIVOT = 100
 # Eliminating a separator of s rows costs about as much as s³ over this many entries of a product.
 _SEPARATOR_SPEED = 2
+# Projecting an eigenvector out of a solve this far from its eigenvalue leaves ten digits.
+_ASIDE = 1e-6
 # The steps that a solve may take with factors from another shift, and with none.
 _NEAR_STEPS, _PLAIN_STEPS = 100, 5000
 
@@ -62,6 +65,19 @@ def factor_cost(standard: Sparse) -> float:
     place[order] = np.arange(len(order))
     widest = (place[order[1:]] - place[parent[order[1:]]]).max(initial=0)
     return float(widest) ** 3 / _SEPARATOR_SPEED / max(1, standard.nnz)
+
+
+def solves_near(standard: Sparse) -> Callable[[Array, Array], Map | None]:
+    """For an eigenvalue t, a solve close to that with standard - t, if so many products buy it."""
+    cost = cache(lambda: factor_cost(standard))
+
+    def solve_near(t: Array, products: Array) -> Map | None:
+        if cost() > products:
+            return None
+        factors = factorise(standard, t + _ASIDE * max(1, abs(t)))
+        return None if factors.lu is None else factors.solve
+
+    return solve_near
 
 
 # SuperLU ties its memory to the thread that factorised, and XLA's callback threads keep no Python

@@ -28,14 +28,14 @@ from dqjax.solvers.rules.starts import probe, probe_row
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Status
 from dqjax.solvers.sparse.adjoint import discs, node_sizes
-from dqjax.solvers.sparse.factors import factor_cost, factorise_and_keep
+from dqjax.solvers.sparse.factors import factor_cost, factorise_and_keep, solves_near
 from dqjax.solvers.sparse.lanczos import end_pairs
 
 # Products alone find the small end of a Laplacian's spectrum in about this many times √n, on the
 # meshes whose factors are cheap.
 _PRODUCTS = 30
 # Above this order, squaring a sparse matrix takes too long to try unasked.
-_LARGEST_SQUARED = 1024
+_LARGEST_RING = 1024
 # Balancing is kept if this many sweeps shrink the matrix by this factor.
 _SWEEPS, _WORTHWHILE = 30, 4
 
@@ -77,7 +77,7 @@ def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
     request, claim = target.request, found.pairs.claim[0]
     unfinished = Status.MAX_ITER in (claim, found.cause) and claim != Status.CONVERGED
     # A caller who allows fewer products than the order has asked for little work.
-    affordable = matrix.n <= min(_LARGEST_SQUARED, request.max_products)
+    affordable = matrix.n <= min(_LARGEST_RING, request.max_products)
     return request.which == "LM" and request.k == 1 and bool(unfinished) and affordable
 
 
@@ -96,7 +96,15 @@ def _by_squaring(matrix: Stored, rule: Rule, failed: Found) -> Found | None:
 
 
 def _iterated(matrix: Stored, rule: Rule, target: Target, seed: int) -> Found:
-    search = Search(matrix, rule, target, is_hermitian(matrix, rule), None, seed)
+    search = Search(
+        matrix,
+        rule,
+        target,
+        is_hermitian(matrix, rule),
+        None,
+        seed,
+        solves_near(matrix.parts.standard),
+    )
     if search.hermitian:
         return _hermitian(matrix, search)
     if (scaling := _scaling(matrix)) is not None:
