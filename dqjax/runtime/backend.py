@@ -20,6 +20,7 @@ from dqjax.algebra.blocks import any_member
 from dqjax.algebra.quaternion import HIGHEST
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, deferred
+from dqjax.runtime.memory import size_of
 from dqjax.runtime.stacks import Stack, for_any, making, narrowed
 
 State = TypeVar("State")
@@ -28,6 +29,8 @@ State = TypeVar("State")
 # the product does.
 _FUSED_PRODUCT = 100**2
 
+# Above this many bytes, a copy costs more than work that is repeated.
+_LARGEST_SETTLED = 2**18
 _MAKERS = frozenset({"broadcast_to", "eye", "full", "ones", "zeros"})
 
 _hosted = ContextVar("hosted", default=False)
@@ -96,7 +99,9 @@ def unless_idle(flag: Array, function: Callable[[State], State], state: State) -
 
 def settled(state: State) -> State:
     """The state, stored. XLA would fuse its making into each reader, and so repeat it."""
-    return state if is_hosted() else deferred(_stored, None, state)
+    if is_hosted() or size_of(state) > _LARGEST_SETTLED:
+        return state
+    return deferred(_stored, None, state)
 
 
 def _stored(destination: Destination, _: None, state: State) -> State:

@@ -22,7 +22,6 @@ from dqjax.runtime.memory import require_memory, size_of
 
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")
-Store = Callable[[Array, Array, Array], Array]  # puts the results of members into a batch
 _Flagged = tuple[Array, list[Array]]  # which members need the work, and what stays fixed
 
 # An accelerator's chunk has this much work space, if no member needs more by itself.
@@ -48,6 +47,13 @@ class Cost(NamedTuple):
 
 
 _DEFAULT = Cost()
+
+
+class _Access(NamedTuple):
+    """How members are taken out of a batch, and their results put in."""
+
+    take: Callable[[Array, Any], Any]
+    store: Callable[[Array, Array, Array], Array]
 
 
 def when(
@@ -157,18 +163,18 @@ def _on_one_device(
     require_memory(size_of(state) + cost.space, f"a batch of {size:,}")
     member = cost.space + 4 * size_of((_marked(own, leaves), state)) // size
 
-    def in_chunks(chunk: int, store: Store, fixed: _Flagged, state: State) -> State:
-        return _in_chunks(work, min(chunk, size), store, own, *fixed, state)
+    def in_chunks(chunk: int, access: _Access, fixed: _Flagged, state: State) -> State:
+        return _in_chunks(work, min(chunk, size), access, own, *fixed, state)
 
     def accelerated(_: Destination, fixed: _Flagged, state: State) -> State:
         most = 1 if cost.alone else size // _RARE_SHARE if cost.rare else size
-        return in_chunks(max(1, min(most, _CHUNK_BYTES // member)), _gathered, fixed, state)
+        return in_chunks(max(1, min(most, _CHUNK_BYTES // member)), _ON_ACCELERATOR, fixed, state)
 
     def by_numpy(destination: Destination, fixed: _Flagged, state: State) -> State:
         chunk = cost.on_cpu if destination.exported else cost.by_numpy
-        return in_chunks(chunk, _scattered, fixed, state)
+        return in_chunks(chunk, _ON_CPU, fixed, state)
 
-    compiled = partial(in_chunks, cost.on_cpu, _scattered)
+    compiled = partial(in_chunks, cost.on_cpu, _ON_CPU)
     return lax.platform_dependent(
         (needed, leaves),
         varying(state),
@@ -180,7 +186,7 @@ def _on_one_device(
 def _in_chunks(
     work: Callable[..., State],
     chunk: int,
-    store: Store,
+    access: _Access,
     own: list[bool],
     needed: Array,
     leaves: list[Array],
@@ -192,12 +198,25 @@ def _in_chunks(
     def step(i: Array, state: State) -> State:
         # The last member fills what is left of the last chunk.
         members = line[i if chunk == 1 else jnp.minimum(i * chunk + jnp.arange(chunk), count - 1)]
-        taken, before = jax.tree.map(lambda x: x[members], (mine, state))
+        taken, before = access.take(members, (mine, state))
         run = work if chunk == 1 else jax.vmap(work, ([0 if x else None for x in own], 0))
         after = run(_filled(taken, leaves), before)
-        return jax.tree.map(partial(store, members), state, after)
+        return jax.tree.map(partial(access.store, members), state, after)
 
     return fori_loop(0, -(-count // chunk), step, state)
+
+
+def _taken(members: Array, arrays: State) -> State:
+    return jax.tree.map(lambda x: x[members], arrays)
+
+
+def _sliced(members: Array, arrays: State) -> State:
+    """On a CPU, XLA splits a gather from so large an array among threads, which is far slower."""
+    if members.ndim == 0:
+        return _taken(members, arrays)
+    run = partial(lax.dynamic_slice_in_dim, start_index=members[0], slice_size=len(members))
+    in_a_row = jnp.all(jnp.diff(members) == 1)
+    return lax.cond(in_a_row, partial(jax.tree.map, run), partial(_taken, members), arrays)
 
 
 def _scattered(members: Array, x: Array, new: Array) -> Array:
@@ -211,6 +230,9 @@ def _gathered(members: Array, x: Array, new: Array) -> Array:
         return lax.dynamic_update_index_in_dim(x, new, members, 0)
     place = jnp.full(len(x), -1).at[members].max(jnp.arange(len(members)))
     return select(place >= 0, new[place], x)
+
+
+_ON_CPU, _ON_ACCELERATOR = _Access(_sliced, _scattered), _Access(_taken, _gathered)
 
 
 def _marked(marks: list[bool], leaves: list[Array]) -> list[Array | None]:

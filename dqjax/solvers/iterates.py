@@ -13,7 +13,7 @@ from dqjax.algebra.components import Apart, Components, totals
 from dqjax.algebra.dual import Dual, DualNumber
 from dqjax.algebra.norms import part_norms
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.backend import select
+from dqjax.runtime.backend import select, settled
 from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import Parts, from_rows, normalised, to_rows
@@ -40,7 +40,7 @@ class Iterates(NamedTuple):
     def product(self, v: Iterate) -> Iterate:
         rule = self.rule
         y = self.A.apply(v.from_parts(v.standard, v.dual * (rule.unit_d / rule.unit_s)))
-        return y.from_parts(y.standard * (1 / rule.unit_s), y.dual * (1 / rule.unit_d))
+        return settled(y.from_parts(y.standard * (1 / rule.unit_s), y.dual * (1 / rule.unit_d)))
 
     def quotient_and_scale(self, v: Iterate, y: Iterate) -> tuple[Apart, DualNumber]:
         """v* y and 1 / ‖y‖, in one pass."""

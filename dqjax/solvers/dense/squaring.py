@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.quaternion import INDEX, SIGN
+from dqjax.algebra.quaternion import INDEX, SIGN, TABLE
 from dqjax.algebra.rings import Ring
 from dqjax.operators.dense import Dense
 from dqjax.runtime.backend import (
@@ -190,6 +190,8 @@ def _as_row(ring: Ring, x: Array) -> Array:
 
 def _right(x: Array, count: int) -> Array:
     """The real matrix that multiplies by x on the right. Components lie side by side."""
+    if is_hosted() and x.shape[1] == count:  # one call to NumPy in place of twenty
+        return (x @ TABLE[:count, :count, :count].astype(x.dtype)).reshape(-1, count)
     parts = xp.split(x, count, 1)
     signed = [[parts[INDEX[p, c]] * int(SIGN[p, c]) for c in range(count)] for p in range(count)]
     return xp.concatenate([xp.concatenate(row, 1) for row in signed])
