@@ -14,6 +14,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from dqjax.runtime.backend import is_hosted, on_host
 from dqjax.runtime.blas import one_blas_thread
 from dqjax.runtime.devices import varying
+from dqjax.runtime.foreign import foreign_call
 from dqjax.runtime.lowering import Destination, deferred
 from dqjax.runtime.stacks import stacked
 
@@ -54,15 +55,12 @@ def through_host(
     state: State,
 ) -> State:
     """``hosted(fixed, state)`` by a callback; or ``portable``, in a program that is exported."""
-    types = _types(state)
-
-    def call(fixed: Fixed, state: State) -> State:
-        return _typed(with_numpy(hosted, fixed, state), types)
 
     def choose(destination: Destination, fixed: Fixed, state: State) -> State:
         if destination.exported:
             return portable(fixed, state)
-        return called_back(call, types, jax.tree.map(_plain, fixed), state)
+        call = partial(with_numpy, hosted)
+        return called_back(call, _types(state), jax.tree.map(_plain, fixed), state)
 
     return deferred(choose, fixed, varying(state))
 
@@ -76,21 +74,21 @@ def numpy_on_cpu(
     """
     if is_hosted():
         return function(fixed)
-    types = _types(like)
 
-    def call(members: np.ndarray, fixed: Fixed) -> State:
-        flat = jax.tree.map(lambda x: x.reshape(members.size, *x.shape[members.ndim :]), fixed)
-        result = with_numpy(partial(_of_members, function), flat, space=space)
-        shaped = jax.tree.map(lambda x: x.reshape(members.shape + x.shape[1:]), result)
-        return _typed(shaped, types)
-
-    def choose(destination: Destination, fixed: Fixed, _: State) -> State:
+    def choose(destination: Destination, fixed: Fixed, like: State) -> State:
         if destination.exported or destination.platform != "cpu":
             return function(fixed)
+        call = partial(with_numpy, partial(_of_batch, function), space=space)
         arguments = np.zeros((), bool), jax.tree.map(_plain, fixed)
-        return called_back(call, types, *arguments, vmap_method="broadcast_all")
+        return called_back(call, _types(like), *arguments, vmap_method="broadcast_all")
 
     return deferred(choose, fixed, varying(like))
+
+
+def _of_batch(function: Callable[[Fixed], State], batch: np.ndarray, members: Fixed) -> State:
+    """For arrays that lead with the axes of ``batch``, of which there may be any number."""
+    flat = jax.tree.map(lambda x: x.reshape(batch.size, *x.shape[batch.ndim :]), members)
+    return jax.tree.map(lambda x: x.reshape(batch.shape + x.shape[1:]), _of_members(function, flat))
 
 
 def _of_members(function: Callable[[Fixed], State], members: Fixed) -> State:
@@ -111,25 +109,26 @@ def _types(tree: object) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
 
 
-def _typed(tree: State, types: Any) -> State:
-    return jax.tree.map(lambda x, like: np.asarray(x, like.dtype), tree, types)
-
-
 def called_back(
     function: Callable[..., object], types: Any, *arguments: object, vmap_method: str = "sequential"
 ) -> Any:
     """`jax.pure_callback`, but one that cannot hang.
 
     That has XLA's pool of CPU threads copy its arguments, and so waits for ever once the programs
-    that are calling back hold all of those threads.
+    that are calling back hold all of those threads. On a CPU, a function that can be pickled also
+    lets the program be saved.
     """
 
+    def typed(*arguments: object) -> Any:
+        return jax.tree.map(lambda x, like: np.asarray(x, like.dtype), function(*arguments), types)
+
     def in_place(_: object, results: object, *buffers: object) -> None:
-        values = function(*jax.tree.map(lambda buffer: np.asarray(buffer).copy(), buffers))
+        values = typed(*jax.tree.map(lambda buffer: np.asarray(buffer).copy(), buffers))
         jax.tree.map(lambda buffer, x: np.copyto(np.asarray(buffer), x), results, values)
 
     return jax.lax.platform_dependent(
         *arguments,
-        cpu=buffer_callback(in_place, types, vmap_method=vmap_method),
-        default=partial(jax.pure_callback, function, types, vmap_method=vmap_method),
+        cpu=foreign_call(function, types, arguments, vmap_method)
+        or buffer_callback(in_place, types, vmap_method=vmap_method),
+        default=partial(jax.pure_callback, typed, types, vmap_method=vmap_method),
     )
