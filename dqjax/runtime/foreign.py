@@ -5,10 +5,12 @@ in the persistent cache. Here the program holds the function itself, pickled, an
 XLA's foreign function interface. The structures are those of `xla/ffi/api/c_api.h`.
 """
 
+import atexit
 import ctypes
 import functools
 import math
 import pickle
+import threading
 import traceback
 from collections.abc import Callable
 from ctypes import POINTER, Structure, c_char, c_char_p, c_int, c_int64, c_size_t, c_void_p
@@ -17,7 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
-TARGET = "dqjax_python"
+TARGET = "dqjax_callback"
 # The structures have been compared with the header of each JAX before this one.
 _FIRST_UNCHECKED = 0, 13
 _VERSION, _METADATA, _INTERNAL_ERROR = (0, 2), 1, 13
@@ -61,6 +63,7 @@ _Frame = _structure(
 )
 
 _loaded = functools.lru_cache(256)(pickle.loads)
+_in_use = threading.Event()
 
 
 def _arrays(buffers: Any, dtypes: list[np.dtype]) -> list[np.ndarray]:
@@ -69,7 +72,7 @@ def _arrays(buffers: Any, dtypes: list[np.dtype]) -> list[np.ndarray]:
     for pointer, dtype in zip(buffers.items[: buffers.count], dtypes, strict=True):
         shape = pointer.contents.sizes[: pointer.contents.rank]
         size = math.prod(shape) * dtype.itemsize
-        memory = (c_char * size).from_address(pointer.contents.data) if size else bytearray()
+        memory: Any = (c_char * size).from_address(pointer.contents.data) if size else bytearray()
         arrays.append(np.frombuffer(memory, dtype).reshape(shape))
     return arrays
 
@@ -82,6 +85,7 @@ def _handle(pointer: Any) -> int | None:
         metadata.version, metadata.traits = _Version(ctypes.sizeof(_Version), None, *_VERSION), 0
         return None
     try:
+        _in_use.set()
         text = frame.texts.items[0].contents
         function, tree, given, wanted = _loaded(ctypes.string_at(text.start, text.length))
         results = function(*tree.unflatten(x.copy() for x in _arrays(frame.given, given)))
@@ -93,6 +97,14 @@ def _handle(pointer: Any) -> int | None:
             _Error(ctypes.sizeof(_Error), None, message, _INTERNAL_ERROR)
         )
     return None
+
+
+@atexit.register
+def _finish() -> None:
+    """A program left running would call a Python that is gone. A device runs them in order."""
+    for device in jax.local_devices(backend="cpu") if _in_use.is_set() else ():
+        x = jax.device_put(np.ones((32, 32), np.float32), device)  # a smaller one jumps the queue
+        (x @ x).block_until_ready()
 
 
 def _register() -> bool:
@@ -107,7 +119,7 @@ def _register() -> bool:
     return True
 
 
-_registered = _register()
+AVAILABLE = _register()
 
 
 def foreign_call(
@@ -115,12 +127,15 @@ def foreign_call(
 ) -> Callable[..., Any] | None:
     """A function of such arguments for a program to call, or None if there can be none."""
     (given, tree), (wanted, results) = jax.tree.flatten(arguments), jax.tree.flatten(types)
-    if not _registered:
+    if not AVAILABLE:
         return None
     dtypes = ([jax.typeof(x).dtype for x in given], [np.dtype(x.dtype) for x in wanted])
     try:
         text = pickle.dumps((function, tree, *dtypes))
-    except (pickle.PicklingError, AttributeError):
+    except (pickle.PicklingError, AttributeError, TypeError):
         return None
+    _in_use.set()
     call = jax.ffi.ffi_call(TARGET, wanted, vmap_method=vmap_method)
-    return lambda *arguments: results.unflatten(call(*jax.tree.leaves(arguments), function=text))
+    return lambda *arguments: jax.tree.unflatten(
+        results, call(*jax.tree.leaves(arguments), function=text)
+    )

@@ -84,6 +84,32 @@ def _gain(A: LinearMap) -> Array:
 Task = Callable[[Deflated, Solver, Pair, Precision, State], State]
 
 
+def _using(
+    task: Task[State],
+    matrix: Matrix,
+    solver: Callable[[Deflated], Solver],
+    equation: _Equation,
+    state: State,
+) -> State:
+    system = Deflated.of(matrix.over(equation.unit, equation.unit), equation.pair)
+    return task(system, solver(system), equation.pair, precision(equation.A.real_dtype), state)
+
+
+def _on_host(task: Task[State], equation: _Equation, state: State) -> State:
+    equation = _Equation(equation.A, *widened((equation.unit, equation.pair)))
+    return _using(task, sparse_adjoint(equation.A), by_sparse_factors, equation, state)
+
+
+def _dual_solve(
+    adjoint: bool, system: Deflated, solve: Solver, pair: Pair, limits: Precision, b: Parts
+) -> Parts:
+    return dual_solve(system, solve, pair, b, adjoint, limits)
+
+
+def _is_isolated(system: Deflated, solve: Solver, _: Pair, limits: Precision, __: Array) -> Array:
+    return is_isolated(system, solve, limits)
+
+
 def _run(
     strategy: Strategy,
     task: Task[State],
@@ -93,13 +119,7 @@ def _run(
     state: State,
 ) -> State:
     """The task where it is needed, with the solver that suits the matrix."""
-    A, limits = equation.A, precision(equation.A.real_dtype)
-
-    def using(
-        matrix: Matrix, solver: Callable[[Deflated], Solver], equation: _Equation, state: State
-    ) -> State:
-        system = Deflated.of(matrix.over(equation.unit, equation.unit), equation.pair)
-        return task(system, solver(system), equation.pair, limits, state)
+    A, using = equation.A, partial(_using, task)
 
     def direct(equation: _Equation, state: State) -> State:
         return using(Stored.of(equation.A.todense()), by_factors, equation, state)
@@ -113,10 +133,7 @@ def _run(
         )
         return using(Mapped(equation.A), solver, equation, state)
 
-    def hosted(equation: _Equation, state: State) -> State:
-        equation = _Equation(equation.A, *widened((equation.unit, equation.pair)))
-        return using(sparse_adjoint(equation.A), by_sparse_factors, equation, state)
-
+    hosted = partial(_on_host, task)
     factorising = Cost(work_space(A) // 4, rare=False)
     if A.n <= SMALL or (isinstance(A, Dense) and strategy is Strategy.ANY):
         return when(needed, direct, equation, state, factorising)
@@ -149,12 +166,14 @@ def _differentiable(strategy: Strategy, A: LinearMap, solution: Solution) -> Arr
     if (simple := _known_simple(A, solution)) is not None:
         return solution.converged & simple
 
-    def test(system: Deflated, solve: Solver, _: Pair, limits: Precision, __: Array) -> Array:
-        return is_isolated(system, solve, limits)
-
     def one(v: Dual, value: Dual, converged: Array) -> Array:
         return _run(
-            strategy, test, jnp.logical_not, converged, _Equation.of(A, v, value, None), converged
+            strategy,
+            _is_isolated,
+            jnp.logical_not,
+            converged,
+            _Equation.of(A, v, value, None),
+            converged,
         )
 
     each = jax.vmap(one, (1, 0, 0)) if solution.status.ndim else one
@@ -196,13 +215,10 @@ def _tangents(
 
     @lenient
     def inverse(adjoint: bool, _: object, b: Parts) -> Parts:
-        def task(system: Deflated, solve: Solver, pair: Pair, limits: Precision, b: Parts) -> Parts:
-            return dual_solve(system, solve, pair, b, adjoint, limits)
-
         wanted = jnp.any(b.standard != 0) | jnp.any(b.dual != 0)
         x = _run(
             strategy,
-            task,
+            partial(_dual_solve, adjoint),
             lambda x: jnp.isnan(length(x.dual)),
             ok & wanted,
             equation,
