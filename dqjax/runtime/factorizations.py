@@ -142,7 +142,8 @@ def no_tpu() -> Array:
 def eig(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a complex matrix, and its unit eigenvectors in columns."""
     call = partial(_or_nan, lambda x: tuple(xp.linalg.eig(x)))
-    return one_by_one(lambda x: call((x[0], x), x))(matrix)
+    value, vectors = one_by_one(lambda x: call((x[0], x), x))(matrix)
+    return value, vectors
 
 
 def eig_inside(matrix: Array, inside: Array) -> tuple[Array, Array]:

@@ -172,10 +172,16 @@ def _matmul(a: Any, b: Any) -> Stack:
     return Stack(product.squeeze((-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1)))
 
 
-def _diag(x: Stack, k: int = 0) -> Stack:
+def _axis(x: Any, axis: int | None) -> int:
+    if axis is None and x.ndim != 1:
+        raise TypeError("a stack of anything but vectors needs an axis")
+    return _after(axis or 0)
+
+
+def _diag(x: Any, k: int = 0) -> Any:
     zero = np.zeros(abs(k), x.dtype)
-    ends = [zero, x] if k > 0 else [x, zero]
-    return np.where(np.eye(len(x) + abs(k), k=k, dtype=bool), np.concatenate(ends), 0)  # type: ignore[return-value]
+    line = np.concatenate([zero, x] if k > 0 else [x, zero])
+    return np.where(np.eye(len(line), k=k, dtype=bool), line, 0)
 
 
 def _entrywise(function: Callable[..., Any]) -> Callable[..., Stack]:
@@ -184,7 +190,7 @@ def _entrywise(function: Callable[..., Any]) -> Callable[..., Stack]:
 
 def _along(function: Callable[..., Any]) -> Callable[..., Stack]:
     """For a function of an array, one more argument and an axis."""
-    return lambda x, how, axis=0: Stack(function(_spread(x), how, _after(axis)))
+    return lambda x, how, axis=None: Stack(function(_spread(x), how, _axis(x, axis)))
 
 
 def _joining(function: Callable[..., Any]) -> Callable[..., Stack]:
@@ -211,7 +217,7 @@ _RULES: dict[Callable[..., Any], Callable[..., Any]] = {
     np.roll: _along(np.roll),
     np.concatenate: _joining(np.concatenate),
     np.stack: _joining(np.stack),
-    np.argmax: lambda x, axis=0: Stack(x.array.argmax(_after(axis))),
+    np.argmax: lambda x, axis=None: Stack(x.array.argmax(_axis(x, axis))),
     np.argsort: lambda x, stable=False: Stack(np.argsort(x.array, stable=True)),
     np.take_along_axis: lambda x, i, axis: _along(np.take_along_axis)(x, _spread(i), axis),
     np.linalg.eigh: lambda x: tuple(map(Stack, np.linalg.eigh(x.array))),
@@ -264,5 +270,5 @@ def each(function: Callable[..., Result], *arguments: Any) -> Result:
     if not any(isinstance(x, Stack) for x in leaves):
         return function(*arguments)
     members = zip(*map(_spread, leaves), strict=True)
-    results = [function(*tree.unflatten(member)) for member in members]
+    results = [function(*jax.tree.unflatten(tree, member)) for member in members]
     return jax.tree.map(lambda *x: Stack(np.stack(x)), *results)

@@ -14,7 +14,6 @@ from jax import Array
 from dqjax.algebra.rings import COMPLEX
 from dqjax.runtime.backend import fori_loop, is_hosted, while_loop, xp
 from dqjax.solvers.rules.certify import Candidate, certify, verdict
-from dqjax.solvers.rules.matrix import Mapped, Stored
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import (
@@ -50,9 +49,7 @@ class _State(NamedTuple):
 
 def split_power(_: Request, problem: Problem) -> Solution:
     """The dominant pair of one matrix, or the status MAX_ITER."""
-    rule, matrix = problem.measured(
-        Stored.of(problem.dense()) if is_hosted() else Mapped(problem.A)
-    )
+    rule, matrix = problem.stored() if is_hosted() else problem.mapped()
     A, ring, tolerance = problem.A, problem.A.ring, rule.precision.tolerance
 
     # Compiled steps keep to the layout of A's own products, and NumPy's to rows.

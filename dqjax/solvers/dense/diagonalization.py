@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import matmul, xp
-from dqjax.runtime.factorizations import eig, finite, solve
+from dqjax.runtime.backend import matmul, select, unless_idle, xp
+from dqjax.runtime.factorizations import eig, eigh, finite, solve
 from dqjax.solvers.dense.clusters import mean, most, roundings
 from dqjax.solvers.dense.hermitian import nearly_hermitian
 from dqjax.solvers.dense.pairs import Pairs, trusted_scale
@@ -31,9 +31,8 @@ def diagonalized(request: Request, problem: Problem) -> Solution:
     rule, matrix = problem.stored()
     matrix, ring, n, eps = matrix.mapped(finite), matrix.ring, matrix.n, rule.precision.eps
     target, step = Target.of(request, ring, problem.shift, rule), width(ring)
-    # The dense stage is quicker on a Hermitian matrix, and gives it a unitary basis.
-    general = ~nearly_hermitian(matrix, eps)
-    value, rows = _classes(ring, *eig(xp.where(general, matrix.parts.standard, 0)))
+    hermitian = nearly_hermitian(matrix, eps)
+    value, rows = _classes(ring, *_adjoint_pairs(matrix.parts.standard, hermitian))
     basis = spanned(ring, rows).reshape(step * n, step * n)
     left = solve(basis, xp.eye(step * n, dtype=basis.dtype)[:, ::step]).T
     condition = length(left)
@@ -51,8 +50,9 @@ def diagonalized(request: Request, problem: Problem) -> Solution:
     distance = rough_abs(value[:, None] - _of_basis(ring, value))
     tied = distance <= _larger(rounding * most(home, size), step)
     same = per_node(xp.logical_or, tied, step)
-    plain = general & xp.all(tied | (distance > _CLEAR * _larger(radius, step)))
-    plain &= xp.all((same.sum(1) == 1) | (condition <= _INDEPENDENT))
+    plain = xp.all(tied | (distance > _CLEAR * _larger(radius, step)))
+    # The dense stage gives the copies of a Hermitian matrix a unitary basis.
+    plain &= xp.all((same.sum(1) == 1) | ((condition <= _INDEPENDENT) & ~hermitian))
     plain &= ~_reaches_a_copy(structure.reach & ~block, home, same)
 
     own = xp.repeat(xp.eye(n, dtype=bool), step, 1)
@@ -72,6 +72,18 @@ def diagonalized(request: Request, problem: Problem) -> Solution:
     pairs = pairs.first(ring, target, eps)
     candidate = pairs.candidate._replace(condition=pairs.condition)
     return certify(matrix, rule.covering(largest), candidate, sure=False)
+
+
+def _adjoint_pairs(standard: Array, hermitian: Array) -> tuple[Array, Array]:
+    def symmetric(pairs: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, vectors = eigh(standard)
+        return select(hermitian, (value.astype(standard.dtype), vectors), pairs)
+
+    def general(pairs: tuple[Array, Array]) -> tuple[Array, Array]:
+        return select(hermitian, pairs, eig(standard))
+
+    pairs = unless_idle(hermitian, symmetric, (standard[0], standard))
+    return unless_idle(~hermitian, general, pairs)
 
 
 def _classes(ring: Ring, values: Array, vectors: Array) -> tuple[Array, Array]:

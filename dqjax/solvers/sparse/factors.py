@@ -74,7 +74,7 @@ def solves_near(standard: Sparse) -> Callable[[Array, Array], Map | None]:
     def solve_near(t: Array, products: Array) -> Map | None:
         if cost() > products:
             return None
-        factors = factorise(standard, t + _ASIDE * max(1, abs(t)))
+        factors = factorise(standard, t + _ASIDE * xp.maximum(1, xp.abs(t)))
         return None if factors.lu is None else factors.solve
 
     return solve_near
