@@ -1,11 +1,9 @@
-"""Reading and writing g2o files."""
+"""Reading g2o files."""
 
 import gzip
-import os
 import random
 import re
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,52 +11,18 @@ import pytest
 from scipy.spatial.transform import RigidTransform, Rotation
 
 import dqjax as dq
-from dqjax.io import decimals, g2o_records, g2o_writer, text
+from dqjax.io import decimals, g2o_records, text
+from tests.io.g2o_files import (
+    ARC,
+    SQUARE,
+    TRIANGLE,
+    assert_same,
+    matrices,
+    random_text,
+    without,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-DATA = Path(__file__).parents[1] / "data"
-SQUARE, TRIANGLE = ((DATA / name).read_text() for name in ("square.g2o", "triangle.g2o"))
-ARC = "EDGE_SE3:QUAT 0 1 1 2 3 0 0 0 1"
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "graph.g2o"
-
-
-@pytest.fixture
-def read(path):
-    def read(content):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return dq.read_g2o(path)
-
-    return read
-
-
-def assert_same(graph, other, atol=0.0):
-    assert jax.tree.structure(graph) == jax.tree.structure(other)
-    for a, b in zip(jax.tree.leaves(graph), jax.tree.leaves(other), strict=True):
-        np.testing.assert_allclose(a, b, rtol=0, atol=atol)
-
-
-def matrices(x):
-    parts = np.hstack([x.standard, x.dual])
-    return RigidTransform.from_dual_quat(parts, scalar_first=True).as_matrix()
-
-
-def without(tag, content):
-    return "".join(line for line in content.splitlines(True) if not line.startswith(tag))
-
-
-def random_text(seed, n=4, m=5):
-    """A file of general poses, and its rows x y z qx qy qz qw: the vertices, then the arcs."""
-    rng = np.random.default_rng(seed)
-    rows = np.hstack([10 * rng.normal(size=(n + m, 3)), Rotation.random(n + m, rng).as_quat()])
-    heads = [f"VERTEX_SE3:QUAT {i}" for i in range(n)]
-    heads += [f"EDGE_SE3:QUAT {k % n} {(k + 1) % n}" for k in range(m)]
-    lines = (" ".join([h, *map(repr, row)]) for h, row in zip(heads, rows.tolist(), strict=True))
-    return "\n".join(lines) + "\n", rows
 
 
 def test_poses_agree_with_scipy_and_keep_their_signs(read):
@@ -187,10 +151,11 @@ def test_large_ids_are_kept_exactly(read, path, x64):
     assert written == [line.split()[:3] for line in content.splitlines()]
 
 
-def test_unused_records_are_counted(read):
+def test_unused_records_are_counted(read, path):
     extra = "EDGE_SE3_PRIOR 0 0 1 2 3\nVERTEX_TRACKXYZ 9 1 2 3\nVERTEX_TRACKXYZ 10 1 2 3\n"
+    path.write_text(SQUARE + extra)
     with pytest.warns(UserWarning, match="ignored 3 .*2 VERTEX_TRACKXYZ, 1 EDGE_SE3_PRIOR") as seen:
-        graph = read(SQUARE + extra)
+        graph = dq.read_g2o(path)
     assert seen[0].filename == __file__
     assert_same(graph, read(SQUARE))
 
@@ -346,103 +311,3 @@ def test_a_mutated_gzip_file_is_whole_or_refused(read):
             assert "graph.g2o" in str(error)
         else:
             assert_same(graph, clean)
-
-
-@pytest.mark.parametrize("name", ["out.g2o", "out.g2o.gz"])
-@pytest.mark.parametrize(
-    "content", [SQUARE, TRIANGLE, random_text(1)[0], ARC], ids=["3D", "planar", "general", "bare"]
-)
-def test_round_trip(read, tmp_path, content, name):
-    graph = read(content)
-    dq.write_g2o(tmp_path / name, graph)
-    assert (tmp_path / name).read_bytes().startswith(b"\x1f\x8b") == name.endswith(".gz")
-    assert_same(dq.read_g2o(tmp_path / name), graph, atol=2e-14)
-
-
-def test_written_poses_and_gains(read, path):
-    square, poses = read(SQUARE), read(random_text(2)[0]).poses
-    graph = dq.Graph(4, square.source, square.target, square.weight, gain=[1, 0, 2, 3, 4])
-    dq.write_g2o(path, graph, poses)
-    back = dq.read_g2o(path)
-    assert_same(back.poses, poses, atol=2e-14)
-    assert back.source.tolist() == [0, 2, 3, 0]
-    np.testing.assert_array_equal(back.information, [g * np.eye(6) for g in (1, 2, 3, 4)])
-
-
-def test_what_g2o_cannot_hold_is_refused_and_the_old_file_stays(read, path):
-    planar, tilted, graph = read(TRIANGLE), read(random_text(3, 3, 3)[0]).poses, read(SQUARE)
-    q, d = np.asarray(graph.poses.standard), np.asarray(graph.poses.dual)
-    arcs = graph.source, graph.target, graph.weight
-    for arguments, cause in [
-        ((graph, tilted), r"poses must have shape \(4,\)"),
-        ((graph, dq.DualQuaternion(2 * q, d)), "not a unit dual quaternion"),
-        ((graph, dq.DualQuaternion(q, q)), "not a unit dual quaternion"),
-        ((graph, dq.DualQuaternion(q, d * np.nan)), r"poses\[0\] holds NaN"),
-        ((graph, q), "must be a DualQuaternion"),
-        ((q,), "must be a Graph"),
-        ((planar, tilted), "leaves the xy plane"),
-        ((dq.Graph(5, *arcs),), "node 4 has no arc"),
-        ((dq.Graph(4, *arcs, gain=np.ones((2, 5))),), "batch"),
-        ((dq.Graph(4, *arcs, gain=-np.ones(5)),), "negative gain"),
-        ((dq.Graph(4, *arcs, gain=np.zeros(5)),), "no arcs"),
-    ]:
-        with pytest.raises((ValueError, TypeError), match=cause):
-            dq.write_g2o(path, *arguments)
-    assert path.read_text() == SQUARE
-
-
-def test_a_failed_write_leaves_the_old_file_and_nothing_else(read, path, monkeypatch):
-    def full_disk(*_):
-        yield b"VERTEX"
-        raise OSError(28, "No space left on device")
-
-    graph = read(SQUARE)
-    monkeypatch.setattr(g2o_writer, "_text", full_disk)
-    with pytest.raises(OSError, match="No space left.*graph.g2o"):
-        dq.write_g2o(path, graph)
-    assert path.read_text() == SQUARE and os.listdir(path.parent) == [path.name]
-
-
-def test_writing_keeps_links_and_permissions(read, path):
-    planar, _, link = read(TRIANGLE), read(SQUARE), path.with_name("link.g2o")
-    path.chmod(0o640)
-    link.symlink_to(path)
-    dq.write_g2o(link, planar)
-    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
-    assert dq.read_g2o(path).planar
-
-
-@pytest.mark.parametrize("planar", [False, True])
-def test_gtsam_reads_what_is_written(read, path, planar):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        gtsam = pytest.importorskip("gtsam")
-    base = read(TRIANGLE if planar else random_text(4)[0])
-    information = read(TRIANGLE if planar else SQUARE).information
-    ids = [gtsam.symbol("x", k) for k in range(base.num_nodes)]
-    arcs = base.source, base.target, base.weight
-    graph = dq.Graph(len(ids), *arcs, information=information, node_ids=ids, fixed=[1])
-    dq.write_g2o(path, graph, base.poses)
-    factors, values = gtsam.readG2o(str(path), not planar)
-    kept = np.ix_(*[[0, 1, 3] if planar else range(4)] * 2)
-    order = np.ix_(*[[0, 1, 2] if planar else [3, 4, 5, 0, 1, 2]] * 2)  # GTSAM's is rotation first
-    assert factors.size() == graph.num_arcs
-    for k, expected in enumerate(matrices(graph.weight)):
-        factor = factors.at(k)
-        assert factor.keys() == [ids[graph.source[k]], ids[graph.target[k]]]
-        np.testing.assert_allclose(factor.measured().matrix(), expected[kept], atol=1e-12)
-        found = factor.noiseModel().information()
-        np.testing.assert_allclose(found, np.asarray(information)[k][order], atol=1e-10)
-    for name, expected in zip(ids, matrices(base.poses), strict=True):
-        pose = values.atPose2(name) if planar else values.atPose3(name)
-        np.testing.assert_allclose(pose.matrix(), expected[kept], atol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("name", "nodes", "arcs"), [("parking-garage", 1661, 6275), ("intel", 1728, 2512)]
-)
-def test_public_graphs_survive_a_round_trip(pose_graphs, path, name, nodes, arcs):
-    graph = dq.read_g2o(pose_graphs / f"{name}.g2o")
-    assert (graph.num_nodes, graph.num_arcs, graph.planar) == (nodes, arcs, name == "intel")
-    dq.write_g2o(path, graph)
-    assert_same(dq.read_g2o(path), graph, atol=1e-12)
