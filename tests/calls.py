@@ -15,12 +15,24 @@ def compiled(solver):
     return jax.jit(jax.vmap(solver))
 
 
-def batched(solver, members):
+@cache
+def exported(solver, tree, types):
+    """An exported program leaves nothing to NumPy, as on an accelerator."""
+    return jax.jit(jax.export.export(compiled(solver))(tree.unflatten(types)).call)
+
+
+def run(solver, batch, portable):
+    leaves, tree = jax.tree.flatten(batch)
+    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+    return (exported(solver, tree, types) if portable else compiled(solver))(batch)
+
+
+def batched(solver, members, portable=False):
     """The solutions, in NumPy arrays, from batches of one size."""
     results = []
     for start in range(0, len(members), BATCH):
         own = members[start : start + BATCH]
-        result = compiled(solver)(ref.stacked(own + own[:1] * (BATCH - len(own))))
+        result = run(solver, ref.stacked(own + own[:1] * (BATCH - len(own))), portable)
         results += [ref.member(result, i) for i in range(len(own))]
     return ref.stacked(results)
 

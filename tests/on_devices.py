@@ -99,7 +99,7 @@ def check_later_stages():
 
 
 def check_numpy_stage(axis_type):
-    """At this order a CPU leaves the dense stage to NumPy, for members and for rows alike.
+    """A CPU leaves the dense stage to NumPy, for members and for rows alike.
 
     With more devices than cores, `jax.pure_callback` hangs here.
     """

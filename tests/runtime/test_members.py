@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dqjax as dq
 from dqjax.algebra.promotion import lenient
-from dqjax.runtime import factorizations, memory
+from dqjax.runtime import factorizations, lowering, memory
+from dqjax.runtime.lowering import Destination
 from dqjax.runtime.members import Cost, iterate, when
 from tests import reference as ref
 from tests.cases import CASES
@@ -18,6 +19,7 @@ from tests.cases import CASES
 def accelerator(monkeypatch):
     """Take the branch that a GPU takes, in whatever is traced from here on."""
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
+    monkeypatch.setattr(lowering, "Destination", lambda _, exported: Destination("gpu", exported))
 
 
 @pytest.fixture(params=["cpu", "accelerator"])

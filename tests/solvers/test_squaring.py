@@ -51,6 +51,14 @@ def test_it_passes_no_tie_and_no_jordan_block(dtype):
             assert not solved.any(), name
 
 
+def test_copies_near_the_real_axis_in_float32():
+    values = [[1 + 0.04j, 1 + 0.04j, *ref.disc(seed, ORDER - 2, 0.9)] for seed in range(240)]
+    members = [ref.hidden(i, x, 1, tame=True).astype(np.float32) for i, x in enumerate(values)]
+    sol = batched(squaring, members)
+    assert np.mean(sol.status == 0) >= 0.97
+    assert np.abs(ref.standard_form(sol.value)[sol.status == 0] - [1 + 0.04j, 1]).max() < 1e-3
+
+
 def test_small_sparse_members_take_it_too():
     A = ref.gaussian(0, ORDER, ORDER)
     assert dq.dominant_eig(sparse(A)).iterations == squaring(A).iterations > 0

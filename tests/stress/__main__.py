@@ -25,6 +25,8 @@ PLAN = [
     (7, 504, BATCHED),
     (12, 408, BATCHED),
     (30, 96, BATCHED),
+    (7, 96, ["eig, exported"]),
+    (12, 96, ["eig, exported"]),
     (5, 50, DIRECT),
     (16, 50, DIRECT),
     (80, 24, [*BATCHED, "Krylov alone, batched"]),

@@ -26,12 +26,14 @@ class Call(NamedTuple):
     solver: Callable
     merit: Callable = np.abs
     compiled: bool = False
+    portable: bool = False
     whole: bool = True  # whether it should solve every well-conditioned matrix
 
 
 CALLS = {
     "dominant_eig, batched": Call(dq.dominant_eig, compiled=True),
     "eig, batched": Call(dq.eig, compiled=True),
+    "eig, exported": Call(dq.eig, compiled=True, portable=True),
     "squaring alone, batched": Call(
         partial(dq.dominant_eig, method="squaring"), compiled=True, whole=False
     ),
@@ -66,7 +68,7 @@ def verdicts(family, n, seeds, dtype, names):
     with jax.enable_x64(jax.config.jax_enable_x64 or dtype is np.float64):
         for name in names:
             call = CALLS[name]
-            batch = batched(call.solver, members) if call.compiled else None
+            batch = batched(call.solver, members, call.portable) if call.compiled else None
             for i, (seed, truth) in enumerate(zip(seeds, truths, strict=True)):
                 solution = ref.member(batch, i) if call.compiled else call.solver(members[i])
                 solution = _with_pair_axis(jax.tree.map(np.asarray, solution))

@@ -12,7 +12,7 @@ from tests.stress.run import case_of, tally
 from tests.stress.truth import judge, truth_of
 
 PLAN = [
-    (ORDER, 12, ["dominant_eig, batched", "eig, batched"]),
+    (ORDER, 12, ["dominant_eig, batched", "eig, batched", "eig, exported"]),
     (4, 2, ["dominant_eig", "eig"]),
     (56, 1, ["dominant_eig, sparse", "eigs near 0, sparse"]),
 ]
