@@ -88,7 +88,7 @@ def run(quick: bool) -> Iterator[Row]:
         )
     cases = [
         (name, (4096, 10))
-        for name in ("dominant_eig", "squaring alone", "gradient of dominant_eig")
+        for name in ("dominant_eig", "squaring alone", "gradient of dominant_eig", "eig", "eigh")
     ]
     cases += [
         (name, (100,))

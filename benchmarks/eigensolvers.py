@@ -60,7 +60,7 @@ def whole_spectrum(solver: Any, shape: tuple[int, ...]) -> Iterator[Row]:
     )
     calls = {"": partial(solver, A), ", under jit": partial(jax.jit(solver), A)}
     assert all(call().converged.all() for call in calls.values())
-    timers = (partial(best, call, 1) for call in calls.values())
+    timers = (partial(best, call, 2) for call in calls.values())
     *times, theirs = in_turns(*timers, partial(peer_best, peer, 1), rounds=2)
     size = " × n = ".join(map(str, shape)) if len(shape) > 1 else f"n = {shape[0]}"
     for label, ours in zip(calls, times, strict=True):
