@@ -24,7 +24,7 @@ from dqjax.runtime.backend import select
 from dqjax.runtime.devices import each_member
 from dqjax.runtime.host import through_host, widened
 from dqjax.runtime.members import Cost, when
-from dqjax.solvers.dense.spectrum import SMALL, can_fall_back, work_space
+from dqjax.solvers.dense.spectrum import SMALL, can_fall_back, together, work_space
 from dqjax.solvers.linear.correction import neumann
 from dqjax.solvers.linear.tangents import (
     LEAST_GAP,
@@ -134,7 +134,7 @@ def _run(
         return using(Mapped(equation.A), solver, equation, state)
 
     hosted = partial(_on_host, task)
-    factorising = Cost(work_space(A) // 4, rare=False)
+    factorising = Cost(work_space(A) // 4, rare=False, on_cpu=together(A))
     if A.n <= SMALL or (isinstance(A, Dense) and strategy is Strategy.ANY):
         return when(needed, direct, equation, state, factorising)
     if isinstance(A, SparseMatrix) and strategy is Strategy.ANY:

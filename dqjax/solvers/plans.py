@@ -20,6 +20,7 @@ from dqjax.solvers.dense.spectrum import (
     can_fall_back,
     dense_pairs,
     require_factorisation,
+    together,
     unitary_pairs,
     work_space,
 )
@@ -52,18 +53,11 @@ _GRAPH = 0.1
 # From this many bytes on, compiling a sparse product pays for itself in one solve.
 _COMPILED_PRODUCT = 2**26
 
-# A CPU takes this many matrices of order 10 at once, to share the cost of launching its kernels.
-_MOST_TOGETHER = 16
-
 _SPARSE = Stage(sparse_pairs)
 
 
-def _together(A: LinearMap) -> int:
-    return max(1, min(_MOST_TOGETHER, _MOST_TOGETHER * 100 // A.n**2))
-
-
 def _squaring(A: LinearMap) -> Stage:
-    return Stage(squaring, Cost(work_space(A) // 4, rare=False, on_cpu=_together(A)))
+    return Stage(squaring, Cost(work_space(A) // 4, rare=False, on_cpu=together(A)))
 
 
 def _dense(A: LinearMap, rare: bool, method: Method | None = None) -> Stage:
@@ -116,7 +110,7 @@ def whole_plan(A: LinearMap) -> Plan:
     """The stages of `eig`. Their time goes to LAPACK, so a direct call has no use for compiling."""
     require_factorisation(A)
     method = _diagonalized_by_numpy if A.n > _NUMPY_FROM else diagonalized
-    cost = Cost(work_space(A), rare=False, on_cpu=_together(A))
+    cost = Cost(work_space(A), rare=False, on_cpu=together(A))
     stages = [Stage(method, cost, general=True), _dense(A, True)]
     return Plan(stages, lambda problem: stages * problem.A.stored)
 
@@ -125,7 +119,7 @@ def unitary_plan(A: LinearMap) -> Plan:
     """The stage of `eigh`."""
     require_factorisation(A)
     method = _unitary_by_numpy if A.n > _UNITARY_NUMPY_FROM else unitary_pairs
-    stages = [Stage(method, Cost(work_space(A), rare=False, on_cpu=_together(A)))]
+    stages = [Stage(method, Cost(work_space(A), rare=False, on_cpu=together(A)))]
     return Plan(stages, lambda problem: stages * problem.A.stored)
 
 
