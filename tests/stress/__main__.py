@@ -30,6 +30,7 @@ PLAN = [
     (5, 50, DIRECT),
     (16, 50, DIRECT),
     (80, 24, [*BATCHED, "Krylov alone, batched"]),
+    (80, 12, ["dominant_eig", "eig"]),
     (60, 40, SPARSE),
     (150, 10, [*SPARSE, "dominant_eig"]),
     (600, 1, SPARSE),
