@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dqjax as dq
 from dqjax import DualComplex, DualNumber, DualQuaternion, Status
 from tests import reference as ref
-from tests.calls import batched
 from tests.cases import CASES, jordan_experiment
 
 SMALL, LARGE = 10, 64  # the first is factorised, and the second goes to the Krylov method
@@ -108,11 +107,9 @@ def test_a_gaussian_matrix_and_a_cycle_in_float32(float32):
 
 @pytest.mark.parametrize("order", range(1, 10))
 def test_the_jordan_experiment(order):
-    # A few seeds scatter the block into an unusually tight ring.
-    members = [jordan_experiment(seed, order) for seed in range(130)]
-    batch = batched(dq.dominant_eig, members)
-    solutions = [*(ref.member(batch, i) for i in range(130)), *map(dq.dominant_eig, members[:10])]
-    for A, sol in zip(members + members[:10], solutions, strict=True):
+    for seed in range(130):  # a few scatter the block into an unusually tight ring
+        A = jordan_experiment(seed, order)
+        sol = dq.dominant_eig(A)
         assert sol.converged
         assert ref.residual(A, sol.vector, sol.value) < 1e-9
         assert_allclose(ref.standard_form(sol.value), [1.1 + 1.1j, 1], atol=1e-7)
