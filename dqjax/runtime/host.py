@@ -87,6 +87,8 @@ def numpy_on_cpu(
 
 def _of_batch(function: Callable[[Fixed], State], batch: np.ndarray, members: Fixed) -> State:
     """For arrays that lead with the axes of ``batch``, of which there may be any number."""
+    if batch.ndim == 0:  # a large matrix comes alone, and is not worth comparing or copying
+        return function(members)
     flat = jax.tree.map(lambda x: x.reshape(batch.size, *x.shape[batch.ndim :]), members)
     return jax.tree.map(lambda x: x.reshape(batch.shape + x.shape[1:]), _of_members(function, flat))
 
