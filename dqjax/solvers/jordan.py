@@ -32,7 +32,7 @@ from dqjax.solvers.dense.clusters import decompose
 from dqjax.solvers.dense.spectrum import require_factorisation, work_space
 from dqjax.solvers.linear.correction import shifted
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import from_rows, spanned, to_matrix, width
+from dqjax.solvers.rules.rows import all_spanned, from_rows, to_matrix, width
 from dqjax.solvers.rules.starts import scattered
 from dqjax.solvers.rules.stopping import precision
 
@@ -182,7 +182,7 @@ def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
     half = jnp.where(jnp.repeat(clusters.real[order], rank), 0, jnp.arange(len(T)) % rank)
     joined = (wide[:, None] == wide) & (half[:, None] == half)
     for _ in range(2):  # Cholesky QR within each block, twice for full accuracy
-        rows = spanned(A.ring, V.T).reshape(len(T), -1)
+        rows = all_spanned(A.ring, V.T)
         lower = jnp.linalg.cholesky(jnp.where(joined, matmul(rows, rows.conj().T), 0))
         V = _upper_solve(lower, rows, lower=True)[::rank].T
     P_s = from_rows(A.ring, V.T).swapaxes(0, 1)

@@ -17,7 +17,15 @@ from dqjax.solvers.dense.spectrum import Structure
 from dqjax.solvers.rules.certify import certify, verdict
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import Parts, length, per_node, rough_abs, scalar_of, spanned, width
+from dqjax.solvers.rules.rows import (
+    Parts,
+    all_spanned,
+    length,
+    per_node,
+    rough_abs,
+    scalar_of,
+    width,
+)
 from dqjax.solvers.solution import Solution, Status
 
 # Eigenvalues are clearly apart at this many times their uncertainty.
@@ -33,16 +41,16 @@ def diagonalized(request: Request, problem: Problem) -> Solution:
     target, step = Target.of(request, ring, problem.shift, rule), width(ring)
     hermitian = nearly_hermitian(matrix, eps)
     value, rows = _classes(ring, *_adjoint_pairs(matrix.parts.standard, hermitian))
-    basis = spanned(ring, rows).reshape(step * n, step * n)
+    basis = all_spanned(ring, rows)
     left = solve(basis, xp.eye(step * n, dtype=basis.dtype)[:, ::step]).T
     condition = length(left)
 
     structure = Structure.of(matrix)
     block = structure.reach & structure.reach.T
     home = _homes(block, per_node(xp.add, (left * rows).real, step))
-    size = length(xp.where(block, structure.sizes, 0))
+    size, whole = length(xp.where(block, structure.sizes, 0)), length(structure.sizes).max()
     rounding = roundings(step * n) * eps * condition
-    radius = rounding * length(structure.sizes).max()
+    radius = rounding * whole
     if request.k < n:  # the pairs that are not certified must not be wrong about the order
         radius += condition * length(matrix.standard(rows) - rows * value[:, None])
 
@@ -58,14 +66,15 @@ def diagonalized(request: Request, problem: Problem) -> Solution:
     own = xp.repeat(xp.eye(n, dtype=bool), step, 1)
     value = mean(tied, _of_basis(ring, value))
     value = xp.where((tied & own).sum(1) == 2, value.real, value)
-    G = matmul(matrix.dual(rows), spanned(ring, left).reshape(basis.shape).T)
+    G = matmul(matrix.dual(rows), all_spanned(ring, left).T)
     gaps = value[:, None] - _of_basis(ring, value)
-    inverse = xp.where(tied | own, 0, 1 / xp.where(tied | own, 1, gaps.real**2 + gaps.imag**2))
+    free = tied | own
+    inverse = xp.where(free, 0, 1 / xp.where(free, 1, gaps.real**2 + gaps.imag**2))
     vector = Parts(rows, matmul(G * gaps.conj() * inverse, basis))
     values = Parts(scalar_of(ring, value), xp.diagonal(G.reshape(n, n, step)).T)
 
     largest = xp.abs(value).max()
-    sizes = rule.sizes_at(eps * length(structure.sizes).max(), values, length(vector.dual))
+    sizes = rule.sizes_at(eps * whole, values, length(vector.dual))
     plain &= xp.all(rule._replace(scale_s=trusted_scale(rule, largest)).trusts(sizes, condition))
     claim = verdict(plain & xp.ones(n, bool), Status.INACCURATE)
     pairs = Pairs(values, vector, claim, target.merit(value), radius, condition, xp.zeros(n, bool))

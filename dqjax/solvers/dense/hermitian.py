@@ -13,7 +13,7 @@ from dqjax.solvers.dense.pairs import NEGLIGIBLE, Pairs
 from dqjax.solvers.dense.tridiagonal import unitary_eigenvectors
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Target
-from dqjax.solvers.rules.rows import Parts, dot, rough_abs, scalar_of, spanned, width
+from dqjax.solvers.rules.rows import Parts, all_spanned, dot, rough_abs, scalar_of, width
 from dqjax.solvers.rules.stopping import Rule
 
 # Eigenvalues that count as one may span this share of the tolerance, which their residuals use up.
@@ -54,8 +54,8 @@ def hermitian_pairs(
     same = group[:, None] == group
 
     # In each eigenspace of A_s, the basis that makes A_d diagonal too.
-    basis = _adjoint(ring, U)
-    G = _hermitian_part(ring, _adjoint(ring, matmul(matmul(U.conj(), D), basis.T)))
+    basis = all_spanned(ring, U)
+    G = _hermitian_part(ring, all_spanned(ring, matmul(matmul(U.conj(), D), basis.T)))
     top, inside = G[::step], xp.repeat(same, step, 1)
     slope, own = xp.diagonal(G)[::step].real, xp.eye(step * n, dtype=bool)[::step]
     uneven = rough_abs(xp.where(inside, top, 0) - xp.where(own, mean(same, slope)[:, None], 0))
@@ -78,14 +78,9 @@ def hermitian_pairs(
     return Pairs(scalars, vector, claim, target.merit(value), radius, ones, claim == 0)
 
 
-def _adjoint(ring: Ring, top: Array) -> Array:
-    """The complex adjoint that has these as the first rows of its nodes."""
-    return spanned(ring, top).reshape(-1, top.shape[-1])
-
-
 def _hermitian_part(ring: Ring, x: Array) -> Array:
     step = width(ring)
-    return _adjoint(ring, (x[::step] + x.T[::step].conj()) * 0.5)
+    return all_spanned(ring, (x[::step] + x.T[::step].conj()) * 0.5)
 
 
 def _by_blocks(ring: Ring, matrix: Array, label: Array, noise: Array) -> tuple[Array, Array]:
@@ -123,4 +118,4 @@ def _turned(
     G = xp.where(inside[:, None] == inside, G, 0)
     noise = eps * most(family[:, None] == family, xp.abs(G[::step]).max(1))
     slope, Y = _by_blocks(ring, G, family, noise)
-    return slope, state[1].map(lambda rows: matmul(Y, spanned(ring, rows).reshape(len(G), -1)))
+    return slope, state[1].map(lambda rows: matmul(Y, all_spanned(ring, rows)))

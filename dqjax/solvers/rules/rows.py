@@ -90,7 +90,7 @@ def to_matrix(ring: Ring, x: Array) -> Array:
         return x
     if is_hosted():
         top = _reals(x).reshape(x.shape[0], 4 * x.shape[1]).view(_complex(x))
-        return spanned(ring, top).reshape(2 * x.shape[0], 2 * x.shape[1])
+        return all_spanned(ring, top)
     a, b = complex_of(x[..., 0], x[..., 1]), complex_of(x[..., 2], x[..., 3])
     blocks = xp.stack([xp.stack([a, b], -1), xp.stack([-b.conj(), a.conj()], -1)], 1)
     return blocks.reshape(2 * x.shape[0], 2 * x.shape[1])
@@ -111,6 +111,11 @@ def partner(z: Array) -> Array:
 def spanned(ring: Ring, z: Array) -> Array:
     """The rows (..., width, N) that span the multiples of z over the ring."""
     return xp.stack([z, partner(z)], -2) if ring.tail else z[..., None, :]
+
+
+def all_spanned(ring: Ring, rows: Array) -> Array:
+    """`spanned` for each of the rows, in one matrix: the adjoint whose nodes begin with them."""
+    return spanned(ring, rows).reshape(width(ring) * len(rows), rows.shape[-1])
 
 
 def times(ring: Ring, z: Array, scalar: Array) -> Array:
