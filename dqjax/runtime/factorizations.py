@@ -76,6 +76,8 @@ _by_transpose = one_by_one(lambda lu, b: _divide(lu, _divide(lu, b, False, True)
 
 def finite(matrix: Array) -> Array:
     """The matrix with zeros for NaN and infinity, on which LAPACK's iterations may not end."""
+    if isinstance(matrix, np.ndarray) and np.isfinite(np.vdot(matrix, matrix)):
+        return matrix
     return xp.where(xp.isfinite(matrix), matrix, 0)
 
 

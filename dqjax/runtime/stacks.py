@@ -163,11 +163,8 @@ def _aligned(operands: Sequence[Any]) -> list[Any]:
 
 
 def _matmul(a: Any, b: Any) -> Stack:
-    if max(a.ndim, b.ndim) > 2:
-        raise TypeError("a stack multiplies only vectors and matrices")
-    left, right = (x.array if type(x) is Stack else x for x in (a, b))
     product = np.matmul(
-        left[..., None, :] if a.ndim == 1 else left, right[..., None] if b.ndim == 1 else right
+        *_aligned([a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b])
     )
     return Stack(product.squeeze((-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1)))
 

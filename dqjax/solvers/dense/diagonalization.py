@@ -20,6 +20,8 @@ from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import (
     Parts,
     all_spanned,
+    applied,
+    combined,
     length,
     per_node,
     rough_abs,
@@ -66,11 +68,11 @@ def diagonalized(request: Request, problem: Problem) -> Solution:
     own = xp.repeat(xp.eye(n, dtype=bool), step, 1)
     value = mean(tied, _of_basis(ring, value))
     value = xp.where((tied & own).sum(1) == 2, value.real, value)
-    G = matmul(matrix.dual(rows), all_spanned(ring, left).T)
+    G = applied(ring, left, matrix.dual(rows))
     gaps = value[:, None] - _of_basis(ring, value)
     free = tied | own
     inverse = xp.where(free, 0, 1 / xp.where(free, 1, gaps.real**2 + gaps.imag**2))
-    vector = Parts(rows, matmul(G * gaps.conj() * inverse, basis))
+    vector = Parts(rows, combined(ring, G * gaps.conj() * inverse, rows))
     values = Parts(scalar_of(ring, value), xp.diagonal(G.reshape(n, n, step)).T)
 
     largest = xp.abs(value).max()

@@ -6,14 +6,23 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import matmul, while_loop, xp
+from dqjax.runtime.backend import while_loop, xp
 from dqjax.runtime.members import when
 from dqjax.solvers.dense.clusters import mean, most, roundings
 from dqjax.solvers.dense.pairs import NEGLIGIBLE, Pairs
 from dqjax.solvers.dense.tridiagonal import unitary_eigenvectors
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Target
-from dqjax.solvers.rules.rows import Parts, all_spanned, dot, rough_abs, scalar_of, width
+from dqjax.solvers.rules.rows import (
+    Parts,
+    all_spanned,
+    applied,
+    combined,
+    dot,
+    rough_abs,
+    scalar_of,
+    width,
+)
 from dqjax.solvers.rules.stopping import Rule
 
 # Eigenvalues that count as one may span this share of the tolerance, which their residuals use up.
@@ -54,8 +63,8 @@ def hermitian_pairs(
     same = group[:, None] == group
 
     # In each eigenspace of A_s, the basis that makes A_d diagonal too.
-    basis = all_spanned(ring, U)
-    G = _hermitian_part(ring, all_spanned(ring, matmul(matmul(U.conj(), D), basis.T)))
+    G = applied(ring, U, combined(ring, U.conj(), D[::step]))
+    G = _hermitian_part(ring, all_spanned(ring, G))
     top, inside = G[::step], xp.repeat(same, step, 1)
     slope, own = xp.diagonal(G)[::step].real, xp.eye(step * n, dtype=bool)[::step]
     uneven = rough_abs(xp.where(inside, top, 0) - xp.where(own, mean(same, slope)[:, None], 0))
@@ -67,7 +76,7 @@ def hermitian_pairs(
     apart = ~inside & (gaps != 0)
     steps = top.conj() * xp.where(apart, 1 / xp.where(apart, gaps, 1), 0)
     fixed = G, xp.where(split, group, xp.arange(n, dtype=np.int32))
-    state = slope, Parts(U, matmul(steps, basis))
+    state = slope, Parts(U, combined(ring, steps, U))
     slope, vector = when(split.any(), partial(_turned, ring, eps), fixed, state)
 
     vector = when(
@@ -118,4 +127,4 @@ def _turned(
     G = xp.where(inside[:, None] == inside, G, 0)
     noise = eps * most(family[:, None] == family, xp.abs(G[::step]).max(1))
     slope, Y = _by_blocks(ring, G, family, noise)
-    return slope, state[1].map(lambda rows: matmul(Y, all_spanned(ring, rows)))
+    return slope, state[1].map(lambda rows: combined(ring, Y, rows))

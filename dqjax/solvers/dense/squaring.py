@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from dqjax.algebra.eightfold import from_products, left_sums, right_sums
 from dqjax.algebra.quaternion import INDEX, SIGN, TABLE
 from dqjax.algebra.rings import Ring
 from dqjax.operators.dense import Dense
@@ -201,20 +202,9 @@ def _square(M: Array) -> Array:
     n = len(M)
     if n <= _WIDE_PRODUCT or M.shape[1] == 2 * n:
         return matmul(M, _right(M, M.shape[1] // n))
-    # Howell and Lafon's quaternion product, with 8 real products in place of 16.
-    a, b, c, d = xp.split(M, 4, 1)
-    left = xp.stack([d + b, a - c, a + c, d - b, d - c, a + b, a - b, d + c])
-    right = xp.stack([b + c, a + d, a - d, b - c, c - d, a + b, c + d, a - b])
-    p = matmul(left, right)
-    total = p[0] + p[1] + p[2]
-    shared = (total + p[3]) / 2
-    parts = [
-        shared - p[0] + p[4],
-        shared - total + p[5],
-        shared - p[1] + p[6],
-        shared - p[2] + p[7],
-    ]
-    return xp.concatenate(parts, 1)
+    parts = xp.split(M, 4, 1)
+    products = matmul(xp.stack(left_sums(*parts)), xp.stack(right_sums(*parts)))
+    return xp.concatenate(from_products(products), 1)
 
 
 def _eigenpair(matrix: Matrix, z: Array, before: Array, eps: float) -> _Pair:

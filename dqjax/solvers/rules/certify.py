@@ -142,17 +142,18 @@ def _without_noise(ring: Ring, rule: Rule, v: Parts, value: Parts, quotient: boo
     )
 
 
-def _storage(z: Array, real: DTypeLike) -> np.dtype:
-    return np.result_type(real, np.complex64) if z.dtype.kind == "c" else np.dtype(real)
+def _rounded(rule: Rule, z: Array) -> Array:
+    real = rule.precision.dtype
+    return z.astype(np.result_type(real, np.complex64) if z.dtype.kind == "c" else real, copy=False)
 
 
 def _as_stored(rule: Rule, z: Array) -> Array:
     """The host works in float64, and must test what is left after rounding to the input's dtype."""
-    return z.astype(_storage(z, rule.precision.dtype)).astype(z.dtype)
+    return _rounded(rule, z).astype(z.dtype, copy=False)
 
 
 def _dual(matrix: Matrix, rule: Rule, rows: Parts) -> Dual:
-    parts = rows.map(lambda z: from_rows(matrix.ring, z.astype(_storage(z, rule.precision.dtype))))
+    parts = rows.map(lambda z: from_rows(matrix.ring, _rounded(rule, z)))
     return matrix.kind.from_parts(*parts)
 
 

@@ -13,7 +13,7 @@ from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
 from dqjax.operators.protocol import LinearMap
 from dqjax.runtime.backend import matmul
-from dqjax.solvers.rules.rows import Parts, from_rows, to_matrix, to_rows, width
+from dqjax.solvers.rules.rows import Parts, applied, from_rows, is_large, to_matrix, to_rows, width
 
 
 @jax.tree_util.register_static
@@ -59,19 +59,19 @@ class Stored(NamedTuple):
         return self.mapped(lambda x: x.conj().T)
 
     def standard(self, z: Array) -> Array:
-        return _times(self.parts.standard, z)
+        return self._times(self.parts.standard, z)
 
     def dual(self, z: Array) -> Array:
-        return _times(self.parts.dual, z)
+        return self._times(self.parts.dual, z)
 
     def both(self, v: Parts) -> Parts:
         return Parts(self.standard(v.standard), self.standard(v.dual) + self.dual(v.standard))
 
-
-def _times(matrix: Array, z: Array) -> Array:
-    if z.ndim == 1 or hasattr(matrix, "nnz"):
-        return matmul(matrix, z.T).T
-    return matmul(z, matrix.T)
+    def _times(self, matrix: Array, z: Array) -> Array:
+        if z.ndim == 1 or hasattr(matrix, "nnz"):
+            return matmul(matrix, z.T).T
+        large = is_large(self.ring, z, matrix)
+        return applied(self.ring, matrix[::2], z) if large else matmul(z, matrix.T)
 
 
 class Mapped(NamedTuple):

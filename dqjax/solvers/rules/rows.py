@@ -14,11 +14,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from dqjax.algebra.eightfold import weighted_sums
+from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import complex_of, is_hosted, xp
+from dqjax.runtime.backend import complex_of, is_hosted, matmul, xp
 
 _SIGNS = np.diag([1, 1, -1, 1])
 _PARTNER = np.array([[0, 0, 1, 0], [0, 0, 0, -1], [-1, 0, 0, 0], [0, 1, 0, 0]])
+# The multiplication table for the four reals of a row's entry, laid out for `times` and `inner`.
+_TABLE = np.einsum("pqc,pp,qq,cc->pqc", TABLE, _SIGNS, _SIGNS, _SIGNS)
+_RIGHT = _TABLE.swapaxes(0, 1).reshape(4, 16)
+_CONJUGATE_LEFT = (_TABLE.T * [1, -1, -1, -1]).T.reshape(16, 4)
+# From this many quaternions along each side, NumPy gains by a product of half the flops.
+_EIGHTFOLD_FROM = 224
 
 
 class Parts(NamedTuple):
@@ -55,9 +63,13 @@ def _reals(x: Any) -> Array:
 
 
 def _mixed(x: Array, mixing: np.ndarray) -> Array:
-    """Each four reals times a matrix, which NumPy does far faster than it takes them apart."""
-    reals = _reals(x)
-    return reals.reshape(math.prod(reals.shape) // 4, 4) @ mixing.astype(reals.dtype)
+    """Each few reals times a matrix, which NumPy does far faster than it takes them apart."""
+    reals, count = _reals(x), len(mixing)
+    return reals.reshape(math.prod(reals.shape) // count, count) @ mixing.astype(reals.dtype)
+
+
+def _fours(z: Array) -> Array:
+    return _reals(z).reshape(*z.shape[:-1], z.shape[-1] // 2, 4)
 
 
 def to_rows(ring: Ring, x: Array) -> Array:
@@ -118,16 +130,56 @@ def all_spanned(ring: Ring, rows: Array) -> Array:
     return spanned(ring, rows).reshape(width(ring) * len(rows), rows.shape[-1])
 
 
+def is_large(ring: Ring, *matrices: Array) -> bool:
+    """Whether a product of these rows is quicker over the quaternions than through an adjoint."""
+    return (
+        bool(ring.tail)
+        and all(
+            isinstance(x, np.ndarray)
+            and x.ndim == 2
+            and min(len(x), x.shape[1] // 2) >= _EIGHTFOLD_FROM
+            and x.dtype == complex
+            for x in matrices
+        )
+        and is_hosted()
+    )
+
+
+def combined(ring: Ring, weights: Array, rows: Array) -> Array:
+    """For each row of scalars, the sum of the rows times them: ``weights @ all_spanned(rows)``."""
+    if is_large(ring, weights, rows):
+        return _weighted(weights, rows, transposed=False)
+    return matmul(weights, all_spanned(ring, rows))
+
+
+def applied(ring: Ring, top: Array, z: Array) -> Array:
+    """The product of the adjoint ``all_spanned(top)`` with each of the rows z."""
+    if is_large(ring, top, z):
+        return _weighted(z, top, transposed=True)
+    return matmul(z, all_spanned(ring, top).T)
+
+
+def _weighted(weights: Array, rows: Array, transposed: bool) -> Array:
+    y = weighted_sums(_fours(weights), _fours(rows), _SIGNS.diagonal(), transposed)
+    return y.reshape(len(y), -1).view(complex)
+
+
 def times(ring: Ring, z: Array, scalar: Array) -> Array:
     """z times a scalar, on the right."""
+    if is_hosted() and ring.tail:
+        y = _fours(z) @ _mixed(scalar, _RIGHT).reshape(*scalar.shape[:-1], 4, 4)
+        return y.reshape(*y.shape[:-2], 2 * z.shape[-1]).view(_complex(y))
     product = z * scalar[..., :1]
     return product + partner(z) * scalar[..., 1:] if ring.tail else product
 
 
 def inner(ring: Ring, z: Array, y: Array) -> Array:
     """The scalar z* y."""
+    if is_hosted() and ring.tail:
+        sums = xp.swapaxes(_fours(z), -1, -2) @ _fours(y)
+        return _mixed(sums, _CONJUGATE_LEFT).reshape(*sums.shape[:-2], 4).view(_complex(sums))
     if is_hosted():
-        return xp.vecdot(spanned(ring, z), y[..., None, :])
+        return xp.vecdot(z, y)[..., None]
     return (spanned(ring, z).conj() * y[..., None, :]).sum(-1)
 
 
