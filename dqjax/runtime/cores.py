@@ -4,6 +4,7 @@ XLA runs a loop of small kernels on one core, but it runs calls from different t
 side. So a call whose arguments are known is cut into one call for each core.
 """
 
+import contextlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Arguments = TypeVar("Arguments")
@@ -20,13 +22,29 @@ Result = TypeVar("Result")
 _LEAST_BYTES = 2**20  # of matrices for a core; with less, starting a thread does not pay
 
 
-def _cores() -> int:
+def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_helpers = ThreadPoolExecutor(core_count(), "dqjax-share")
+
+
+def in_shares(function: Callable[[np.ndarray], Result], members: np.ndarray) -> Result:
+    """A function of NumPy's that lets other threads run, on a share of the members in each."""
+    shares, waiting = np.array_split(members, min(core_count(), len(members))), {}
+    with contextlib.suppress(RuntimeError):  # no work may be handed on while Python exits
+        for i in range(1, len(shares)):
+            waiting[i] = _helpers.submit(function, shares[i])
+    results = [
+        waiting[i].result() if i in waiting and not waiting[i].cancel() else function(share)
+        for i, share in enumerate(shares)
+    ]
+    return jax.tree.map(lambda *x: np.concatenate(x), *results)
 
 
 def share_count(members: int, size: int) -> int:
     """How many threads should share a batch of matrices that take ``size`` bytes."""
-    return max(1, min(_cores(), members, size // _LEAST_BYTES))
+    return max(1, min(core_count(), members, size // _LEAST_BYTES))
 
 
 def shared(

@@ -15,6 +15,9 @@ from jax.custom_batching import custom_vmap
 
 from dqjax.algebra.promotion import lenient
 from dqjax.runtime.backend import is_hosted, matmul, while_loop, xp
+from dqjax.runtime.cores import in_shares
+from dqjax.runtime.devices import varying
+from dqjax.runtime.host import called_back, with_numpy
 from dqjax.runtime.lowering import Destination, deferred
 from dqjax.runtime.stacks import each
 
@@ -29,11 +32,14 @@ def _routine(name: str, matrix: Array) -> Any:
     return get_lapack_funcs(name, (matrix,))
 
 
-def one_by_one(function: Callable[..., Result]) -> Callable[..., Result]:
+def one_by_one(
+    function: Callable[..., Result], shared: Callable[..., Result] | None = None
+) -> Callable[..., Result]:
     """A call to LAPACK that under vmap, on a CPU, takes the members in turn.
 
     Given a batch, JAX blocks a thread of XLA's pool until others have done the work. Two such calls
-    side by side on two cores wait for each other for ever.
+    side by side on two cores wait for each other for ever. ``shared`` is NumPy's function for a
+    batch of matrices, if the work is long enough to hand to Python's threads instead.
     """
     if is_hosted():
         return partial(each, function)
@@ -53,10 +59,22 @@ def one_by_one(function: Callable[..., Result]) -> Callable[..., Result]:
             )
 
         in_turn = partial(lax.map, member, jnp.arange(size, dtype=np.uint32))
-        result = lax.platform_dependent(cpu=in_turn, default=together)
+        on_cpu = in_turn if shared is None else partial(_by_threads, shared, wrapped, *arguments)
+        result = lax.platform_dependent(cpu=on_cpu, default=together)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def _by_threads(shared: Callable[..., Result], one: Callable[..., Result], batch: Array) -> Result:
+    types = jax.eval_shape(partial(lax.map, one), batch)
+
+    def choose(destination: Destination, batch: Array, _: Result) -> Result:
+        if destination.exported:
+            return lax.map(one, batch)
+        return called_back(partial(with_numpy, partial(in_shares, shared)), types, batch)
+
+    return deferred(choose, batch, varying(jax.tree.map(jnp.zeros_like, types)))
 
 
 @one_by_one
@@ -143,9 +161,18 @@ def no_tpu() -> Array:
 
 def eig(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a complex matrix, and its unit eigenvectors in columns."""
-    call = partial(_or_nan, lambda x: tuple(xp.linalg.eig(x)))
-    value, vectors = one_by_one(lambda x: call((x[0], x), x))(matrix)
-    return value, vectors
+    return one_by_one(_eig, _eig_of_batch)(matrix)
+
+
+def _eig(matrix: Array) -> tuple[Array, Array]:
+    return _or_nan(lambda x: tuple(xp.linalg.eig(x)), (matrix[0], matrix), matrix)
+
+
+def _eig_of_batch(batch: np.ndarray) -> tuple[np.ndarray, ...]:
+    try:
+        return tuple(np.linalg.eig(batch))
+    except np.linalg.LinAlgError:  # one member must not fail the others
+        return tuple(map(np.stack, zip(*(with_numpy(_eig, x) for x in batch), strict=True)))
 
 
 def eig_inside(matrix: Array, inside: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from dqjax.operators.host import is_filled
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime.backend import is_hosted
+from dqjax.runtime.cores import core_count
 from dqjax.runtime.host import numpy_on_cpu, through_host
 from dqjax.runtime.members import Cost
 from dqjax.runtime.memory import fits, size_of
@@ -110,7 +111,8 @@ def whole_plan(A: LinearMap) -> Plan:
     """The stages of `eig`. Their time goes to LAPACK, so a direct call has no use for compiling."""
     require_factorisation(A)
     method = _diagonalized_by_numpy if A.n > _NUMPY_FROM else diagonalized
-    cost = Cost(work_space(A), rare=False, on_cpu=together(A))
+    chunk = max(together(A), core_count() if method is diagonalized else 1)  # a share for each core
+    cost = Cost(work_space(A), rare=False, on_cpu=chunk)
     stages = [Stage(method, cost, general=True), _dense(A, True)]
     return Plan(stages, lambda problem: stages * problem.A.stored)
 
