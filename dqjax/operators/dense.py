@@ -18,7 +18,7 @@ from dqjax.algebra.records import pytree
 from dqjax.operators.protocol import LinearMap
 
 # Up to this order, columns that the product with A_d does not need cost less than new blocks.
-_SHARED_BLOCKS = 16
+SHARED_BLOCKS = 16
 
 
 @pytree()
@@ -64,7 +64,7 @@ class Dense(LinearMap):
     def apply(self, v: Dual) -> Dual:
         blocks = self._blocks(v.standard, v.dual)
         first, second = jnp.split(self._times(self.matrix.standard, blocks), 2, axis=1)
-        blocks = blocks if self.n <= _SHARED_BLOCKS else self._blocks(v.standard)
+        blocks = blocks if self.n <= SHARED_BLOCKS else self._blocks(v.standard)
         y = v.from_parts(first, second + self._times(self.matrix.dual, blocks)[:, : first.shape[1]])
         return y.map_parts(lambda part: part.reshape(v.standard.shape))
 

@@ -12,8 +12,10 @@ from dqjax.algebra.arrays import isfinite
 from dqjax.algebra.components import Apart, Components, totals
 from dqjax.algebra.dual import Dual, DualNumber
 from dqjax.algebra.norms import part_norms
+from dqjax.algebra.quaternion import right_matrix
+from dqjax.operators.dense import SHARED_BLOCKS, Dense
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.backend import select, settled
+from dqjax.runtime.backend import matmul, select, settled
 from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import Parts, from_rows, normalised, to_rows
@@ -28,8 +30,15 @@ Iterate = Dual
 class Iterates(NamedTuple):
     """The iterates of one matrix."""
 
-    A: LinearMap
+    A: LinearMap | Array  # or the rows of a small A_s above those of A_d, in the rule's units
     rule: Rule
+
+    @classmethod
+    def of(cls, A: LinearMap, rule: Rule) -> "Iterates":
+        if not (isinstance(A, Dense) and A.ring.tail and A.n <= SHARED_BLOCKS):
+            return cls(A, rule)
+        parts = A.matrix.standard * (1 / rule.unit_s), A.matrix.dual * (1 / rule.unit_d)
+        return cls(jnp.concatenate(parts).reshape(2 * A.n, 4 * A.n), rule)
 
     def iterate(self, v: Dual) -> Iterate:
         return v.from_parts(v.standard, v.dual * (self.rule.unit_s / self.rule.unit_d))
@@ -38,7 +47,10 @@ class Iterates(NamedTuple):
         return Parts(v.standard, v.dual).map(lambda x: to_rows(v.ring, x))
 
     def product(self, v: Iterate) -> Iterate:
-        rule = self.rule
+        rule, n = self.rule, len(v.standard)
+        if not isinstance(self.A, LinearMap):  # one product in place of two, and no scaling
+            terms = matmul(self.A, right_matrix(v.standard, v.dual).reshape(4 * n, 8))
+            return v.from_parts(terms[:n, :4], terms[:n, 4:] + terms[n:, :4])
         y = self.A.apply(v.from_parts(v.standard, v.dual * (rule.unit_d / rule.unit_s)))
         return settled(y.from_parts(y.standard * (1 / rule.unit_s), y.dual * (1 / rule.unit_d)))
 

@@ -119,7 +119,7 @@ class _Attempt(NamedTuple):
 def _power(adjoint: bool, request: Request, problem: Problem) -> Solution:
     max_iter, history = request.max_products, request.history
     rule, matrix = problem.mapped()
-    A = Iterates(problem.A, rule)
+    A = Iterates.of(problem.A, rule)
 
     def attempt(last: _Attempt) -> _Attempt:
         earliest = jnp.minimum(last.state.steps + last.wait, max_iter - 1)
