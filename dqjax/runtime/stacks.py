@@ -19,8 +19,20 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 Result = TypeVar("Result")
 
 _ALL = slice(None)
+_WIDER = [(_ALL, *(None,) * count) for count in range(8)]  # new axes, after that of the members
 # The members that the running code is for, in ascending order. A branch narrows them.
 _present: ContextVar[np.ndarray] = ContextVar("present")
+
+
+def _operator(ufunc: np.ufunc) -> Any:
+    """The mixin's own goes by way of NumPy's dispatch, which takes longer than the arithmetic."""
+
+    def apply(a: Stack, b: Any) -> Stack:
+        if type(b) is Stack and a.ndim == b.ndim:
+            return Stack(ufunc(a.array, b.array))
+        return Stack(ufunc(a.array, b) if type(b) in (int, float) else ufunc(*_aligned((a, b))))
+
+    return apply
 
 
 class Stack(NDArrayOperatorsMixin):
@@ -54,6 +66,14 @@ class Stack(NDArrayOperatorsMixin):
         if method != "__call__":
             return NotImplemented
         return _matmul(*operands) if ufunc is np.matmul else Stack(ufunc(*_aligned(operands)))
+
+    __add__, __sub__, __mul__ = map(_operator, (np.add, np.subtract, np.multiply))
+    __truediv__, __and__, __or__ = map(_operator, (np.divide, np.bitwise_and, np.bitwise_or))
+    __lt__, __le__, __gt__ = map(_operator, (np.less, np.less_equal, np.greater))
+    __eq__, __ne__ = map(_operator, (np.equal, np.not_equal))
+
+    def __matmul__(self, other: Any) -> Stack:
+        return _matmul(self, other)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
         return _RULES[function](*arguments, **keywords) if function in _RULES else NotImplemented
@@ -157,14 +177,19 @@ def _aligned(operands: Sequence[Any]) -> list[Any]:
             ndim = own
     for x in operands:
         if type(x) is Stack:
-            x = x.array if x.ndim == ndim else x.array[(_ALL, *(None,) * (ndim - x.ndim))]
+            x = x.array if x.ndim == ndim else x.array[_WIDER[ndim - x.ndim]]
         arrays.append(x)
     return arrays
 
 
 def _matmul(a: Any, b: Any) -> Stack:
+    if max(a.ndim, b.ndim) > 2:
+        if min(a.ndim, b.ndim) < 2:
+            raise TypeError("a stack multiplies a vector only by a vector or a matrix")
+        return Stack(np.matmul(*_aligned((a, b))))
+    left, right = (x.array if type(x) is Stack else x for x in (a, b))
     product = np.matmul(
-        *_aligned([a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b])
+        left[..., None, :] if a.ndim == 1 else left, right[..., None] if b.ndim == 1 else right
     )
     return Stack(product.squeeze((-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1)))
 

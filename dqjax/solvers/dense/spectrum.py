@@ -25,7 +25,7 @@ from dqjax.solvers.solution import Solution, Status
 # Up to this order a matrix is always made dense: factorising is about as quick as iterating.
 SMALL = 128
 _LARGEST_DENSE, _LARGEST_OTHER = 4096, 512
-_MOST_TOGETHER = 16  # of order 10 or less
+_MOST_TOGETHER = 16  # of order 10 or less, in float64
 _WORK_ARRAYS = 32  # complex, each the size of the adjoint
 # A scaling that spans less than this is not worth a second decomposition.
 _LEAST_GRADING = 4
@@ -40,7 +40,8 @@ def work_space(A: LinearMap) -> int:
 
 def together(A: LinearMap) -> int:
     """How many matrices a CPU takes at once, to share the cost of launching its kernels."""
-    return max(1, min(_MOST_TOGETHER, _MOST_TOGETHER * 100 // A.n**2))
+    most = _MOST_TOGETHER * 8 // A.real_dtype.itemsize
+    return max(1, min(most, most * 100 // A.n**2))
 
 
 def fallback_order(A: LinearMap) -> int:
