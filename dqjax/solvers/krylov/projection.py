@@ -28,7 +28,7 @@ from dqjax.solvers.linear.correction import (
     shifted,
     solve_projected,
 )
-from dqjax.solvers.linear.gmres import Map, Result, gmres, project_out
+from dqjax.solvers.linear.gmres import Result, gmres, project_out
 from dqjax.solvers.rules.certify import certify, code
 from dqjax.solvers.rules.matrix import Entries, Mapped, Matrix, Stored
 from dqjax.solvers.rules.ordering import Request, Target
@@ -194,7 +194,13 @@ def _conditions(search: Search, space: Subspace, extension: _Extension) -> Array
 
 
 def _solve(
-    search: Search, space: Subspace, near: Map | None, t: Array, b: Array, rtol: Array, spent: Array
+    search: Search,
+    space: Subspace,
+    near: Inverse | None,
+    t: Array,
+    b: Array,
+    rtol: Array,
+    spent: Array,
 ) -> Result:
     """The x beyond the subspace with A_s x - x t = b there. Its steps count products."""
     standard, rows = search.matrix.standard, space.flat
@@ -204,7 +210,9 @@ def _solve(
     if search.inverse is not None:
         return solve_projected(standard, rows, t, b, search.transform(rows, b, 1), rtol, left)
     if near is not None or not search.dominant:
-        return solve_projected(standard, rows, t, b, near or (lambda z: z), rtol, left)
+        return solve_projected(
+            standard, rows, t, b, near.solve if near else lambda z: z, rtol, left
+        )
     result = solve_projected(standard, rows, t, b, neumann(standard, t), rtol, left // DEGREE)
     return result._replace(steps=result.steps * DEGREE)
 

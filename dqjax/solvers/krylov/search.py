@@ -41,7 +41,7 @@ class Search(NamedTuple):
     inverse: Inverse | None
     seed: Array | int
     # Given t and a number of products, a solve close to that with A_s - t, if it costs no more.
-    factorise: Callable[[Array, Array], Map | None] = lambda *_: None
+    factorise: Callable[[Array, Array | int], Inverse | None] = lambda *_: None
 
     @property
     def k(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import xp
+from dqjax.solvers.krylov.search import Inverse
 from dqjax.solvers.linear.correction import nudge
 from dqjax.solvers.linear.gmres import Map
 from dqjax.solvers.linear.tangents import Deflated, Solver, by_iteration
@@ -67,15 +68,16 @@ def factor_cost(standard: Sparse) -> float:
     return float(widest) ** 3 / _SEPARATOR_SPEED / max(1, standard.nnz)
 
 
-def solves_near(standard: Sparse) -> Callable[[Array, Array], Map | None]:
+def solves_near(standard: Sparse) -> Callable[[Array, Array | int], Inverse | None]:
     """For an eigenvalue t, a solve close to that with standard - t, if so many products buy it."""
     cost = cache(lambda: factor_cost(standard))
 
-    def solve_near(t: Array, products: Array) -> Map | None:
-        if cost() > products:
+    def solve_near(t: Array, products: Array | int) -> Inverse | None:
+        if products <= 0 or cost() > products:
             return None
-        factors = factorise(standard, t + _ASIDE * xp.maximum(1, xp.abs(t)))
-        return None if factors.lu is None else factors.solve
+        shift = t + _ASIDE * xp.maximum(1, xp.abs(t))
+        factors = factorise(standard, shift)
+        return None if factors.lu is None else Inverse(shift, factors.solve)
 
     return solve_near
 

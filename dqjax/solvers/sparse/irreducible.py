@@ -28,12 +28,16 @@ from dqjax.solvers.rules.starts import probe, probe_row
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Status
 from dqjax.solvers.sparse.adjoint import discs, node_sizes
+from dqjax.solvers.sparse.exclusion import Disc
 from dqjax.solvers.sparse.factors import factor_cost, factorise_and_keep, solves_near
 from dqjax.solvers.sparse.lanczos import end_pairs
+from dqjax.solvers.sparse.plain import plain_pairs
 
 # Products alone find the small end of a Laplacian's spectrum in about this many times √n, on the
 # meshes whose factors are cheap.
 _PRODUCTS = 30
+# A shift is this share of the disc, over n, beyond it: near a mesh's eigenvalues, but on none.
+_ASIDE = 0.1
 # Above this order, squaring a sparse matrix takes too long to try unasked.
 _LARGEST_RING = 1024
 # Balancing is kept if this many sweeps shrink the matrix by this factor.
@@ -107,15 +111,40 @@ def _iterated(matrix: Stored, rule: Rule, target: Target, seed: int) -> Found:
     )
     if search.hermitian:
         return _hermitian(matrix, search)
-    if (scaling := _scaling(matrix)) is not None:
+    centres, radii = discs(matrix)
+    if (
+        radii.sum() > (_WORTHWHILE - 1) * np.abs(centres).sum()
+        and (scaling := _scaling(matrix)) is not None
+    ):
         balanced = matrix.mapped(lambda x: (x * scaling / scaling[:, None]).tocsr())
         found = in_own_units(balanced, rule, target, seed, 0)
         return found._replace(
             pairs=found.pairs._replace(vector=found.pairs.vector.map(lambda z: z * scaling))
         )
-    return projected_pairs(
-        _inverted(matrix, search, target.shift) if target.which == "near" else search
-    )
+    search = _inverted(matrix, search, target.shift) if target.which == "near" else search
+    return _plain(matrix, search, Disc.around(centres, radii)) or projected_pairs(search)
+
+
+def _plain(matrix: Stored, search: Search, disc: Disc) -> Found | None:
+    """By products, or by solves just beyond the end of the disc where the factors are cheap.
+
+    A Laplacian's spectrum reaches the low end, but only on graphs such as rings the high one.
+    """
+    which, reach = search.target.which, disc.radius * (1 + _ASIDE / matrix.n)
+    side = -1 if which == "SR" or (which == "LM" and disc.centre < 0) else 1
+
+    def by_solves() -> Found | None:
+        if which == "near" or not _factorises_cheaply(matrix):
+            return None
+        return plain_pairs(_inverted(matrix, search, disc.centre + side * reach), disc)
+
+    if which == "SR":
+        return by_solves() or plain_pairs(search, disc)
+    return plain_pairs(search, disc) or by_solves()
+
+
+def _factorises_cheaply(matrix: Stored) -> bool:
+    return factor_cost(matrix.parts.standard) <= _PRODUCTS * matrix.n**0.5
 
 
 def _hermitian(matrix: Stored, search: Search) -> Found:
@@ -129,7 +158,7 @@ def _hermitian(matrix: Stored, search: Search) -> Found:
         search = search._replace(
             target=target._replace(request=target.request._replace(which="SR"))
         )
-        if factor_cost(matrix.parts.standard) <= _PRODUCTS * matrix.n**0.5:
+        if _factorises_cheaply(matrix):
             search = _inverted(
                 matrix,
                 search._replace(target=Target(target.request._replace(which="near"), lowest)),
@@ -151,8 +180,6 @@ def _scaling(matrix: Stored) -> Array | None:
     sizes = node_sizes(matrix.parts.standard, step)
     diagonal = sizes.diagonal().sum()
     sizes.setdiag(0)
-    if sizes.sum() + diagonal <= _WORTHWHILE * diagonal:
-        return None
     d = balancing(sizes, _SWEEPS)
     if _WORTHWHILE * ((sizes @ d / d).sum() + diagonal) > sizes.sum() + diagonal:
         return None

@@ -1,0 +1,102 @@
+"""Arnoldi's step and GMRES straight on BLAS, for the host.
+
+On a graph of a few thousand nodes, the portable ones spend more time in Python than in products.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dqjax.solvers.krylov.search import Inverse
+from dqjax.solvers.linear.gmres import Map, basis_size
+
+Vector = Any  # NumPy's, where the portable methods may have JAX's
+
+# Most of a product lies along the last few rows. Without that part, one pass usually does.
+_RECENT = 3
+_RESTART = 48
+# A cycle that leaves this share of the residual has stalled.
+_STALLED = 0.5
+
+
+class Basis:
+    """Orthonormal rows, and what an operator makes of each: Σ_j images[i, j] rows[j]."""
+
+    def __init__(self, operator: Map, size: int, dimension: int) -> None:
+        from scipy.linalg.blas import zdotc, zgemv
+
+        self._operator, self._gemv, self._dot = operator, zgemv, zdotc
+        self.rows = np.empty((size + 1, dimension), complex)
+        self.images = np.zeros((size, size + 1), complex)
+
+    def _remove(self, rows: Vector, y: Vector) -> Vector:
+        shares = self._gemv(1, rows.T, y, 0, None, 0, 1, 0, 1, 2)  # by the conjugate transpose
+        self._gemv(-1, rows.T, shares, 1, y, 0, 1, 0, 1, 0, True)  # in place
+        return shares
+
+    def extend(self, j: int) -> float:
+        """Make row j + 1. The result is the length of what the product adds to the span."""
+        y, first, rows = self._operator(self.rows[j]), max(0, j + 1 - _RECENT), self.rows[: j + 1]
+        recent, shares = self._remove(rows[first:], y), self._remove(rows, y)
+        square = self._dot(y, y).real
+        if square < self._dot(shares, shares).real:
+            shares += self._remove(rows, y)
+            square = self._dot(y, y).real
+        shares[first:] += recent
+        size = math.sqrt(square)
+        self.images[j, : j + 1], self.images[j, j + 1] = shares, size
+        np.multiply(y, 1 / (size or 1), self.rows[j + 1])
+        return size
+
+
+class Complement:
+    """Solves with A_s - t beyond orthonormal rows that span an invariant subspace."""
+
+    def __init__(self, standard: Map, rows: Vector, t: complex, inverse: Inverse | None) -> None:
+        self._standard, self._rows, self._t, self._inverse = standard, rows, t, inverse
+        size = len(rows) + basis_size(rows.shape[1] - len(rows), _RESTART)
+        self._basis = Basis(standard if inverse is None else inverse.solve, size, rows.shape[1])
+        self._basis.rows[: len(rows)] = rows
+        self.steps = 0
+
+    def _beyond(self, z: Vector) -> Vector:
+        for _ in range(2):
+            z = z - (self._rows @ z.conj()).conj() @ self._rows
+        return z
+
+    def solve(self, b: Vector, error: float, most: int) -> tuple[Vector, Vector] | None:
+        """x, and b - (A_s - t) x, of which at most ``error`` is beyond the rows. Or None."""
+        x, left, before = np.zeros_like(b), b, math.inf
+        while True:
+            residual = self._beyond(left)
+            size = math.sqrt(np.vdot(residual, residual).real)
+            if size <= error:
+                return x, left
+            if not size < _STALLED * before or self.steps >= most:
+                return None
+            x, before = x + size * self._cycle(residual / size, error / size / 2), size
+            left = b - self._standard(x) + self._t * x
+
+    def _cycle(self, start: Vector, share: float) -> Vector:
+        from scipy.linalg.lapack import zgels
+
+        # With an inverse on the right, (A_s - t) (A_s - σ)⁻¹ is a multiple of that inverse less θ.
+        basis, first, inverse = self._basis, len(self._rows), self._inverse
+        theta = self._t if inverse is None else 1 / complex(self._t - inverse.shift)
+        basis.rows[first], images = start, basis.images[first:, first:]
+        # The vector that is orthogonal to the columns so far tells the least residual.
+        normal, square = np.ones(len(images) + 1, complex), 1.0
+        for j in range(len(images)):
+            size = basis.extend(first + j)
+            images[j, j] -= theta
+            normal[j + 1] = entry = -complex(images[j, : j + 1] @ normal[: j + 1]) / (size or 1e-99)
+            square += entry.real * entry.real + entry.imag * entry.imag
+            if not square * share**2 < 1:
+                break
+        self.steps += j + 2
+        weights = zgels(images[: j + 1, : j + 2].T, np.eye(j + 2, 1, dtype=complex))[1][: j + 1, 0]
+        y = weights @ basis.rows[first : first + j + 1]
+        return y if inverse is None else self._beyond(inverse.solve(y)) * -theta

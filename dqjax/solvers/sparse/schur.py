@@ -1,0 +1,141 @@
+"""The leading eigenvectors of a sparse A_s, from one run of Stewart's Krylov–Schur method."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dqjax.solvers.krylov.search import Search
+from dqjax.solvers.linear.gmres import project_out
+from dqjax.solvers.rules.rows import length, partner, spanned, width
+from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.sparse.bases import Basis, Vector
+from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane, Polynomial, least_growth
+
+# A restart keeps this many vectors and adds this many, and so many more for each eigenvalue.
+_KEPT, _ADDED, _EACH = 4, 10, 3
+# The residual to reach in any dtype: the nearer the eigenvalues found, the less can hide by them.
+_ACCURACY = 1e-13
+# A product that adds less than this share of itself has lost too many digits, as beside a shift.
+_DWARFED = 1e-5
+# Merits within this many times the tolerance may be tied.
+_TIED = 10
+# A vector with less than this beyond those before it is one of them again.
+_NEW = 1e-5
+# A run must gain so many e-folds in each spell of steps. The evidence that it missed nothing counts
+# for no more than the last.
+_SPELL, _PACE, _EVIDENCE = 80, 2, 30
+
+
+class Leading(NamedTuple):
+    """Unit eigenvectors for the first k eigenvalues and any that tie. A copy may be missing."""
+
+    vectors: Vector
+    rows: Vector  # orthonormal, with the same span over the ring
+    margin: float  # no other eigenvalue comes within this of their merits
+    steps: int
+
+
+class _Ritz(NamedTuple):
+    """Best first."""
+
+    theta: Vector
+    rank: Vector
+    residual: Vector  # over the accuracy
+    weights: Vector
+
+
+def leading_vectors(search: Search, disc: Disc) -> Leading | None:
+    """None if the run is too slow, or cannot rule out other eigenvalues."""
+    matrix, inverse, k = search.matrix, search.inverse, search.k
+    plane = Plane(None if inverse is None else complex(inverse.shift))
+    dimension, keep = matrix.n * width(matrix.ring), _KEPT + _EACH * k
+    size = keep + _ADDED + _EACH * k // 2
+    basis = Basis(matrix.standard if inverse is None else inverse.solve, size, dimension)
+    basis.rows[0] = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed))
+    dropped, log_lead, steps = np.zeros(0, complex), 0.0, 0
+    least, mark, due = math.inf, math.inf, _SPELL // 2
+    while steps + size <= search.target.request.max_products:
+        for j in range(keep if steps else 0, size):
+            added = basis.extend(j)
+            if not _DWARFED * abs(basis.images[j, j]) < added < math.inf:
+                return None
+            log_lead, steps = log_lead - math.log(added), steps + 1
+        if (restart := _restarted(search, plane, disc, basis, keep)) is None:
+            return None
+        ritz, dropped = restart[0], np.append(dropped, restart[1])
+        left = _EVIDENCE + math.log(max(1, ritz.residual[:k].max()))
+        if left == _EVIDENCE and (taken := _taken(search, plane, ritz, basis.rows[:keep], steps)):
+            leading, count = taken
+            p = Polynomial(ritz.theta[:count], np.append(ritz.theta[count:], dropped), log_lead)
+            bar = ritz.rank[count - 1] - leading.margin
+            growth = least_growth(p, plane, disc, search.target, bar)
+            left = min(left, math.log(dimension**0.5 / UNLIKELY) - growth)
+            if left <= 0:
+                return leading
+        least = min(least, left)
+        if steps >= due:
+            if not least <= mark - _PACE:
+                return None
+            mark, due = least, steps + max(_SPELL, 2 * size)
+    return None
+
+
+def _restarted(
+    search: Search, plane: Plane, disc: Disc, basis: Basis, keep: int
+) -> tuple[_Ritz, Vector] | None:
+    """Shrink a full basis to its best Schur vectors. Gives their pairs, and the values dropped."""
+    from scipy.linalg.lapack import zgees, zgeev, ztrsen
+
+    def rank(theta: Vector) -> Vector:
+        value = plane.value(theta)
+        return search.target.merit(value) - 2 * disc.distance(value)
+
+    T, _, theta, Z, _, failed = zgees(bool, basis.images[:, :-1].T)
+    if failed:
+        return None
+    T, Z, theta, *_ = ztrsen(np.argsort(np.argsort(-rank(theta))) < keep, T, Z, "N")
+    T, last = T[:keep, :keep], basis.images[-1, -1] * Z[-1, :keep]
+    basis.rows[:keep], basis.rows[keep] = Z[:, :keep].T @ basis.rows[:-1], basis.rows[-1]
+    basis.images[:] = 0
+    basis.images[:keep, :keep], basis.images[:keep, keep] = T.T, last
+
+    kept, _, weights, _ = zgeev(T, False)
+    residual = np.abs(last @ weights) / (min(_ACCURACY, search.accuracy) * plane.scale(kept))
+    ranks = rank(kept)
+    order = np.argsort(-ranks)
+    return _Ritz(kept[order], ranks[order], residual[order], weights.T[order]), theta[keep:]
+
+
+def _taken(
+    search: Search, plane: Plane, ritz: _Ritz, basis: Vector, steps: int
+) -> tuple[Leading, int] | None:
+    """The vectors of the leading Ritz values and the number of those, once all have converged.
+
+    A class and its conjugate are two Ritz values. They give one vector, or two if it is repeated.
+    """
+    ring, tolerance, value = (
+        search.matrix.ring,
+        search.rule.precision.tolerance,
+        plane.value(ritz.theta),
+    )
+    lower = (value.imag < 0) & bool(ring.tail)
+    value = np.where(lower, value.conj(), value)
+    margin = _TIED * tolerance * np.maximum(1, np.abs(value))
+    vectors, rows, places = basis[:0], basis[:0], np.zeros(0, int)
+    for i, residual in enumerate(ritz.residual):
+        if len(vectors) >= search.k and ritz.rank[i] < ritz.rank[i - 1] - margin[i - 1]:
+            return Leading(vectors, rows, margin[i - 1], steps), i
+        if not residual <= 1:
+            return None
+        z = ritz.weights[i] @ basis
+        z = partner(z) if lower[i] else z
+        rest = project_out(rows, z)[0]
+        if length(rest) > _NEW:
+            rest = project_out(rows, rest)[0]
+            z = project_out(vectors[np.abs(value[places] - value[i]) <= margin[i] / _TIED], z)[0]
+            vectors, places = np.vstack([vectors, z / length(z)]), np.append(places, i)
+            rows = np.vstack([rows, spanned(ring, rest / length(rest))])
+    return None
