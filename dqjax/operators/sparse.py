@@ -119,8 +119,13 @@ class SparseMatrix(LinearMap):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        batch = jnp.broadcast_shapes(*(x.shape[:-1] for x in (self._row, self._column, self._data)))
+        batches = {x.shape[:-1] for x in (self._row, self._column, self._data)}
+        batch = batches.pop() if len(batches) == 1 else jnp.broadcast_shapes(*batches)
         return (*batch, self._order, self._order)
+
+    @property
+    def n(self) -> int:
+        return self._order
 
     @property
     def kind(self) -> type[Dual]:

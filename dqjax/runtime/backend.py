@@ -49,7 +49,7 @@ def on_host() -> Iterator[None]:
 
 
 class _Namespace:
-    def __getattr__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> Any:  # `__getattr__` comes after a slow failure
         if not is_hosted():
             return getattr(jnp, name)
         return making(getattr(np, name)) if name in _MAKERS else getattr(np, name)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.promotion import lenient
 from dqjax.operators.dense import Dense, MatrixLike, as_operator
+from dqjax.operators.host import entries_on_host
 from dqjax.operators.protocol import LinearMap, matched
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime.backend import select
@@ -97,7 +98,8 @@ def _using(
 
 def _on_host(task: Task[State], equation: _Equation, state: State) -> State:
     equation = _Equation(equation.A, *widened((equation.unit, equation.pair)))
-    return _using(task, sparse_adjoint(equation.A), by_sparse_factors, equation, state)
+    matrix = sparse_adjoint(equation.A.n, entries_on_host(equation.A))
+    return _using(task, matrix, by_sparse_factors, equation, state)
 
 
 def _dual_solve(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -48,8 +49,7 @@ class Stored(NamedTuple):
         return self.parts.standard.shape[0] // width(self.ring)
 
     def over(self, unit_s: Array, unit_d: Array) -> Stored:
-        standard, dual = self.parts
-        return self._replace(parts=Parts(standard * (1 / unit_s), dual * (1 / unit_d)))
+        return Stored(self.entries, Parts(*map(_over, self.parts, (unit_s, unit_d))))
 
     def mapped(self, function: Callable[[Any], Any]) -> Stored:
         """With the function applied to each adjoint, which on the host need not be a JAX array."""
@@ -68,10 +68,20 @@ class Stored(NamedTuple):
         return Parts(self.standard(v.standard), self.standard(v.dual) + self.dual(v.standard))
 
     def _times(self, matrix: Array, z: Array) -> Array:
-        if z.ndim == 1 or hasattr(matrix, "nnz"):
-            return matmul(matrix, z.T).T
+        if z.ndim == 1:
+            return matmul(matrix, z)
+        if hasattr(matrix, "nnz"):
+            return (matrix @ z.T).T
         large = is_large(self.ring, z, matrix)
         return applied(self.ring, matrix[::2], z) if large else matmul(z, matrix.T)
+
+
+def _over(part: Any, unit: Array) -> Any:
+    if not hasattr(part, "nnz"):
+        return part * (1 / unit)
+    part = copy.copy(part)  # SciPy's own product would copy the pattern, and check it again
+    part.data = part.data * (1 / unit)
+    return part
 
 
 class Mapped(NamedTuple):

@@ -5,29 +5,26 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from dqjax.operators.host import Listed, entries_on_host
-from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.backend import xp
+from dqjax.operators.host import Listed
 from dqjax.solvers.rules.matrix import Entries, Stored
-from dqjax.solvers.rules.ordering import standard_form
 from dqjax.solvers.rules.rows import Parts, to_matrix, width
 
 Sparse = Any  # a scipy.sparse.csr_array. SciPy ships no types, and is imported only when needed
 
 
-def sparse_adjoint(A: LinearMap, entries: Listed | None = None) -> Stored:
+def sparse_adjoint(n: int, entries: Listed) -> Stored:
     from scipy.sparse import bsr_array
 
-    (row, column, data), step = entries or entries_on_host(A), width(A.ring)
-    starts = np.searchsorted(row, np.arange(A.n + 1)).astype(np.int32)
+    row, column, data = entries
+    step, starts = width(data.ring), np.searchsorted(row, np.arange(n + 1)).astype(np.int32)
 
     def adjoint(part: Array) -> Sparse:
-        blocks = to_matrix(A.ring, part[:, None]).reshape(-1, step, step)
-        matrix = bsr_array((blocks, column.astype(np.int32), starts), (step * A.n,) * 2).tocsr()
+        blocks = to_matrix(data.ring, part[:, None]).reshape(-1, step, step)
+        matrix = bsr_array((blocks, column.astype(np.int32), starts), (step * n,) * 2).tocsr()
         matrix.eliminate_zeros()
         return matrix
 
-    return Stored(Entries(A.kind), Parts(data.standard, data.dual).map(adjoint))
+    return Stored(Entries(type(data)), Parts(data.standard, data.dual).map(adjoint))
 
 
 def rows_of(nodes: Array, step: int) -> Array:
@@ -35,14 +32,18 @@ def rows_of(nodes: Array, step: int) -> Array:
     return (step * nodes[:, None] + np.arange(step)).ravel()
 
 
+def row_of_entries(part: Sparse) -> Array:
+    return np.repeat(np.arange(part.shape[0], dtype=part.indices.dtype), np.diff(part.indptr))
+
+
 def node_sizes(part: Sparse, step: int) -> Sparse:
-    """For each pair of nodes, the magnitude of their entry."""
+    """For each pair of distinct nodes, the magnitude of their entry."""
     from scipy.sparse import csr_array
 
-    top, n = part[::step], part.shape[0] // step
-    sizes = csr_array(
-        (top.data.real**2 + top.data.imag**2, top.indices // step, top.indptr), (n, n)
-    )
+    row, n = row_of_entries(part), part.shape[0] // step
+    top = np.flatnonzero((row % step == 0) & (part.indices // step != row // step))
+    starts, data = np.searchsorted(top, part.indptr[::step]), part.data[top]
+    sizes = csr_array((data.real**2 + data.imag**2, part.indices[top] // step, starts), (n, n))
     sizes.sum_duplicates()
     sizes.data **= 0.5
     return sizes
@@ -50,12 +51,9 @@ def node_sizes(part: Sparse, step: int) -> Sparse:
 
 def discs(matrix: Stored) -> tuple[Array, Array]:
     """For each node, the centre and radius of Gershgorin's disc. The discs hold the spectrum."""
-    sizes = node_sizes(matrix.parts.standard, width(matrix.ring))
-    centres = standard_form(matrix.ring, diagonal(matrix)).standard
-    return centres, sizes @ xp.ones(matrix.n) - sizes.diagonal()
-
-
-def diagonal(matrix: Stored) -> Parts:
-    """The diagonal entries as scalars."""
-    step = width(matrix.ring)
-    return matrix.parts.map(lambda x: xp.stack([x.diagonal(-i)[::step] for i in range(step)], -1))
+    standard: Sparse = matrix.parts.standard
+    step, centres = width(matrix.ring), standard.diagonal()
+    if step == 2:
+        first, second = centres[::2], standard.diagonal(1)[::2]
+        centres = first.real + 1j * np.hypot(first.imag, np.abs(second))
+    return centres, node_sizes(standard, step) @ np.ones(matrix.n)

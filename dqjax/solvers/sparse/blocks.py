@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.rings import Ring
-from dqjax.operators.host import entries_on_host
+from dqjax.operators.host import Listed, entries_on_host
 from dqjax.runtime.backend import xp
 from dqjax.solvers.dense.clusters import roundings
 from dqjax.solvers.dense.pairs import Pairs
@@ -19,19 +19,28 @@ from dqjax.solvers.rules.certify import blank_solution, code
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Request, Target, order_values, standard_form
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import Parts, complex_form, inner, length, scalar_of, times, width
+from dqjax.solvers.rules.rows import (
+    Parts,
+    complex_form,
+    inner,
+    length,
+    scalar_of,
+    times,
+    to_rows,
+    width,
+)
 from dqjax.solvers.rules.starts import seed_of
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.sparse.adjoint import Sparse, diagonal, discs, rows_of, sparse_adjoint
-from dqjax.solvers.sparse.components import Components, beyond, extended
+from dqjax.solvers.sparse.adjoint import sparse_adjoint
+from dqjax.solvers.sparse.components import Components, Extension
 from dqjax.solvers.sparse.irreducible import block_pairs, in_own_units
 
 
 def sparse_pairs(request: Request, problem: Problem) -> Solution:
     """The first k pairs of one matrix, on the host."""
     entries = entries_on_host(problem.A)
-    rule, matrix = problem.measured(sparse_adjoint(problem.A, entries))
+    rule, matrix = problem.measured(sparse_adjoint(problem.A.n, entries))
     if not rule.finite:
         blank = blank_solution(matrix.kind, matrix.n, rule.precision.dtype, request.k)
         value, vector, residual = jax.tree.map(
@@ -47,7 +56,8 @@ def sparse_pairs(request: Request, problem: Problem) -> Solution:
     components, seed = Components.of(matrix.n, entries), seed_of(problem.key)
     if components is None:
         return certified(matrix, rule, block_pairs(matrix, rule, target, seed, fallback))
-    solution = certified(matrix, rule, _by_blocks(matrix, components, rule, target, seed, fallback))
+    found = _by_blocks(matrix, entries, components, rule, target, seed, fallback)
+    solution = certified(matrix, rule, found)
     if matrix.n <= fallback and np.any(solution.status == Status.INACCURATE):
         # Only the dense method sees how tied blocks act on each other through A_d alone.
         dense = matrix.mapped(lambda part: part.toarray())
@@ -56,15 +66,25 @@ def sparse_pairs(request: Request, problem: Problem) -> Solution:
 
 
 def _by_blocks(
-    matrix: Stored, components: Components, rule: Rule, target: Target, seed: int, fallback: int
+    matrix: Stored,
+    entries: Listed,
+    components: Components,
+    rule: Rule,
+    target: Target,
+    seed: int,
+    fallback: int,
 ) -> Found:
-    ring, k, step, label = matrix.ring, target.request.k, width(matrix.ring), components.label
-    nodes = xp.flatnonzero(components.size[label] == 1)
-    found, blocks = [_single_nodes(matrix, nodes, rule, target)], [label[nodes]]
+    ring, k, label = matrix.ring, target.request.k, components.label
+    diagonal, radii = _discs(entries, label, rule)
+    centres, nodes = (
+        standard_form(ring, diagonal).standard,
+        xp.flatnonzero(components.size[label] == 1),
+    )
+    single = diagonal.map(lambda x: x[nodes]), target.merit(centres[nodes])
+    found, blocks = [_single_nodes(matrix, *single, rule)], [label[nodes]]
     merits, products, failure = found[0].merit, xp.zeros((), np.int32), None
 
     # A block whose discs all lie behind the k-th eigenvalue so far has nothing to add.
-    centres, radii = discs(_diagonal_blocks(matrix, label))
     bounds = np.full(len(components.size), -np.inf)
     np.maximum.at(
         bounds,
@@ -76,8 +96,7 @@ def _by_blocks(
         merits = xp.sort(merits)[-k:]
         if len(merits) == k and bounds[block] < merits[0]:
             break
-        rows = rows_of(xp.flatnonzero(label == block), step)
-        own = matrix.mapped(itemgetter(np.ix_(rows, rows)))
+        own = _block(entries, label == block).over(rule.unit_s, rule.unit_d)
         pairs, count, _ = in_own_units(own, rule, target, seed, fallback)
         found, blocks = [*found, pairs], [*blocks, xp.full(len(pairs.claim), block)]
         merits, products = xp.append(merits, pairs.merit), products + count
@@ -91,18 +110,19 @@ def _by_blocks(
     block, ends = xp.concatenate(blocks), np.cumsum([len(x) for x in blocks])
     places, claims = _first_places(table, block, components, ring, target, rule.precision.eps)
 
+    extensions = {b: Extension(matrix, components, b) for b in set(block[places])}
+
     def whole(place: int) -> tuple[Parts, Parts]:
         owner = np.searchsorted(ends, place, "right")
         pair = found[owner].take(place - ends[owner])
         t, turn = complex_form(ring, pair.value.standard)
         value = Parts(scalar_of(ring, t), inner(ring, turn, times(ring, pair.value.dual, turn)))
-        return value, extended(
-            matrix, components, block[place], pair.vector.map(lambda z: times(ring, z, turn)), value
-        )
+        own = pair.vector.map(lambda z: times(ring, z, turn))
+        return value, extensions[block[place]].vector(own, value)
 
     known = {place: whole(place) for place in set(places)}
     value, vector = jax.tree.map(lambda *x: xp.stack(x), *(known[place] for place in places))
-    symmetric = table.hermitian[places] & (components.arcs.nnz == 0)
+    symmetric = table.hermitian[places] & (len(components.arcs.source) == 0)
     claims = claims if failure is None else xp.full_like(claims, failure)
     pairs = table.take(places)._replace(
         value=value, vector=vector, claim=claims, hermitian=symmetric
@@ -110,22 +130,38 @@ def _by_blocks(
     return Found(pairs, products, code(Status.INACCURATE))
 
 
-def _diagonal_blocks(matrix: Stored, label: Array) -> Stored:
-    standard: Sparse = matrix.parts.standard.copy()
-    label = xp.repeat(label, width(matrix.ring))
-    standard.data[xp.repeat(label, np.diff(standard.indptr)) != label[standard.indices]] = 0
-    return matrix._replace(parts=matrix.parts._replace(standard=standard))
+def _discs(entries: Listed, label: Array, rule: Rule) -> tuple[Parts, Array]:
+    """The diagonal as scalars, and the radii of Gershgorin's discs within each block."""
+    row, column, data = entries
+    on = np.flatnonzero(row == column)
+    inside = np.flatnonzero((label[row] == label[column]) & (row != column))
+
+    def scalars(part: Array, places: np.ndarray, unit: Array) -> Array:
+        return to_rows(data.ring, part.take(places, 0)[:, None] * (1 / unit))
+
+    diagonal = np.zeros((2, len(label), width(data.ring)), complex)
+    diagonal[:, row[on]] = (
+        scalars(data.standard, on, rule.unit_s),
+        scalars(data.dual, on, rule.unit_d),
+    )
+    sizes = length(scalars(data.standard, inside, rule.unit_s))
+    return Parts(*diagonal), xp.bincount(row[inside], sizes, len(label))
 
 
-def _single_nodes(matrix: Stored, nodes: Array, rule: Rule, target: Target) -> Pairs:
+def _block(entries: Listed, members: Array) -> Stored:
+    row, column, data = entries
+    kept, place = np.flatnonzero(members[row] & members[column]), np.cumsum(members) - 1
+    data = data.map_parts(lambda part: part.take(kept, 0))
+    return sparse_adjoint(int(place[-1]) + 1, (place[row[kept]], place[column[kept]], data))
+
+
+def _single_nodes(matrix: Stored, value: Parts, merit: Array, rule: Rule) -> Pairs:
     """The pairs of the blocks of order 1, which are the diagonal entries."""
-    value = diagonal(matrix).map(lambda x: x[nodes])
-    size, ones = length(value.standard), xp.ones(len(nodes))
+    size, ones = length(value.standard), xp.ones(len(merit))
     vector = Parts(*(scalar_of(matrix.ring, x + 0j) for x in (ones, 0 * ones)))
-    merit = target.merit(standard_form(matrix.ring, value).standard)
     radius = roundings(matrix.n) * rule.precision.eps * size
     return Pairs(
-        value, vector, xp.full(len(nodes), code(Status.CONVERGED)), merit, radius, ones, ones > 0
+        value, vector, xp.full(len(merit), code(Status.CONVERGED)), merit, radius, ones, ones > 0
     )
 
 
@@ -149,7 +185,7 @@ def _first_places(
         tie, waiting = waiting[tied], waiting[~tied]
         acted = xp.zeros(len(tie), bool)
         if np.ptp(block[tie]):
-            acted = beyond(components.standard_arcs, block[tie])[block[tie]]
+            acted = components.standard_arcs.beyond(block[tie])[block[tie]]
         clean = tie[~acted]
         slopes = target.dual_merit(value.map(itemgetter(clean)), table.radius[clean])
         clean = clean[np.lexsort((-value.dual[clean].imag, -value.dual[clean].real, -slopes))][:k]

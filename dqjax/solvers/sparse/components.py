@@ -18,10 +18,41 @@ from dqjax.solvers.rules.rows import Parts, length, times, width
 from dqjax.solvers.sparse.adjoint import Sparse, rows_of
 from dqjax.solvers.sparse.factors import factor_cost, factorise
 
-_LARGEST = (
-    1e100  # by which a vector may grow in one solve, far enough from overflow for its squares
-)
+# By this much a vector may grow in one solve, far enough from overflow for its squares.
+_LARGEST = 1e100
 _STEPS = 2000  # of a solve with a block whose factors would cost more
+
+
+class Arcs(NamedTuple):
+    """Among so many components. An arc may repeat."""
+
+    size: int
+    source: np.ndarray
+    target: np.ndarray
+
+    def matrix(self) -> Sparse:
+        from scipy.sparse import csr_array
+
+        order = np.argsort(self.source, kind="stable")
+        starts = np.searchsorted(self.source[order], np.arange(self.size + 1)).astype(np.int32)
+        target = self.target[order].astype(np.int32)
+        return csr_array((np.ones(len(order)), target, starts), (self.size,) * 2)
+
+    def beyond(self, starts: Array) -> np.ndarray:
+        """Marks what can be reached from any of the starts along one arc or more."""
+        from scipy.sparse.csgraph import breadth_first_order
+
+        reached, root = np.zeros(self.size + 1, bool), self.size
+        reached[starts] = True
+        first, reached[starts] = self.target[reached[self.source]], False
+        if len(first):
+            source, target = (
+                np.append(self.source, [root] * len(first)),
+                np.append(self.target, first),
+            )
+            graph = Arcs(root + 1, source, target).matrix()
+            reached[breadth_first_order(graph, root, return_predecessors=False)] = True
+        return reached[:root]
 
 
 class Components(NamedTuple):
@@ -29,8 +60,8 @@ class Components(NamedTuple):
 
     label: Array  # of each node
     size: Array
-    arcs: Sparse  # between components, in either part
-    standard_arcs: Sparse
+    arcs: Arcs  # between components, in either part
+    standard_arcs: Arcs
 
     @classmethod
     def of(cls, n: int, entries: Listed) -> Components | None:
@@ -46,68 +77,65 @@ class Components(NamedTuple):
             return None
         apart = label[row] != label[column]
 
-        def between(arcs: Array) -> Sparse:
-            return csr_array(
-                (xp.ones(arcs.sum()), (label[row[arcs]], label[column[arcs]])), (count, count)
-            )
+        def between(arcs: Array) -> Arcs:
+            return Arcs(count, label[row[arcs]], label[column[arcs]])
 
         if np.any(label[row] < label[column]):  # SciPy finds this order, but promises none
-            later = dict(enumerate(between(apart).tolil().rows))
+            later = dict(enumerate(between(apart).matrix().tolil().rows))
             label = np.argsort(list(TopologicalSorter(later).static_order()))[label]
         standard = is_filled(data.from_parts(data.standard, data.standard))
         return cls(label, xp.bincount(label), between(apart), between(apart & standard))
 
 
-def beyond(arcs: Sparse, starts: Array) -> Array:
-    """Marks what can be reached from any of the starts along one arc or more."""
-    from scipy.sparse import csr_array, vstack
-    from scipy.sparse.csgraph import breadth_first_order
+class Extension:
+    """The eigenvectors of the whole matrix, from those of one block.
 
-    count, first = arcs.shape[0], np.unique(arcs[starts].indices)
-    graph = vstack(
-        [arcs, csr_array((xp.ones(len(first)), first, [0, len(first)]), (1, count))], "csr"
-    )
-    graph.resize(count + 1, count + 1)
-    reached = xp.zeros(count + 1, bool)
-    reached[breadth_first_order(graph, count, return_predecessors=False)] = True
-    return reached[:count]
-
-
-def extended(
-    matrix: Stored, components: Components, block: Array, own: Parts, value: Parts
-) -> Parts:
-    """The eigenvector of the whole matrix, from that of a block. Its value has a complex λ_s.
-
-    It lives on the nodes that reach the block. Their entries can span more than the range of a
+    They live on the nodes that reach the block. Their entries can span more than the range of a
     float, so they are found a stretch at a time, and what is known is scaled down in between.
     """
-    ring, step, label, t = matrix.ring, width(matrix.ring), components.label, value.standard[0]
-    x = xp.zeros((2, matrix.n * step), complex)
-    x[:, rows_of(xp.flatnonzero(label == block), step)] = own
-    nodes = xp.flatnonzero(beyond(components.arcs.T.tocsr(), xp.array([block]))[label])
-    stretches = [nodes[np.argsort(-label[nodes], kind="stable")]] if len(nodes) else []
-    while stretches:
-        nodes = stretches.pop()
-        rows, labels = rows_of(nodes, step), label[nodes]
-        starts, large = (
-            xp.flatnonzero(np.diff(labels)) + 1,
-            bool(components.size[labels].max() > SMALL),
-        )
-        if not (large and len(starts)):
-            standard, dual = matrix.parts.map(itemgetter(rows))
-            solve = _solver(standard[:, rows], t, large)
-            entries = solve(-(standard @ x[0]))
-            if np.abs(entries).max() <= _LARGEST or not len(starts):
-                x[0, rows] = entries
-                x /= np.abs(x[0]).max()
-                x[1, rows] = solve(
-                    times(ring, x[0, rows], value.dual) - dual @ x[0] - standard @ x[1]
-                )
-                if not np.isfinite(x[:, rows]).all():
-                    break
-                continue
-        stretches += xp.split(nodes, [int(starts[len(starts) // 2])])
-    return Parts(*x)
+
+    def __init__(self, matrix: Stored, components: Components, block: Array) -> None:
+        label, (count, source, target) = components.label, components.arcs
+        nodes = xp.flatnonzero(Arcs(count, target, source).beyond(block)[label])
+        self._matrix, self._components = matrix, components
+        self._own = rows_of(xp.flatnonzero(label == block), width(matrix.ring))
+        self._nodes = nodes[np.argsort(-label[nodes], kind="stable")]
+        self._slices: dict[tuple[int, int], tuple[Array, Parts, Sparse]] = {}
+
+    def _slice(self, start: int, stop: int) -> tuple[Array, Parts, Sparse]:
+        """The places of a stretch, its rows of the matrix, and its diagonal block."""
+        if (start, stop) not in self._slices:
+            rows = rows_of(self._nodes[start:stop], width(self._matrix.ring))
+            parts = self._matrix.parts.map(itemgetter(rows))
+            self._slices[start, stop] = rows, parts, parts.standard[:, rows]
+        return self._slices[start, stop]
+
+    def vector(self, own: Parts, value: Parts) -> Parts:
+        """For a pair of the block whose value has a complex λ_s."""
+        ring, components = self._matrix.ring, self._components
+        x = xp.zeros((2, self._matrix.n * width(ring)), complex)
+        x[:, self._own] = own
+        stretches = [(0, len(self._nodes))] if len(self._nodes) else []
+        while stretches:
+            start, stop = stretches.pop()
+            labels = components.label[self._nodes[start:stop]]
+            cuts = start + 1 + xp.flatnonzero(np.diff(labels))
+            large = bool(components.size[labels].max() > SMALL)
+            if not (large and len(cuts)):
+                rows, (standard, dual), square = self._slice(start, stop)
+                solve = _solver(square, value.standard[0], large)
+                entries = solve(-(standard @ x[0]))
+                if np.abs(entries).max() <= _LARGEST or not len(cuts):
+                    x[0, rows] = entries
+                    x /= np.abs(x[0]).max()
+                    turned = times(ring, x[0, rows], value.dual)
+                    x[1, rows] = solve(turned - dual @ x[0] - standard @ x[1])
+                    if not np.isfinite(x[:, rows]).all():
+                        break
+                    continue
+            middle = int(cuts[len(cuts) // 2])
+            stretches += [(start, middle), (middle, stop)]
+        return Parts(*x)
 
 
 def _solver(standard: Sparse, t: Array, large: bool) -> Map:

@@ -13,7 +13,7 @@ from dqjax.solvers.krylov.search import Inverse
 from dqjax.solvers.linear.correction import nudge
 from dqjax.solvers.linear.gmres import Map
 from dqjax.solvers.linear.tangents import Deflated, Solver, by_iteration
-from dqjax.solvers.sparse.adjoint import Sparse
+from dqjax.solvers.sparse.adjoint import Sparse, row_of_entries
 
 # A pivot off the diagonal spoils an order that was chosen for a symmetric pattern, so it is taken
 # only when it is this many times larger.
@@ -41,10 +41,9 @@ class SparseFactors(NamedTuple):
 
 def factorise(standard: Sparse, shift: Array, ordered: bool = False) -> SparseFactors:
     """If the matrix is block upper triangular and so ``ordered``, no pivot leaves its block."""
-    from scipy.sparse import eye_array
     from scipy.sparse.linalg import splu
 
-    matrix = (standard - complex(shift) * eye_array(standard.shape[0], format="csr")).T
+    matrix = _shifted_transpose(standard, complex(shift))
     options = {
         "permc_spec": "NATURAL" if ordered else "MMD_AT_PLUS_A",
         "options": {"SymmetricMode": True},
@@ -53,6 +52,18 @@ def factorise(standard: Sparse, shift: Array, ordered: bool = False) -> SparseFa
         return SparseFactors(standard, splu(matrix, diag_pivot_thresh=1 / _PIVOT, **options))
     except RuntimeError:
         return SparseFactors(standard, None)
+
+
+def _shifted_transpose(standard: Sparse, shift: complex) -> Sparse:
+    from scipy.sparse import csc_array, eye_array
+
+    diagonal = np.flatnonzero(standard.indices == row_of_entries(standard))
+    if len(diagonal) < standard.shape[0]:
+        return (standard - shift * eye_array(standard.shape[0], format="csr")).T
+    data = standard.data.astype(complex)
+    data[diagonal] -= shift
+    # SuperLU sorts the indices in place.
+    return csc_array((data, standard.indices.copy(), standard.indptr), standard.shape)
 
 
 def factor_cost(standard: Sparse) -> float:

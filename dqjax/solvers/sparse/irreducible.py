@@ -112,10 +112,7 @@ def _iterated(matrix: Stored, rule: Rule, target: Target, seed: int) -> Found:
     if search.hermitian:
         return _hermitian(matrix, search)
     centres, radii = discs(matrix)
-    if (
-        radii.sum() > (_WORTHWHILE - 1) * np.abs(centres).sum()
-        and (scaling := _scaling(matrix)) is not None
-    ):
+    if (scaling := _scaling(matrix, np.abs(centres).sum(), radii.sum())) is not None:
         balanced = matrix.mapped(lambda x: (x * scaling / scaling[:, None]).tocsr())
         found = in_own_units(balanced, rule, target, seed, 0)
         return found._replace(
@@ -174,13 +171,12 @@ def _inverted(matrix: Stored, search: Search, shift: Array | float) -> Search:
     return search._replace(inverse=Inverse(shift, factorise_and_keep(matrix.parts.standard, shift)))
 
 
-def _scaling(matrix: Stored) -> Array | None:
-    """For each row, the factor that balances a matrix, if that makes it much smaller."""
-    step = width(matrix.ring)
-    sizes = node_sizes(matrix.parts.standard, step)
-    diagonal = sizes.diagonal().sum()
-    sizes.setdiag(0)
-    d = balancing(sizes, _SWEEPS)
-    if _WORTHWHILE * ((sizes @ d / d).sum() + diagonal) > sizes.sum() + diagonal:
+def _scaling(matrix: Stored, diagonal: Array, rest: Array) -> Array | None:
+    """For each row, the factor that balances a matrix, if that shrinks its two sums by much."""
+    if rest + diagonal <= _WORTHWHILE * diagonal:
         return None
-    return xp.repeat(balancing(sizes), step)
+    sizes = node_sizes(matrix.parts.standard, width(matrix.ring))
+    d = balancing(sizes, _SWEEPS)
+    if _WORTHWHILE * ((sizes @ d / d).sum() + diagonal) > rest + diagonal:
+        return None
+    return xp.repeat(balancing(sizes), width(matrix.ring))
