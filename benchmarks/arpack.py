@@ -9,10 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, eigs, gmres, splu
 
 TOL = 1e-11
-ORDERINGS = (
-    {},
-    {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}},
-)
+_SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+ORDERINGS = {}, {**_SYMMETRIC, "diag_pivot_thresh": 0.01, "panel_size": 4, "relax": 2}
 
 
 def adjoints(n: int, entries: Any) -> list[Any]:

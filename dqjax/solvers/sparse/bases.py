@@ -20,6 +20,7 @@ _RECENT = 3
 _RESTART = 48
 # A cycle that leaves this share of the residual has stalled.
 _STALLED = 0.5
+_AIM = 0.8  # at this share of the error allowed, since the true residual is a little larger
 
 
 class Basis:
@@ -53,23 +54,27 @@ class Basis:
 
 
 class Complement:
-    """Solves with A_s - t beyond orthonormal rows that span an invariant subspace."""
+    """Solves with A_s - t beyond orthonormal rows that span an invariant subspace.
 
-    def __init__(self, standard: Map, rows: Vector, t: complex, inverse: Inverse | None) -> None:
-        self._standard, self._rows, self._t, self._inverse = standard, rows, t, inverse
+    Those for one right side share their Krylov space, whatever t is.
+    """
+
+    def __init__(self, standard: Map, rows: Vector, inverse: Inverse | None) -> None:
+        self._standard, self._rows, self._inverse = standard, rows, inverse
         size = len(rows) + basis_size(rows.shape[1] - len(rows), _RESTART)
         self._basis = Basis(standard if inverse is None else inverse.solve, size, rows.shape[1])
-        self._basis.rows[: len(rows)] = rows
+        self._basis.rows[: len(rows)], self._conjugates = rows, rows.conj()
+        self._made = 0  # the steps that the basis holds
         self.steps = 0
 
     def _beyond(self, z: Vector) -> Vector:
         for _ in range(2):
-            z = z - (self._rows @ z.conj()).conj() @ self._rows
+            z = z - (self._conjugates @ z) @ self._rows
         return z
 
-    def solve(self, b: Vector, error: float, most: int) -> tuple[Vector, Vector] | None:
+    def solve(self, t: complex, b: Vector, error: float, most: int) -> tuple[Vector, Vector] | None:
         """x, and b - (A_s - t) x, of which at most ``error`` is beyond the rows. Or None."""
-        x, left, before = np.zeros_like(b), b, math.inf
+        x, left, before, most = np.zeros_like(b), b, math.inf, self.steps + most
         while True:
             residual = self._beyond(left)
             size = math.sqrt(np.vdot(residual, residual).real)
@@ -77,26 +82,31 @@ class Complement:
                 return x, left
             if not size < _STALLED * before or self.steps >= most:
                 return None
-            x, before = x + size * self._cycle(residual / size, error / size / 2), size
-            left = b - self._standard(x) + self._t * x
+            x, before = x + size * self._cycle(t, residual / size, error / size * _AIM), size
+            left = b - self._standard(x) + t * x
 
-    def _cycle(self, start: Vector, share: float) -> Vector:
+    def _cycle(self, t: complex, start: Vector, share: float) -> Vector:
         from scipy.linalg.lapack import zgels
 
         # With an inverse on the right, (A_s - t) (A_s - σ)⁻¹ is a multiple of that inverse less θ.
         basis, first, inverse = self._basis, len(self._rows), self._inverse
-        theta = self._t if inverse is None else 1 / complex(self._t - inverse.shift)
-        basis.rows[first], images = start, basis.images[first:, first:]
+        theta = t if inverse is None else 1 / complex(t - inverse.shift)
+        if not (self._made and np.array_equal(basis.rows[first], start)):
+            basis.rows[first], self._made = start, 0
+        images = basis.images[first:, first:]
         # The vector that is orthogonal to the columns so far tells the least residual.
-        normal, square = np.ones(len(images) + 1, complex), 1.0
+        normal, square, entry = np.ones(len(images) + 1, complex), 1.0, 1 + 0j
         for j in range(len(images)):
-            size = basis.extend(first + j)
-            images[j, j] -= theta
-            normal[j + 1] = entry = -complex(images[j, : j + 1] @ normal[: j + 1]) / (size or 1e-99)
+            size = basis.extend(first + j) if j >= self._made else float(images[j, j + 1].real)
+            entry = (theta * entry - complex(images[j, : j + 1] @ normal[: j + 1])) / (
+                size or 1e-99
+            )
+            normal[j + 1] = entry
             square += entry.real * entry.real + entry.imag * entry.imag
             if not square * share**2 < 1:
                 break
-        self.steps += j + 2
-        weights = zgels(images[: j + 1, : j + 2].T, np.eye(j + 2, 1, dtype=complex))[1][: j + 1, 0]
+        self.steps, self._made = self.steps + max(0, j + 1 - self._made) + 1, max(self._made, j + 1)
+        shifted = images[: j + 1, : j + 2] - theta * np.eye(j + 1, j + 2)
+        weights = zgels(shifted.T, np.eye(j + 2, 1, dtype=complex))[1][: j + 1, 0]
         y = weights @ basis.rows[first : first + j + 1]
         return y if inverse is None else self._beyond(inverse.solve(y)) * -theta

@@ -47,6 +47,8 @@ def factorise(standard: Sparse, shift: Array, ordered: bool = False) -> SparseFa
     options = {
         "permc_spec": "NATURAL" if ordered else "MMD_AT_PLUS_A",
         "options": {"SymmetricMode": True},
+        "panel_size": 4,  # a graph's supernodes are narrow, and the defaults cost a fifth more
+        "relax": 2,
     }
     try:
         return SparseFactors(standard, splu(matrix, diag_pivot_thresh=1 / _PIVOT, **options))

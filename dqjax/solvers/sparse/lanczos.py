@@ -33,6 +33,7 @@ _DOUBT = 10
 _BASIS_BYTES = 2**29  # a longer run is made twice, and not stored
 # The first steps are all examined. Near a shift a pair converges at once, and then has a ghost.
 _FIRST_STEPS = 5
+_FIRST_PLAIN = 10  # with no shift, the first look comes after this many
 # Eigenvalues within this many times the tolerance may be copies.
 _APART = 10
 # Conjugate gradients converge about as fast as Lanczos's method did, unless a copy is left.
@@ -127,7 +128,7 @@ def _extreme(
     """The eigenvector at the end that the search wants. The basis stays orthogonal until then."""
     inverted, which = search.inverse is not None, search.target.which
     sides = (0, -1) if inverted or which == "LM" else (0,) if which == "SR" else (-1,)
-    basis, entries, due = [], [], 2
+    basis, entries, due = [], [], 2 if inverted else _FIRST_PLAIN
     for q, diagonal, below in islice(recurrence(), max(0, most)):
         entries.append((diagonal, below))
         basis += [q] * (len(entries) * q.nbytes <= _BASIS_BYTES)

@@ -4,6 +4,8 @@ One run finds the vectors. For each, one solve gives the dual part, and another,
 the condition and shows that no copy was missed. Any doubt leaves all to the general Krylov method.
 """
 
+from itertools import product
+
 import numpy as np
 
 from dqjax.solvers.dense.pairs import Pairs
@@ -73,21 +75,24 @@ def _solves(
     search: Search, leading: Leading, value: Vector, forcing: Vector
 ) -> tuple[Vector, Vector, int] | None:
     """The dual vectors beyond the span, what both solves leave within it, and the steps."""
-    matrix, steps, inverse = search.matrix, leading.steps, search.inverse
+    matrix, inverse, budget = search.matrix, search.inverse, search.target.request.max_products
     z = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed) + 1)
-    rough = UNLIKELY / len(z) ** 0.5
+    rough, accuracy = UNLIKELY / len(z) ** 0.5, _MARGIN * float(search.rule.accuracy)
     blind = Plane(None if inverse is None else complex(inverse.shift)).blind(value)
     X, leftovers = np.empty_like(leading.vectors), np.empty((2, *forcing.shape), complex)
-    for i, t in enumerate(value):
-        near = inverse or search.factorise(t, leading.steps - _SET_UP)
-        system = Complement(matrix.standard, leading.rows, complex(t), near)
-        most = search.target.request.max_products - steps
-        most = min(most, _PATIENCE * leading.steps + _LEAST_STEPS)
-        # Another eigenvalue as close to t as the search is blind would make this solution large.
-        random = system.solve(z, rough, most)
-        if random is None or length(random[0]) * blind[i] > rough:
-            return None
-        if (dual := system.solve(-forcing[i], _MARGIN * search.rule.accuracy, most)) is None:
-            return None
-        X[i], leftovers[:, i], steps = dual[0], (dual[1], random[1]), steps + system.steps
+    steps, waiting = leading.steps, list(range(len(value)))
+    while waiting:
+        near = None if inverse else search.factorise(value[waiting[0]], leading.steps - _SET_UP)
+        served, waiting = (waiting[:1], waiting[1:]) if near else (waiting, [])
+        system = Complement(matrix.standard, leading.rows, near or inverse)
+        for at_random, i in product((True, False), served):
+            most = min(budget - steps - system.steps, _PATIENCE * leading.steps + _LEAST_STEPS)
+            b, error = (z, rough) if at_random else (-forcing[i], accuracy)
+            if (solved := system.solve(complex(value[i]), b, error, most)) is None:
+                return None
+            X[i], leftovers[int(at_random), i] = solved
+            # Another eigenvalue as close as the search is blind would make this solution large.
+            if at_random and length(X[i]) * blind[i] > rough:
+                return None
+        steps += system.steps
     return X, leftovers, steps

@@ -14,8 +14,8 @@ from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.sparse.bases import Basis, Vector
 from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane, Polynomial, least_growth
 
-# A restart keeps this many vectors and adds this many, and so many more for each eigenvalue.
-_KEPT, _ADDED, _EACH = 4, 10, 3
+# A restart keeps this many vectors and adds this many. It keeps so many more for each eigenvalue.
+_KEPT, _ADDED, _EACH = 6, 10, 2
 # The residual to reach in any dtype: the nearer the eigenvalues found, the less can hide by them.
 _ACCURACY = 1e-13
 # A product that adds less than this share of itself has lost too many digits, as beside a shift.
@@ -52,7 +52,7 @@ def leading_vectors(search: Search, disc: Disc) -> Leading | None:
     matrix, inverse, k = search.matrix, search.inverse, search.k
     plane = Plane(None if inverse is None else complex(inverse.shift))
     dimension, keep = matrix.n * width(matrix.ring), _KEPT + _EACH * k
-    size = keep + _ADDED + _EACH * k // 2
+    size = keep + _ADDED + k
     basis = Basis(matrix.standard if inverse is None else inverse.solve, size, dimension)
     basis.rows[0] = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed))
     dropped, log_lead, steps = np.zeros(0, complex), 0.0, 0
