@@ -51,7 +51,8 @@ def _quickest_right(
 
 def compare(name: str, graph: dq.Graph, directed: bool) -> Iterator[Row]:
     L = dq.laplacian(graph, sparse=True, directed=directed)
-    entries, repeats = jax.tree.map(np.asarray, L.triples()), 1 if graph.num_nodes > 50_000 else 3
+    entries = jax.tree.map(np.asarray, L.triples())
+    repeats = int(np.clip(30_000 // graph.num_nodes, 1, 20))  # a short call needs more to warm up
     for call, (solver, k) in CALLS.items():
         solution, label = solver(L), f"{call}, {name}{', directed' * directed}"
         status = "/".join(sorted({dq.Status(code).name for code in np.ravel(solution.status)}))

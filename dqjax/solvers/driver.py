@@ -13,13 +13,14 @@ from jax import Array, lax
 from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import Dense
-from dqjax.runtime.backend import select, xp
+from dqjax.runtime.backend import is_hosted, select, xp
 from dqjax.runtime.cores import share_count, shared
 from dqjax.runtime.devices import each_member, home
 from dqjax.runtime.factorizations import no_tpu
 from dqjax.runtime.host import with_numpy
 from dqjax.runtime.members import Cost, bounded, when
 from dqjax.runtime.memory import size_of
+from dqjax.runtime.stacks import for_any
 from dqjax.solvers.dense.spectrum import work_space
 from dqjax.solvers.derivative import Strategy, with_derivative
 from dqjax.solvers.rules.certify import blank_solution, first_pair
@@ -126,11 +127,15 @@ def in_turn(
 def _again(method: Method, request: Request, problem: Problem, last: Solution) -> Solution:
     solution = method(request, problem)
     solution = first_pair(solution) if solution.status.ndim > last.status.ndim else solution
-    # A method that broke down leaves NaN, which must not outlast it if the input had none.
-    cleared = jax.tree.map(lambda x: xp.where(xp.isnan(x), 0, x), replace(solution, history=None))
-    kept = replace(solution, history=None)
-    kept = select((solution.status == Status.NOT_FINITE.value).any(), kept, cleared)
-    return replace(kept, iterations=solution.iterations + last.iterations, history=solution.history)
+    if not is_hosted() or for_any(~solution.converged.all()):
+        solution = replace(_cleared(replace(solution, history=None)), history=solution.history)
+    return replace(solution, iterations=solution.iterations + last.iterations)
+
+
+def _cleared(solution: Solution) -> Solution:
+    """A method that broke down leaves NaN, which must not outlast it if the input had none."""
+    cleared = jax.tree.map(lambda x: xp.where(xp.isnan(x), 0, x), solution)
+    return select((solution.status == Status.NOT_FINITE.value).any(), solution, cleared)
 
 
 def unsolved(status: Array | np.ndarray, stage: Stage) -> Array | np.ndarray:

@@ -9,7 +9,8 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import select, settled, xp
+from dqjax.runtime.backend import is_hosted, select, settled, xp
+from dqjax.runtime.stacks import for_any
 from dqjax.solvers.rules.gauge import gauge_factor
 from dqjax.solvers.rules.matrix import Matrix
 from dqjax.solvers.rules.rows import (
@@ -117,6 +118,8 @@ def _in_gauge(ring: Ring, rule: Rule, candidate: Candidate) -> tuple[Parts, Part
     # The real part commutes with u, and stays exact.
     real = _real_part(ring, candidate.value)
     rest = Parts(candidate.value.standard - real.standard, candidate.value.dual - real.dual)
+    if is_hosted() and not for_any(((rest.standard != 0) | (rest.dual != 0)).any()):
+        return v, real
     rest = dual_product(inner, ring, u, dual_product(times, ring, rest, u))
     rest = rest.map(lambda scalar: (scalar - conjugate(ring, scalar)) / 2)
     return v, Parts(real.standard + rest.standard, real.dual + rest.dual)

@@ -1,5 +1,6 @@
 """The complex adjoint of a matrix as SciPy's sparse arrays, and what their patterns tell."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,11 @@ def sparse_adjoint(n: int, entries: Listed) -> Stored:
         return matrix
 
     return Stored(Entries(type(data)), Parts(data.standard, data.dual).map(adjoint))
+
+
+def product_of(matrix: Any) -> Callable[[Any], Any]:
+    """`Stored.standard` for one row at a time, with no calls in between."""
+    return matrix.parts.standard.__matmul__
 
 
 def rows_of(nodes: Array, step: int) -> Array:

@@ -5,6 +5,7 @@ as often as they occur. Conjugate gradients give the dual vectors. What these ca
 copies with different dual parts, is left to the general Krylov method.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import islice
@@ -22,6 +23,7 @@ from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.rows import Parts, length, scalar_of, spanned, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.solution import Status
+from dqjax.solvers.sparse.adjoint import product_of
 
 # Residuals go down to this share of the tolerance; of an explicit one, which has no allowance for
 # a large dual vector, to the second.
@@ -55,7 +57,7 @@ def end_pairs(search: Search) -> Found | None:
     ring, budget = matrix.ring, search.target.request.max_products
     accuracy = float(rule.accuracy) * (_MARGIN if rule.tol is None else _STRICT_MARGIN)
     accuracy = max(accuracy, 4 * np.finfo(float).eps)
-    operator = matrix.standard if search.inverse is None else search.inverse.solve
+    operator = product_of(matrix) if search.inverse is None else search.inverse.solve
     rows, hint = xp.zeros((0, matrix.n * width(ring)), complex), None
     steps: list[int] = []
     for i in range(k):
@@ -127,31 +129,44 @@ def _extreme(
 ) -> _Ritz | None:
     """The eigenvector at the end that the search wants. The basis stays orthogonal until then."""
     inverted, which = search.inverse is not None, search.target.which
-    sides = (0, -1) if inverted or which == "LM" else (0,) if which == "SR" else (-1,)
+    side = -1 if inverted or which != "SR" else 0  # the end that leads so far
     basis, entries, due = [], [], 2 if inverted else _FIRST_PLAIN
+    either, first = inverted or which == "LM", True
     for q, diagonal, below in islice(recurrence(), max(0, most)):
         entries.append((diagonal, below))
         basis += [q] * (len(entries) * q.nbytes <= _BASIS_BYTES)
-        if not np.isfinite(below):
+        if not math.isfinite(below):
             return None
         if len(entries) < due and below > accuracy * max(1, abs(diagonal)):
             continue
-        T = xp.array(entries).T
-        ends = [_ritz_pair(T, side) for side in sides]
-        best = int(np.argmax([abs(value) for value, _ in ends]))
-        (value, weights), (other, far) = ends[best], ends[best - 1]
-        # The residual of an inverse is multiplied by A - σ, which may be a few times the unit.
-        scale = abs(value) / 4 if inverted else max(1, abs(value))
-        residual = float(below * abs(weights[-1]) / scale)
-        if residual <= accuracy:
-            rival = abs(other) * (1 + _APART * accuracy) + _DOUBT * below * abs(far[-1])
-            if min(len(ends), len(entries)) > 1 and rival >= abs(value):
+        T = np.array(entries).T
+        end = _end(T, side, inverted)
+        if either and len(entries) > 1 and (first or end.residual <= accuracy):
+            far, first = _end(T, -1 - side, inverted), False
+            if abs(far.value) > abs(end.value):
+                end, far, side = far, end, -1 - side
+            rival = abs(far.value) * (1 + _APART * accuracy) + _DOUBT * below * abs(far.weights[-1])
+            if end.residual <= accuracy and rival >= abs(end.value):
                 return None
-            second = _ritz_pair(T, (1, -2)[sides[best]])[1] if search.k > 1 else None
+        if end.residual <= accuracy:
+            second = _ritz_pair(T, (1, -2)[side])[1] if search.k > 1 else None
             vectors = basis if len(basis) == len(entries) else (q for q, *_ in recurrence())
-            return _combined(vectors, weights, second)
-        due = len(entries) + _steps_to_skip(len(entries), residual, accuracy)
+            return _combined(vectors, end.weights, second)
+        due = len(entries) + _steps_to_skip(len(entries), end.residual, accuracy)
     return None
+
+
+class _End(NamedTuple):
+    value: float
+    weights: Array
+    residual: float
+
+
+def _end(T: np.ndarray, side: int, inverted: bool) -> _End:
+    value, weights = _ritz_pair(T, side)
+    # The residual of an inverse is multiplied by A - σ, which may be a few times the unit.
+    scale = abs(value) / 4 if inverted else max(1, abs(value))
+    return _End(value, weights, float(T[1, -1] * abs(weights[-1]) / scale))
 
 
 def _combined(basis: Iterable[Array], first: Array, second: Array | None) -> _Ritz:
@@ -169,11 +184,11 @@ def _combined(basis: Iterable[Array], first: Array, second: Array | None) -> _Ri
 
 def _steps_to_skip(steps: int, residual: float, accuracy: float) -> int:
     """The residual falls about geometrically, so the next look can come halfway to the end."""
-    left = steps * (np.log(accuracy) / np.log(min(residual, 0.1)) - 1)
-    return 1 if steps < _FIRST_STEPS else int(np.clip(left / 2, 1, steps / 2))
+    left = steps * (math.log(accuracy) / math.log(min(0.1, residual)) - 1)
+    return 1 if steps < _FIRST_STEPS else int(max(1, min(left, steps) / 2))
 
 
-def _ritz_pair(T: Array, place: int) -> tuple[float, Array]:
+def _ritz_pair(T: np.ndarray, place: int) -> tuple[float, Array]:
     """One eigenpair of a tridiagonal matrix, by its place in ascending order."""
     from scipy.linalg.lapack import dstebz, dstein
 
@@ -192,7 +207,7 @@ def _conjugate_gradients(
     from scipy.linalg.blas import daxpy, ddot
 
     # The rows are eigenvectors, so only an inverse magnifies what rounding leaves along them.
-    product = search.matrix.standard
+    product = product_of(search.matrix)
     inverse = search.inverse
     r, x = project_out(rows, b)[0].view(float), xp.zeros(2 * len(b))
     direction, before = xp.zeros_like(x), 1.0

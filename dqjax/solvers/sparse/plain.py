@@ -16,6 +16,7 @@ from dqjax.solvers.rules.rows import Parts, all_spanned, length, scalar_of, time
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.rules.stopping import Sizes
 from dqjax.solvers.solution import Status
+from dqjax.solvers.sparse.adjoint import product_of
 from dqjax.solvers.sparse.bases import Complement, Vector
 from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane
 from dqjax.solvers.sparse.schur import Leading, leading_vectors
@@ -84,7 +85,7 @@ def _solves(
     while waiting:
         near = None if inverse else search.factorise(value[waiting[0]], leading.steps - _SET_UP)
         served, waiting = (waiting[:1], waiting[1:]) if near else (waiting, [])
-        system = Complement(matrix.standard, leading.rows, near or inverse)
+        system = Complement(product_of(matrix), leading.rows, near or inverse)
         for at_random, i in product((True, False), served):
             most = min(budget - steps - system.steps, _PATIENCE * leading.steps + _LEAST_STEPS)
             b, error = (z, rough) if at_random else (-forcing[i], accuracy)

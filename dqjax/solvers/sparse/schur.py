@@ -11,6 +11,7 @@ from dqjax.solvers.krylov.search import Search
 from dqjax.solvers.linear.gmres import project_out
 from dqjax.solvers.rules.rows import length, partner, spanned, width
 from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.sparse.adjoint import product_of
 from dqjax.solvers.sparse.bases import Basis, Vector
 from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane, Polynomial, least_growth
 
@@ -53,7 +54,7 @@ def leading_vectors(search: Search, disc: Disc) -> Leading | None:
     plane = Plane(None if inverse is None else complex(inverse.shift))
     dimension, keep = matrix.n * width(matrix.ring), _KEPT + _EACH * k
     size = keep + _ADDED + k
-    basis = Basis(matrix.standard if inverse is None else inverse.solve, size, dimension)
+    basis = Basis(product_of(matrix) if inverse is None else inverse.solve, size, dimension)
     basis.rows[0] = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed))
     dropped, log_lead, steps = np.zeros(0, complex), 0.0, 0
     least, mark, due = math.inf, math.inf, _SPELL // 2
