@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqjax.solvers.krylov.search import Search
-from dqjax.solvers.linear.gmres import project_out
+from dqjax.solvers.linear.gmres import basis_size, project_out
 from dqjax.solvers.rules.rows import length, partner, spanned, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.sparse.adjoint import product_of
@@ -17,6 +17,8 @@ from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane, Polynomial, le
 
 # A restart keeps this many vectors and adds this many. It keeps so many more for each eigenvalue.
 _KEPT, _ADDED, _EACH = 6, 10, 2
+# A long run has a crowd of eigenvalues to part. Its basis grows with it, up to this many times.
+_GROWTH_STEPS, _MOST_GROWTH = 64, 4
 # The residual to reach in any dtype: the nearer the eigenvalues found, the less can hide by them.
 _ACCURACY = 1e-13
 # A product that adds less than this share of itself has lost too many digits, as beside a shift.
@@ -25,9 +27,9 @@ _DWARFED = 1e-5
 _TIED = 10
 # A vector with less than this beyond those before it is one of them again.
 _NEW = 1e-5
-# A run must gain so many e-folds in each spell of steps. The evidence that it missed nothing counts
-# for no more than the last.
-_SPELL, _PACE, _EVIDENCE = 80, 2, 30
+# After so many steps, a run must gain this many e-folds whenever its length doubles. The evidence
+# that it missed nothing counts for no more than the last.
+_SPELL, _PACE, _EVIDENCE = 100, 2, 30
 
 
 class Leading(NamedTuple):
@@ -52,19 +54,27 @@ def leading_vectors(search: Search, disc: Disc) -> Leading | None:
     """None if the run is too slow, or cannot rule out other eigenvalues."""
     matrix, inverse, k = search.matrix, search.inverse, search.k
     plane = Plane(None if inverse is None else complex(inverse.shift))
-    dimension, keep = matrix.n * width(matrix.ring), _KEPT + _EACH * k
-    size = keep + _ADDED + k
-    basis = Basis(product_of(matrix) if inverse is None else inverse.solve, size, dimension)
+    dimension = matrix.n * width(matrix.ring)
+    largest = min(basis_size(dimension, _MOST_GROWTH), (dimension // 2 - 3 * k) / (_KEPT + _ADDED))
+
+    def sizes(steps: float) -> tuple[int, int]:
+        growth = max(1, min(steps / _GROWTH_STEPS, largest))
+        keep = int(growth * _KEPT) + _EACH * k
+        return keep, keep + int(growth * _ADDED) + k
+
+    operator = product_of(matrix) if inverse is None else inverse.solve
+    basis, keep = Basis(operator, sizes(math.inf)[1], dimension), 0
     basis.rows[0] = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed))
     dropped, log_lead, steps = np.zeros(0, complex), 0.0, 0
-    least, mark, due = math.inf, math.inf, _SPELL // 2
-    while steps + size <= search.target.request.max_products:
-        for j in range(keep if steps else 0, size):
+    least, mark, due = math.inf, math.inf, _SPELL
+    while steps + (size := sizes(steps)[1]) <= search.target.request.max_products:
+        first, keep = keep, sizes(steps)[0]
+        for j in range(first, size):
             added = basis.extend(j)
             if not _DWARFED * abs(basis.images[j, j]) < added < math.inf:
                 return None
             log_lead, steps = log_lead - math.log(added), steps + 1
-        if (restart := _restarted(search, plane, disc, basis, keep)) is None:
+        if (restart := _restarted(search, plane, disc, basis, size, keep)) is None:
             return None
         ritz, dropped = restart[0], np.append(dropped, restart[1])
         left = _EVIDENCE + math.log(max(1, ritz.residual[:k].max()))
@@ -80,12 +90,12 @@ def leading_vectors(search: Search, disc: Disc) -> Leading | None:
         if steps >= due:
             if not least <= mark - _PACE:
                 return None
-            mark, due = least, steps + max(_SPELL, 2 * size)
+            mark, due = least, 2 * steps + size
     return None
 
 
 def _restarted(
-    search: Search, plane: Plane, disc: Disc, basis: Basis, keep: int
+    search: Search, plane: Plane, disc: Disc, basis: Basis, size: int, keep: int
 ) -> tuple[_Ritz, Vector] | None:
     """Shrink a full basis to its best Schur vectors. Gives their pairs, and the values dropped."""
     from scipy.linalg.lapack import zgees, zgeev, ztrsen
@@ -94,12 +104,12 @@ def _restarted(
         value = plane.value(theta)
         return search.target.merit(value) - 2 * disc.distance(value)
 
-    T, _, theta, Z, _, failed = zgees(bool, basis.images[:, :-1].T)
+    T, _, theta, Z, _, failed = zgees(bool, basis.images[:size, :size].T)
     if failed:
         return None
     T, Z, theta, *_ = ztrsen(np.argsort(np.argsort(-rank(theta))) < keep, T, Z, "N")
-    T, last = T[:keep, :keep], basis.images[-1, -1] * Z[-1, :keep]
-    basis.rows[:keep], basis.rows[keep] = Z[:, :keep].T @ basis.rows[:-1], basis.rows[-1]
+    T, last = T[:keep, :keep], basis.images[size - 1, size] * Z[-1, :keep]
+    basis.rows[:keep], basis.rows[keep] = Z[:, :keep].T @ basis.rows[:size], basis.rows[size]
     basis.images[:] = 0
     basis.images[:keep, :keep], basis.images[:keep, keep] = T.T, last
 
