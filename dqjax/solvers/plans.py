@@ -34,6 +34,7 @@ from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.solution import Solution
 from dqjax.solvers.sparse.blocks import sparse_pairs
+from dqjax.solvers.sparse.full import full_pairs
 from dqjax.solvers.split import split_power
 
 METHODS = "auto", "squaring", "krylov", "dense"
@@ -47,6 +48,8 @@ _LARGEST_SQUARED = 2048
 _KRYLOV_FROM = 512
 # Above these orders a CPU runs `eig` and `eigh` faster in NumPy than compiled.
 _NUMPY_FROM, _UNITARY_NUMPY_FROM = 48, 96
+# Up to this order NumPy's fewer products make up for its one thread and its larger copy of A.
+_LARGEST_BY_NUMPY = 1024
 # NumPy takes as many members at once as have this much work space.
 _STACKED_BYTES = 2**26
 # A dense array with at most this share of its entries filled is a graph, and is solved as one.
@@ -147,7 +150,9 @@ def _if_graph(most_bytes: float, problem: Problem) -> Sequence[Stage]:
 
 
 def _on_device(A: LinearMap) -> list[Stage]:
-    return [_krylov()] + [_dense(A, True)._replace(reopens=True)] * can_fall_back(A)
+    small = isinstance(A, Dense) and A.n <= _LARGEST_BY_NUMPY and fits(work_space(A) // 4, A)
+    first = _krylov()._replace(method=_krylov_by_numpy) if small else _krylov()
+    return [first] + [_dense(A, True)._replace(reopens=True)] * can_fall_back(A)
 
 
 def _iterating(A: LinearMap) -> list[Stage]:
@@ -174,6 +179,16 @@ _rest_by_numpy = partial(_by_numpy, _rest)
 _dense_by_numpy, _diagonalized_by_numpy, _unitary_by_numpy = (
     partial(_by_numpy, f) for f in (dense_pairs, diagonalized, unitary_pairs)
 )
+
+
+def _krylov_by_numpy(request: Request, problem: Problem) -> Solution:
+    A = problem.A
+    blank = blank_solution(A.kind, A.n, A.real_dtype, request.k)
+    return numpy_on_cpu(partial(_by_products, request), problem, blank)
+
+
+def _by_products(request: Request, problem: Problem) -> Solution:
+    return (full_pairs if is_hosted() else krylov_pairs)(request, problem)
 
 
 def _through_host(request: Request, problem: Problem) -> Solution:

@@ -37,7 +37,7 @@ def test_a_chain_is_defective_until_that_is_allowed(tmp_path, capsys):
 )
 def test_after_the_iterations_ran_out(tmp_path, capsys, options, named, not_named):
     path = written(tmp_path / "ring.g2o", np.arange(600), np.roll(np.arange(600), 1))
-    assert main(["eig", path, "--max-iter", "40", "--json", *options]) == 1
+    assert main(["eig", path, "--max-iter", "12", "--json", *options]) == 1
     message = json.loads(capsys.readouterr().out)["eigenvalues"][0]["message"]
     assert [words in message for words in named + not_named] == [True] * len(named) + [False] * len(
         not_named

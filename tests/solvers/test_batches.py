@@ -47,7 +47,7 @@ def test_leading_axes_beyond_one_block():
 
 
 def test_a_batch_shared_among_threads_in_float32(float32, monkeypatch):
-    monkeypatch.setattr(cores, "_cores", lambda: 3)
+    monkeypatch.setattr(cores, "core_count", lambda: 3)
     monkeypatch.setattr(cores, "_LEAST_BYTES", 1)
     members, tols = matrices(7), np.geomspace(1e-2, 1e-3, 7)
     A, v0 = ref.stacked(members), ref.gaussian(0, N)

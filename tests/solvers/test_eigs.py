@@ -171,8 +171,8 @@ def test_bad_arguments(arguments, words):
 
 def test_a_search_without_progress_gives_up_early():
     n = 20_000
-    ring = dq.Graph(n, np.arange(n), np.roll(np.arange(n), 1), dq.ones(n, kind=DualComplex))
-    sol = dq.dominant_eig(dq.laplacian(ring, sparse=True))
+    weight = DualComplex(np.tile([0.5 + 0j, 2], n // 2), 0)  # the whole spectrum is one circle
+    sol = dq.dominant_eig(dq.SparseMatrix(n, np.arange(n), np.roll(np.arange(n), 1), weight))
     assert sol.status == Status.MAX_ITER
     assert sol.iterations < 10_000  # of 20,000
 

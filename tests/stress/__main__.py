@@ -32,7 +32,7 @@ PLAN = [
     (80, 24, [*BATCHED, "Krylov alone, batched"]),
     (80, 12, ["dominant_eig", "eig"]),
     (60, 40, SPARSE),
-    (150, 10, [*SPARSE, "dominant_eig"]),
+    (150, 10, [*SPARSE, "dominant_eig", "eigs", "eigs near 1 + i/2"]),
     (600, 1, SPARSE),
 ]
 

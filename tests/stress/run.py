@@ -42,6 +42,11 @@ CALLS = {
     ),
     "dominant_eig": Call(dq.dominant_eig),
     "eig": Call(dq.eig),
+    "eigs": Call(partial(dq.eigs, k=2)),
+    "eigs near 1 + i/2": Call(
+        partial(dq.eigs, k=2, sigma=1 + 0.5j), lambda x: -np.abs(x - 1 - 0.5j)
+    ),
+    "eigs LR, sparse": Call(lambda A: dq.eigs(sparse(A), 2, which="LR"), lambda x: x.real),
     "dominant_eig, sparse": Call(lambda A: dq.dominant_eig(sparse(A))),
     "eigs SR, sparse": Call(lambda A: dq.eigs(sparse(A), 3, which="SR"), lambda x: -x.real),
     "eigs near 0, sparse": Call(lambda A: dq.eigs(sparse(A), 3, sigma=0), lambda x: -np.abs(x)),

@@ -19,6 +19,8 @@ DEGREE = 8
 _DAMPING = 0.99
 # A shift moves by this power of the rounding error.
 _NUDGE = 0.55
+# Projecting an eigenvector out of a solve this far from its eigenvalue leaves ten digits.
+_ASIDE = 1e-6
 
 
 def shifted(matrix: Array, value: Array) -> Array:
@@ -45,6 +47,11 @@ def nudge(shift: Array, hermitian: bool = False) -> Array:
     """A shift moved by a hair, because users often give one that is exactly an eigenvalue."""
     hair = np.finfo(shift.dtype).eps ** _NUDGE * xp.maximum(1, xp.abs(shift))
     return shift.real - hair + 0j if hermitian else shift + hair * (0.6 + 0.8j)
+
+
+def beside(t: Array) -> Array:
+    """A shift whose factors serve for solves at the eigenvalue t, in double precision."""
+    return t + _ASIDE * xp.maximum(1, xp.abs(t))
 
 
 def solve_projected(

@@ -173,6 +173,14 @@ def blank_solution(kind: type[Dual], n: int, real: DTypeLike, *k: int) -> Soluti
     )
 
 
+def not_finite(matrix: Matrix, rule: Rule, k: int) -> Solution:
+    """The k pairs of a matrix that no method should be given."""
+    blank = blank_solution(matrix.kind, matrix.n, rule.precision.dtype, k)
+    value, vector = (x.map_parts(lambda part: part * np.nan) for x in (blank.value, blank.vector))
+    status = xp.full(k, code(Status.NOT_FINITE))
+    return Solution(value, vector, blank.residual * np.nan, blank.iterations, status)
+
+
 def first_pair(solution: Solution) -> Solution:
     """The first of the k pairs of one matrix."""
     value = solution.value.map_parts(lambda x: x[0])

@@ -15,7 +15,7 @@ from dqjax.solvers.dense.clusters import roundings
 from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.dense.spectrum import fallback_order, stored_pairs
 from dqjax.solvers.krylov.projection import Found, certified
-from dqjax.solvers.rules.certify import blank_solution, code
+from dqjax.solvers.rules.certify import code, not_finite
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Request, Target, order_values, standard_form
 from dqjax.solvers.rules.problem import Problem
@@ -42,13 +42,7 @@ def sparse_pairs(request: Request, problem: Problem) -> Solution:
     entries = entries_on_host(problem.A)
     rule, matrix = problem.measured(sparse_adjoint(problem.A.n, entries))
     if not rule.finite:
-        blank = blank_solution(matrix.kind, matrix.n, rule.precision.dtype, request.k)
-        value, vector, residual = jax.tree.map(
-            lambda x: x * np.nan, (blank.value, blank.vector, blank.residual)
-        )
-        return Solution(
-            value, vector, residual, blank.iterations, xp.full(request.k, code(Status.NOT_FINITE))
-        )
+        return not_finite(matrix, rule, request.k)
     target, fallback = (
         Target.of(request, matrix.ring, problem.shift, rule),
         fallback_order(problem.A),

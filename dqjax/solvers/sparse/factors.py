@@ -10,7 +10,7 @@ from jax import Array
 
 from dqjax.runtime.backend import xp
 from dqjax.solvers.krylov.search import Inverse
-from dqjax.solvers.linear.correction import nudge
+from dqjax.solvers.linear.correction import beside, nudge
 from dqjax.solvers.linear.gmres import Map
 from dqjax.solvers.linear.tangents import Deflated, Solver, by_iteration
 from dqjax.solvers.sparse.adjoint import Sparse, row_of_entries
@@ -20,8 +20,6 @@ from dqjax.solvers.sparse.adjoint import Sparse, row_of_entries
 _PIVOT = 100
 # Eliminating a separator of s rows costs about as much as s³ over this many entries of a product.
 _SEPARATOR_SPEED = 2
-# Projecting an eigenvector out of a solve this far from its eigenvalue leaves ten digits.
-_ASIDE = 1e-6
 # The steps that a solve may take with factors from another shift, and with none.
 _NEAR_STEPS, _PLAIN_STEPS = 100, 5000
 
@@ -88,7 +86,7 @@ def solves_near(standard: Sparse) -> Callable[[Array, Array | int], Inverse | No
     def solve_near(t: Array, products: Array | int) -> Inverse | None:
         if products <= 0 or cost() > products:
             return None
-        shift = t + _ASIDE * xp.maximum(1, xp.abs(t))
+        shift = beside(t)
         factors = factorise(standard, shift)
         return None if factors.lu is None else Inverse(shift, factors.solve)
 
