@@ -90,7 +90,8 @@ class ShiftInvert(Transform):
         return fori_loop(0, xp.any(self.rows[:1] != 0).astype(np.int32), correct, x)
 
     def merit(self, theta: Array, slack: Array | float = 0.0) -> Array:
-        return -1 / (xp.abs(theta) + slack)
+        # From the target's shift, as for the locked values, and not from the nudged one.
+        return -xp.abs(1 + theta * (self.shift - self.target.shift)) / (xp.abs(theta) + slack)
 
     def point(self, theta: Array, slack: Array) -> tuple[Array, Array]:
         return self.shift + 1 / theta, slack / xp.abs(theta) ** 2

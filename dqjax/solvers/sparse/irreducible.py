@@ -145,23 +145,22 @@ def _factorises_cheaply(matrix: Stored) -> bool:
 
 
 def _hermitian(matrix: Stored, search: Search) -> Found:
-    target = search.target
+    target, inside = search.target, False
     if target.which in ("near", "SR"):
         centres, radii = discs(matrix)
         lowest = (centres.real - radii).min()
-        if target.which == "near" and target.shift.real > lowest + search.rule.precision.tolerance:
-            return projected_pairs(_inverted(matrix, search, target.shift))
-        # Nearest a shift below the spectrum is smallest.
-        search = search._replace(
-            target=target._replace(request=target.request._replace(which="SR"))
+        inside = (
+            target.which == "near" and target.shift.real > lowest + search.rule.precision.tolerance
         )
-        if _factorises_cheaply(matrix):
-            search = _inverted(
-                matrix,
-                search._replace(target=Target(target.request._replace(which="near"), lowest)),
-                lowest,
-            )
-    found = end_pairs(search) or projected_pairs(search)
+        # Real eigenvalues are nearest a shift if they are nearest its real part. Nearest one below
+        # the spectrum is smallest.
+        shift = target.shift.real if inside else lowest
+        if inside or _factorises_cheaply(matrix):
+            nearest = Target(target.request._replace(which="near"), shift)
+            search = _inverted(matrix, search._replace(target=nearest), shift)
+        else:
+            search = search._replace(target=Target(target.request._replace(which="SR")))
+    found = (None if inside else end_pairs(search)) or projected_pairs(search)
     merit = target.merit(found.pairs.value.standard[:, 0])
     return found._replace(pairs=found.pairs._replace(merit=merit))
 

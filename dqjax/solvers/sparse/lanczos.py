@@ -32,6 +32,7 @@ _MARGIN, _STRICT_MARGIN = 1 / 4, 1 / 100
 _FRESH = 1e-3
 # The far end of the spectrum is out of the race once it is this many residuals behind.
 _DOUBT = 10
+_SOLVE_ERROR = 32 * np.finfo(float).eps  # as a change of A
 _BASIS_BYTES = 2**29  # a longer run is made twice, and not stored
 # The first steps are all examined. Near a shift a pair converges at once, and then has a ghost.
 _FIRST_STEPS = 5
@@ -72,6 +73,8 @@ def end_pairs(search: Search) -> Found | None:
         if ritz is None:
             return None
         z = project_out(rows, ritz.vector)[0]
+        if search.inverse is not None:  # one more solve takes out what their error left
+            z = project_out(rows, operator(z))[0]
         rows, hint = xp.vstack([rows, spanned(ring, z / length(z))]), ritz.runner_up
         steps.append(ritz.steps)
 
@@ -140,9 +143,9 @@ def _extreme(
         if len(entries) < due and below > accuracy * max(1, abs(diagonal)):
             continue
         T = np.array(entries).T
-        end = _end(T, side, inverted)
+        end = _end(T, side, inverted, accuracy)
         if either and len(entries) > 1 and (first or end.residual <= accuracy):
-            far, first = _end(T, -1 - side, inverted), False
+            far, first = _end(T, -1 - side, inverted, accuracy), False
             if abs(far.value) > abs(end.value):
                 end, far, side = far, end, -1 - side
             rival = abs(far.value) * (1 + _APART * accuracy) + _DOUBT * below * abs(far.weights[-1])
@@ -162,10 +165,13 @@ class _End(NamedTuple):
     residual: float
 
 
-def _end(T: np.ndarray, side: int, inverted: bool) -> _End:
+def _end(T: np.ndarray, side: int, inverted: bool, accuracy: float) -> _End:
     value, weights = _ritz_pair(T, side)
-    # The residual of an inverse is multiplied by A - σ, which may be a few times the unit.
-    scale = abs(value) / 4 if inverted else max(1, abs(value))
+    scale = max(1, abs(value))
+    if inverted:
+        # Its residual is multiplied by A - σ, which may be a few times the unit. And it cannot fall
+        # below the error of the solves, which beside an eigenvalue is large.
+        scale = abs(value) * max(1 / 4, _SOLVE_ERROR * abs(value) / accuracy)
     return _End(value, weights, float(T[1, -1] * abs(weights[-1]) / scale))
 
 

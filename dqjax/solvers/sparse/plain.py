@@ -24,8 +24,6 @@ from dqjax.solvers.sparse.schur import Leading, leading_vectors
 # A dual vector is solved for to this share of the tolerance. The gauge has yet to move the
 # residuals, which must pass at the second.
 _MARGIN, _ROOM = 1 / 4, 1 / 2
-# Eigenvalues are clearly apart at this many times their uncertainty.
-_CLEAR = 8
 # The solves for one pair converge about as fast as the search did.
 _PATIENCE, _LEAST_STEPS = 4, 40
 # Setting up an LU takes as long as this many steps, beyond its arithmetic.
@@ -52,15 +50,16 @@ def plain_pairs(search: Search, disc: Disc) -> Found | None:
     condition = np.maximum(length(left[::step]), response)
     radius = 4 * search.eps * condition * np.maximum(1, np.abs(value))
 
+    if not radius.max() <= leading.margin:
+        return None
+
     value = np.where(np.abs(value.imag) <= radius, value.real, value)
     gaps = value[:, None] - (np.stack([value, value.conj()], -1).ravel() if ring.tail else value)
-    apart = np.abs(gaps) / np.maximum(radius[:, None], np.repeat(radius, step))
-    if np.any((apart > 1) & (apart < _CLEAR)) or not radius.max() <= leading.margin:
-        return None
-    X += np.where(own | (apart <= 1), 0, -G / gaps) @ basis
+    tied = np.abs(gaps) <= np.maximum(radius[:, None], np.repeat(radius, step))
+    X += np.where(own | tied, 0, -G / gaps) @ basis
     values = Parts(scalar_of(ring, value), -G[own].reshape(-1, step))
 
-    # Copies that act on each other through A_d show in these residuals.
+    # Copies that act on each other through A_d show in these residuals, and near ones in ‖X‖.
     standard = images - V * value[:, None]
     dual = matrix.standard(X) + forcing - X * value[:, None] - times(ring, V, values.dual)
     sizes = Sizes(length(standard) / _ROOM, length(dual) / _ROOM, *values.map(length), length(X))
