@@ -8,20 +8,32 @@ from jax import Array
 
 from dqjax.operators.host import Listed
 from dqjax.solvers.rules.matrix import Entries, Stored
-from dqjax.solvers.rules.rows import Parts, to_matrix, width
+from dqjax.solvers.rules.rows import Parts, partner, width
 
 Sparse = Any  # a scipy.sparse.csr_array. SciPy ships no types, and is imported only when needed
 
 
 def sparse_adjoint(n: int, entries: Listed) -> Stored:
-    from scipy.sparse import bsr_array
+    from scipy.sparse import csr_array
 
     row, column, data = entries
-    step, starts = width(data.ring), np.searchsorted(row, np.arange(n + 1)).astype(np.int32)
+    step, count = width(data.ring), np.bincount(row, minlength=n)
+    starts = np.append(0, np.cumsum(np.repeat(step * count, step))).astype(np.int32)
+    # Each row of the adjoint takes its node's entries from the tops of their blocks or the bottoms.
+    first = (np.cumsum(count) - count)[:, None] + len(row) * np.arange(step)
+    order = np.repeat(first.ravel() - starts[:-1] // step, np.repeat(count, step))
+    order += np.arange(len(order))
+    places = np.empty((len(order), step), np.int32)
+    places[:, 0] = step * column.take(order, mode="wrap")
+    places[:, -1] = places[:, 0] + (step - 1)
 
-    def adjoint(part: Array) -> Sparse:
-        blocks = to_matrix(data.ring, part[:, None]).reshape(-1, step, step)
-        matrix = bsr_array((blocks, column.astype(np.int32), starts), (step * n,) * 2).tocsr()
+    def adjoint(part: Any) -> Sparse:
+        halves = (
+            np.concatenate([part.view(complex), partner(part.view(complex))]) if step == 2 else part
+        )
+        matrix = csr_array(
+            (halves.take(order, 0).ravel(), places.flatten(), starts.copy()), (step * n,) * 2
+        )
         matrix.eliminate_zeros()
         return matrix
 

@@ -109,9 +109,11 @@ def _by_blocks(
     def whole(place: int) -> tuple[Parts, Parts]:
         owner = np.searchsorted(ends, place, "right")
         pair = found[owner].take(place - ends[owner])
-        t, turn = complex_form(ring, pair.value.standard)
-        value = Parts(scalar_of(ring, t), inner(ring, turn, times(ring, pair.value.dual, turn)))
-        own = pair.vector.map(lambda z: times(ring, z, turn))
+        value, own = pair.value, pair.vector
+        if value.standard[1:].any():
+            t, turn = complex_form(ring, value.standard)
+            value = Parts(scalar_of(ring, t), inner(ring, turn, times(ring, value.dual, turn)))
+            own = own.map(lambda z: times(ring, z, turn))
         return value, extensions[block[place]].vector(own, value)
 
     known = {place: whole(place) for place in set(places)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from graphlib import TopologicalSorter
 from operator import itemgetter
 from typing import NamedTuple
@@ -11,7 +12,9 @@ from jax import Array
 
 from dqjax.operators.host import Listed, is_filled
 from dqjax.runtime.backend import xp
+from dqjax.runtime.factorizations import solve as solve_dense
 from dqjax.solvers.dense.spectrum import SMALL
+from dqjax.solvers.linear.correction import shifted
 from dqjax.solvers.linear.gmres import Map, gmres
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.rows import Parts, length, times, width
@@ -20,6 +23,7 @@ from dqjax.solvers.sparse.factors import factor_cost, factorise
 
 # By this much a vector may grow in one solve, far enough from overflow for its squares.
 _LARGEST = 1e100
+_FEW_ROWS = 24  # which take less time to solve with than SuperLU does to set up
 _STEPS = 2000  # of a solve with a block whose factors would cost more
 
 
@@ -139,6 +143,8 @@ class Extension:
 
 
 def _solver(standard: Sparse, t: Array, large: bool) -> Map:
+    if standard.shape[0] <= _FEW_ROWS:
+        return partial(solve_dense, shifted(standard.toarray(), t))
     if not large or factor_cost(standard) <= _STEPS:
         return factorise(standard, t, ordered=not large).solve
 

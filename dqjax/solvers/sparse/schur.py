@@ -23,8 +23,9 @@ _GROWTH_STEPS, _MOST_GROWTH = 64, 4
 _ACCURACY = 1e-13
 # A product that adds less than this share of itself has lost too many digits, as beside a shift.
 _DWARFED = 1e-5
-# Merits within this many times the tolerance may be tied.
-_TIED = 10
+# Merits within this many times their accuracy are taken together. Others are ruled out within the
+# second, or halfway to the next, which bounds the condition that the pairs may have.
+_TIED, _CLEAR = 16, 4000
 # A vector with less than this beyond those before it is one of them again.
 _NEW = 1e-5
 # After so many steps, a run must gain this many e-folds whenever its length doubles. The evidence
@@ -127,18 +128,15 @@ def _taken(
 
     A class and its conjugate are two Ritz values. They give one vector, or two if it is repeated.
     """
-    ring, tolerance, value = (
-        search.matrix.ring,
-        search.rule.precision.tolerance,
-        plane.value(ritz.theta),
-    )
+    ring, value = search.matrix.ring, plane.value(ritz.theta)
     lower = (value.imag < 0) & bool(ring.tail)
     value = np.where(lower, value.conj(), value)
-    margin = _TIED * tolerance * np.maximum(1, np.abs(value))
+    error = search.eps * np.maximum(1, np.abs(value))
     vectors, rows, places = basis[:0], basis[:0], np.zeros(0, int)
     for i, residual in enumerate(ritz.residual):
-        if len(vectors) >= search.k and ritz.rank[i] < ritz.rank[i - 1] - margin[i - 1]:
-            return Leading(vectors, rows, margin[i - 1], steps), i
+        gap = ritz.rank[i - 1] - ritz.rank[i]
+        if len(vectors) >= search.k and gap > _TIED * error[i - 1]:
+            return Leading(vectors, rows, min(gap / 2, _CLEAR * error[i - 1]), steps), i
         if not residual <= 1:
             return None
         z = ritz.weights[i] @ basis
@@ -146,7 +144,7 @@ def _taken(
         rest = project_out(rows, z)[0]
         if length(rest) > _NEW:
             rest = project_out(rows, rest)[0]
-            z = project_out(vectors[np.abs(value[places] - value[i]) <= margin[i] / _TIED], z)[0]
+            z = project_out(vectors[np.abs(value[places] - value[i]) <= _TIED * error[i]], z)[0]
             vectors, places = np.vstack([vectors, z / length(z)]), np.append(places, i)
             rows = np.vstack([rows, spanned(ring, rest / length(rest))])
     return None
