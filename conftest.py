@@ -28,8 +28,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_sessionfinish():
-    gc.freeze()  # pytest's last collections would take seconds over JAX's caches
+def pytest_runtest_logfinish():
+    gc.collect()
+    gc.freeze()  # or each full collection would take seconds over JAX's caches
 
 
 @pytest.fixture

@@ -32,6 +32,19 @@ def graphs(quick: bool) -> Iterator[tuple[str, dq.Graph, bool]]:
         yield from ((name, graph, directed) for directed in (False, True))
     for n in [144] if quick else [10**4, 10**5]:
         yield f"grid of {n:,}", jax.jit(lattice, static_argnums=1)(jax.random.key(0), n), False
+    if not quick:
+        yield "balanced grid of 10,000", _two_way_grid(10**4, balanced=True), False
+        yield "two-way grid of 10,000", _two_way_grid(10**4, balanced=False), True
+
+
+def _two_way_grid(n: int, balanced: bool) -> dq.Graph:
+    """Each arc of a lattice and its reverse, with gains of their own."""
+    grid, poses = lattice(jax.random.key(0), n), dq.random.unit(jax.random.key(1), n)
+    source, target = np.append(grid.source, grid.target), np.append(grid.target, grid.source)
+    noisy = dq.concatenate([grid.weight, grid.weight.conj()])
+    weight = poses[source].conj() * poses[target] if balanced else noisy
+    gain = np.random.default_rng(0).uniform(0.5, 2, len(source))
+    return dq.Graph(n, source, target, weight, gain=gain)
 
 
 def _quickest_right(
@@ -49,11 +62,11 @@ def _quickest_right(
     return min(timed)[2] if timed else None
 
 
-def compare(name: str, graph: dq.Graph, directed: bool) -> Iterator[Row]:
+def compare(name: str, graph: dq.Graph, directed: bool, calls: int = len(CALLS)) -> Iterator[Row]:
     L = dq.laplacian(graph, sparse=True, directed=directed)
     entries = jax.tree.map(np.asarray, L.triples())
     repeats = int(np.clip(30_000 // graph.num_nodes, 1, 20))  # a short call needs more to warm up
-    for call, (solver, k) in CALLS.items():
+    for call, (solver, k) in list(CALLS.items())[:calls]:
         solution, label = solver(L), f"{call}, {name}{', directed' * directed}"
         status = "/".join(sorted({dq.Status(code).name for code in np.ravel(solution.status)}))
         ours = partial(best, partial(solver, L), repeats)
@@ -78,3 +91,6 @@ def compare(name: str, graph: dq.Graph, directed: bool) -> Iterator[Row]:
 def run(quick: bool) -> Iterator[Row]:
     for name, graph, directed in graphs(quick):
         yield from compare(name, graph, directed)
+    for n in [] if quick else [1000, 10**4]:  # their factors are nearly full, so no shift is timed
+        graph = dq.random.digraph(jax.random.key(0), n, 4 * n)
+        yield from compare(f"random graph of {n:,}", graph, True, calls=1)

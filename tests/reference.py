@@ -11,7 +11,9 @@ UNITS = np.array([[[1, 0], [0, 1]], [[1j, 0], [0, -1j]], [[0, 1], [-1, 0]], [[0,
 def adjoint(part):
     """J of one part (m, n, 4) of a quaternion matrix."""
     m, n, _ = part.shape
-    return np.einsum("ijp,pab->aibj", np.asarray(part, float), UNITS).reshape(2 * m, 2 * n)
+    return (
+        np.tensordot(np.asarray(part, float), UNITS, 1).transpose(2, 0, 3, 1).reshape(2 * m, 2 * n)
+    )
 
 
 def from_adjoint(matrix):

@@ -58,9 +58,9 @@ def entries_on_host(A: LinearMap) -> Listed:
             place, data = place[starts], data.map_parts(lambda part: _sums(part, starts))
         kept = np.flatnonzero(is_filled(data))
         if len(kept) == len(place):
-            return *np.divmod(place, A.n), data
+            return place // A.n, place % A.n, data
         place = place[kept]
     else:
         data = A.todense().map_parts(lambda x: x.reshape(-1, *A.ring.tail))
         place = kept = np.flatnonzero(is_filled(data))
-    return *np.divmod(place, A.n), data.map_parts(lambda part: widened(part.take(kept, 0)))
+    return place // A.n, place % A.n, data.map_parts(lambda part: widened(part.take(kept, 0)))

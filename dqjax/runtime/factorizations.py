@@ -161,14 +161,15 @@ def no_tpu() -> Array:
 
 def eig(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a complex matrix, and its unit eigenvectors in columns."""
-    return one_by_one(_eig, _eig_of_batch)(matrix)
+    value, vectors = one_by_one(_eig, _eig_of_batch)(matrix)
+    return value, vectors
 
 
-def _eig(matrix: Array) -> tuple[Array, Array]:
+def _eig(matrix: Array) -> tuple[Any, ...]:
     return _or_nan(lambda x: tuple(xp.linalg.eig(x)), (matrix[0], matrix), matrix)
 
 
-def _eig_of_batch(batch: np.ndarray) -> tuple[np.ndarray, ...]:
+def _eig_of_batch(batch: np.ndarray) -> tuple[Any, ...]:
     try:
         return tuple(np.linalg.eig(batch))
     except np.linalg.LinAlgError:  # one member must not fail the others

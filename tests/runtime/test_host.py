@@ -4,6 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -11,10 +12,12 @@ import numpy as np
 import pytest
 from jax.experimental import serialize_executable
 from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dqjax as dq
 from dqjax.runtime import foreign
 from dqjax.runtime.backend import branch, put, while_loop, xp
+from dqjax.runtime.factorizations import eig
 from dqjax.runtime.host import called_back, numpy_on_cpu, with_numpy
 from dqjax.runtime.stacks import stacked
 from tests import reference as ref
@@ -125,3 +128,19 @@ def test_no_solver_ties_a_program_to_its_process():
     for function, A in (jax.grad(loss, allow_int=True), L), (dq.eig, ref.gaussian(0, 60, 60)):
         text = jax.jit(function).lower(A).as_text()
         assert foreign.TARGET in text and "cpu_callback" not in text
+
+
+def test_any_thread_can_limit_blas_and_leaves_it_to_the_caller_again():
+    def counts():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    with ThreadPoolExecutor(1) as other:
+        assert other.submit(with_numpy, counts).result() == {1}
+        with threadpool_limits(2):  # while that thread lives on
+            assert (counts(), with_numpy(counts), counts()) == ({2}, {1}, {2})
+
+
+def test_a_member_that_fails_lapack_leaves_the_others_their_eigenvalues():
+    batch = np.stack([np.diag([1, x + 0j]) for x in (2, 3, np.nan, 5, 6)])
+    values = np.sort(jax.jit(jax.vmap(eig))(batch)[0])
+    assert_array_equal(values[:, 1].real, [2, 3, np.nan, 5, 6])

@@ -10,6 +10,7 @@ import dqjax as dq
 from dqjax.operators.dense import Dense
 from dqjax.runtime.host import with_numpy
 from dqjax.solvers.dense.diagonalization import diagonalized
+from dqjax.solvers.rules import rows
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from tests import reference as ref
@@ -67,3 +68,21 @@ def test_a_tiny_block_keeps_its_eigenvalues_apart():
     standard[:2, :2], standard[2:, 2:] = [[3, 1], [2, 2]], np.array([[3, 1], [2, 2]]) * 1e-17
     values = ref.standard_form(dq.eig(ref.embedded(standard)).value)[:, 0]
     assert_allclose(values, [4, 1, 4e-17, 1e-17], rtol=1e-12)
+
+
+@pytest.mark.parametrize("solver", [dq.eig, dq.eigh])
+def test_the_products_of_large_matrices(solver, monkeypatch):
+    sizes, sums = [], rows.weighted_sums
+    monkeypatch.setattr(rows, "_EIGHTFOLD_FROM", 5)
+    monkeypatch.setattr(rows, "weighted_sums", lambda *x: sizes.append(len(x[0])) or sums(*x))
+    A = ref.gaussian(0, 9, 9)
+    A = (
+        dq.DualQuaternion(
+            *(x + x.swapaxes(0, 1) * [1, -1, -1, -1] for x in map(np.asarray, A.parts))
+        )
+        if solver is dq.eigh
+        else A
+    )
+    sol = solver(A)
+    assert sol.converged.all() and sizes == [9] * 6
+    assert max(ref.residual(A, *ref.pair(sol, i)) for i in range(9)) < 1e-10

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dqjax as dq
-from dqjax.solvers.sparse import lanczos
+from dqjax.solvers.sparse import irreducible, lanczos
 from tests import reference as ref
 from tests.calls import ORDER, both_ways
 from tests.stress import families
@@ -128,3 +128,26 @@ def test_a_run_too_long_to_store_is_made_twice(monkeypatch):
     stored = dq.eigs(L, 2)
     monkeypatch.setattr(lanczos, "_BASIS_BYTES", 20_000)
     assert_allclose(dq.eigs(L, 2).vector.dual, stored.vector.dual, atol=1e-12)
+
+
+@pytest.mark.parametrize("arcs", [families.lattice_arcs(144), families.ring_arcs(144)])
+def test_the_zero_of_a_balanced_graph_takes_few_solves(arcs, monkeypatch):
+    monkeypatch.setattr(irreducible, "projected_pairs", lambda _: pytest.fail("Lanczos gave up"))
+    for seed in range(6):
+        A = graph(seed, 144, arcs, 0)
+        sol = dq.eigs(sparse(A), 3, which="SR")
+        assert sol.converged.all() and sol.iterations < 150
+        expected = np.linalg.eigvalsh(ref.adjoint(A.standard))[:6:2]
+        assert_allclose(sol.value.standard[:, 0], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("sigma", [0, 0.3 + 0.5j])
+def test_a_complex_shift_and_one_midway_between_eigenvalues(sigma):
+    n, ones = 600, dq.DualNumber(np.ones(2 * 599), 0)  # a path, too long for the dense stage
+    nodes = np.arange(n - 1)
+    A = dq.SparseMatrix(n, np.r_[nodes, nodes + 1], np.r_[nodes + 1, nodes], ones)
+    values = 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+    expected = values[np.argsort(abs(values - sigma).round(12), stable=True)[:3]]
+    sol = dq.eigs(A, 3, sigma=sigma)
+    assert sol.converged.all()
+    assert_allclose(sol.value.standard, expected, atol=1e-10)

@@ -50,7 +50,7 @@ def rows_of(nodes: Array, step: int) -> Array:
     return (step * nodes[:, None] + np.arange(step)).ravel()
 
 
-def row_of_entries(part: Sparse) -> Array:
+def row_of_entries(part: Sparse) -> np.ndarray:
     return np.repeat(np.arange(part.shape[0], dtype=part.indices.dtype), np.diff(part.indptr))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from dqjax.runtime.backend import xp
 from dqjax.runtime.factorizations import Factors
 from dqjax.solvers.krylov.projection import certified, is_hermitian, projected_pairs
 from dqjax.solvers.krylov.search import Inverse, Search
@@ -34,7 +35,7 @@ def full_pairs(request: Request, problem: Problem) -> Solution:
     def factorise(t: Array, products: Any) -> Inverse | None:
         return inverse_at(beside(t)) if products >= _FACTOR_COST * len(standard) else None
 
-    inverse = inverse_at(nudge(target.shift + 0j)) if request.which == "near" else None
+    inverse = inverse_at(nudge(xp.asarray(target.shift))) if request.which == "near" else None
     hermitian, seed = is_hermitian(matrix, rule), seed_of(problem.key)
     search = Search(matrix, rule, target, hermitian, inverse, seed, factorise)
     if hermitian and inverse is None:

@@ -149,9 +149,8 @@ def _hermitian(matrix: Stored, search: Search) -> Found:
     if target.which in ("near", "SR"):
         centres, radii = discs(matrix)
         lowest = (centres.real - radii).min()
-        inside = (
-            target.which == "near" and target.shift.real > lowest + search.rule.precision.tolerance
-        )
+        above = target.shift.real > lowest + search.rule.precision.tolerance
+        inside = target.which == "near" and bool(above)
         # Real eigenvalues are nearest a shift if they are nearest its real part. Nearest one below
         # the spectrum is smallest.
         shift = target.shift.real if inside else lowest

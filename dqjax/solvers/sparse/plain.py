@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from dqjax.runtime.backend import xp
 from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.krylov.projection import Found
 from dqjax.solvers.krylov.search import Search
@@ -43,11 +44,11 @@ def plain_pairs(search: Search, disc: Disc) -> Found | None:
 
     # The rows of ``left`` give a vector's shares along the eigenvectors, if it is in their span.
     basis = all_spanned(ring, V)
-    left = np.linalg.inv(leading.rows.conj() @ basis.T)
+    left = xp.linalg.inv(leading.rows.conj() @ basis.T)
     G, response = leftovers @ leading.rows.conj().T @ left.T
     own = np.repeat(np.eye(len(V), dtype=bool), step, 1)
     response = length(response[own].reshape(-1, step)) * (V.shape[1] / step) ** 0.5
-    condition = np.maximum(length(left[::step]), response)
+    condition = xp.maximum(length(left[::step]), response)
     radius = 4 * search.eps * condition * np.maximum(1, np.abs(value))
 
     if not radius.max() <= leading.margin:
@@ -65,10 +66,10 @@ def plain_pairs(search: Search, disc: Disc) -> Found | None:
     sizes = Sizes(length(standard) / _ROOM, length(dual) / _ROOM, *values.map(length), length(X))
     if not np.all(rule.passes(sizes) & rule.trusts(sizes, condition)):
         return None
-    claim, merit = np.full(len(V), code(Status.CONVERGED)), search.target.merit(value)
-    pairs = Pairs(values, Parts(V, X), claim, merit, radius, condition, np.zeros(len(V), bool))
+    claim, merit = xp.full(len(V), code(Status.CONVERGED)), search.target.merit(value)
+    pairs = Pairs(values, Parts(V, X), claim, merit, radius, condition, xp.zeros(len(V), bool))
     pairs = pairs.first(ring, search.target, rule.precision.eps) if len(V) > 1 else pairs
-    return Found(pairs, np.asarray(steps, np.int32), code(Status.INACCURATE))
+    return Found(pairs, xp.asarray(steps, np.int32), code(Status.INACCURATE))
 
 
 def _solves(
