@@ -108,5 +108,6 @@ class Complement:
         self.steps, self._made = self.steps + max(0, j + 1 - self._made) + 1, max(self._made, j + 1)
         shifted = images[: j + 1, : j + 2] - theta * np.eye(j + 1, j + 2)
         weights = zgels(shifted.T, np.eye(j + 2, 1, dtype=complex))[1][: j + 1, 0]
-        y = weights @ basis.rows[first : first + j + 1]
-        return y if inverse is None else self._beyond(inverse.solve(y)) * -theta
+        if inverse is not None:  # the basis holds the solves with these rows already
+            weights = -theta * (weights @ images[: j + 1, : j + 2])
+        return weights @ basis.rows[first : first + len(weights)]

@@ -27,8 +27,8 @@ from dqjax.solvers.sparse.schur import Leading, leading_vectors
 _MARGIN, _ROOM = 1 / 4, 1 / 2
 # The solves for one pair converge about as fast as the search did.
 _PATIENCE, _LEAST_STEPS = 4, 40
-# Setting up an LU takes as long as this many steps, beyond its arithmetic.
-_SET_UP = 40
+# An LU and its few solves take as long as this many steps, beyond the arithmetic of its fill.
+_SET_UP = 120
 
 
 def plain_pairs(search: Search, disc: Disc) -> Found | None:

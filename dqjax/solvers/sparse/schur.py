@@ -18,7 +18,7 @@ from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane, Polynomial, le
 # A restart keeps this many vectors and adds this many. It keeps so many more for each eigenvalue.
 _KEPT, _ADDED, _EACH = 6, 10, 2
 # A long run has a crowd of eigenvalues to part. Its basis grows with it, up to this many times.
-_GROWTH_STEPS, _MOST_GROWTH = 64, 4
+_GROWTH_STEPS, _MOST_GROWTH = 96, 4
 # The residual to reach in any dtype: the nearer the eigenvalues found, the less can hide by them.
 _ACCURACY = 1e-13
 # A product that adds less than this share of itself has lost too many digits, as beside a shift.
@@ -31,6 +31,8 @@ _NEW = 1e-5
 # After so many steps, a run must gain this many e-folds whenever its length doubles. The evidence
 # that it missed nothing counts for no more than the last.
 _SPELL, _PACE, _EVIDENCE = 100, 2, 30
+_LONG = 2000  # rows, from which a solve takes longer than a restart
+_COLUMNS = 1024  # of the basis, which a restart combines while they are in the cache
 
 
 class Leading(NamedTuple):
@@ -61,10 +63,11 @@ def leading_vectors(search: Search, disc: Disc) -> Leading | None:
     def sizes(steps: float) -> tuple[int, int]:
         growth = max(1, min(steps / _GROWTH_STEPS, largest))
         keep = int(growth * _KEPT) + _EACH * k
-        return keep, keep + int(growth * _ADDED) + k
+        eager = search.target.which == "near" and dimension > _LONG and growth == 1 and steps > 0
+        return keep, keep + (int(growth * _ADDED) + k) // (1 + eager)
 
     operator = product_of(matrix) if inverse is None else inverse.solve
-    basis, keep = Basis(operator, sizes(math.inf)[1], dimension), 0
+    basis, keep = Basis(operator, max(sizes(0)[1], sizes(math.inf)[1]), dimension), 0
     basis.rows[0] = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed))
     dropped, log_lead, steps = np.zeros(0, complex), 0.0, 0
     least, mark, due = math.inf, math.inf, _SPELL
@@ -110,7 +113,10 @@ def _restarted(
         return None
     T, Z, theta, *_ = ztrsen(np.argsort(np.argsort(-rank(theta))) < keep, T, Z, "N")
     T, last = T[:keep, :keep], basis.images[size - 1, size] * Z[-1, :keep]
-    basis.rows[:keep], basis.rows[keep] = Z[:, :keep].T @ basis.rows[:size], basis.rows[size]
+    for start in range(0, basis.rows.shape[1], _COLUMNS):
+        columns = basis.rows[:size, start : start + _COLUMNS]
+        columns[:keep] = Z[:, :keep].T @ columns
+    basis.rows[keep] = basis.rows[size]
     basis.images[:] = 0
     basis.images[:keep, :keep], basis.images[:keep, keep] = T.T, last
 
