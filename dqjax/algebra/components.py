@@ -31,12 +31,14 @@ def joint_sums(arrays: Sequence[Array], axis: int) -> tuple[Array, ...]:
 
 
 def totals(*arrays: Array) -> tuple[Array, ...]:
-    """The sums of real vectors of one length. Long ones go in pieces, to stay accurate."""
-    piece, n = _PIECE_64 if jnp.finfo(arrays[0].dtype).bits == 64 else _PIECE_32, len(arrays[0])
+    """The sums of real arrays of one shape along their last axis; in pieces, to stay accurate."""
+    *batch, n = arrays[0].shape
+    piece, last = _PIECE_64 if jnp.finfo(arrays[0].dtype).bits == 64 else _PIECE_32, len(batch)
     if n <= piece:
-        return joint_sums(arrays, 0)
-    pieces = [jnp.pad(x, (0, -n % piece)).reshape(-1, piece) for x in arrays]
-    return jnp.unstack(jnp.stack(joint_sums(pieces, 1)).sum(1))
+        return joint_sums(arrays, last)
+    widths = [(0, 0)] * last + [(0, -n % piece)]
+    pieces = [jnp.pad(x, widths).reshape(*batch, -(-n // piece), piece) for x in arrays]
+    return totals(*joint_sums(pieces, last + 1))
 
 
 class Components:

@@ -8,6 +8,7 @@ from jax import Array
 
 from dqjax.runtime.backend import branch, matmul, put, while_loop, xp
 from dqjax.runtime.factorizations import eig_inside
+from dqjax.runtime.host import numpy_on_cpu
 from dqjax.solvers.krylov.transforms import Transform
 from dqjax.solvers.linear.gmres import arnoldi_step, project_out
 
@@ -37,9 +38,18 @@ class Arnoldi(NamedTuple):
     invariant: Array
 
 
+class Review(NamedTuple):
+    """What a search makes of the Ritz pairs."""
+
+    wanted: Array
+    bar: Array  # the merit that they must have
+    left: Array  # their largest residual, over what it may be
+
+
 class Run(NamedTuple):
     arnoldi: Arnoldi
     ritz: Ritz
+    review: Review
     settled: Array
     least: Array  # the least that the search has had left to do
     mark: Array  # the same at the end of the last spell
@@ -48,12 +58,12 @@ class Run(NamedTuple):
 
 def arnoldi(
     transform: Transform,
-    remaining: Callable[[Ritz], Array],
+    reviewed: Callable[[Ritz], Review],
     m: int,
     stride: Array | int,
     max_steps: Array,
 ) -> Run:
-    """Iterate until what is ``remaining`` of the Ritz pairs is at most 1, or there is no hope.
+    """Iterate until the wanted Ritz pairs have converged, or there is no hope.
 
     The basis holds up to m vectors orthogonal to the transform's rows. A restart keeps the Ritz
     values of highest merit, and the pairs are examined every ``stride`` steps.
@@ -67,12 +77,13 @@ def arnoldi(
             lambda s: (s.size < end) & ~s.invariant, lambda s: _extend(transform, s), state
         )
         ritz = _ritz(transform, state)
-        left = remaining(ritz)
+        left = (review := reviewed(ritz)).left
         least, due = xp.minimum(run.least, left), state.steps // spell > run.arnoldi.steps // spell
         stalled = (due & ~(least * _LEAST_GAIN < run.mark)) | (state.steps >= max_steps)
         return Run(
             state,
             ritz,
+            review,
             (left <= 1) | state.invariant,
             least,
             xp.where(due, least, run.mark),
@@ -83,7 +94,15 @@ def arnoldi(
     basis = put(xp.zeros((m + 1, len(start)), start.dtype), 0, start)
     images, far = xp.zeros((m, m + 1), start.dtype), xp.asarray(np.inf, start.real.dtype)
     blank = Ritz(images[:, 0], images[:, 1:], images[:, 0].real, xp.zeros(m, bool))
-    first = Run(Arnoldi(basis, images, zero, zero, no), blank, no, far, far, no)
+    first = Run(
+        Arnoldi(basis, images, zero, zero, no),
+        blank,
+        Review(blank.valid, far, far),
+        no,
+        far,
+        far,
+        no,
+    )
     return while_loop(lambda run: ~run.settled & ~run.stalled, examine, first)
 
 
@@ -99,22 +118,30 @@ def _extend(transform: Transform, state: Arnoldi) -> Arnoldi:
 def _ritz(transform: Transform, state: Arnoldi) -> Ritz:
     square, m = state.images[:, :-1].T, len(state.images)
     inside = xp.arange(m) < state.size
-    value, vectors = eig_inside(square, inside)
+    like = square[0], square, square[0].real
+    value, vectors, residual = numpy_on_cpu(_unordered, (state.images, inside), like)
     order = xp.argsort(xp.where(inside, -transform.merit(value), np.inf))
-    residual = xp.abs(matmul(state.images[:, state.size], vectors))
     return Ritz(value[order], vectors[:, order], residual[order], inside)
+
+
+def _unordered(fixed: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    images, inside = fixed
+    value, vectors = eig_inside(images[:, :-1].T, inside)
+    return value, vectors, xp.abs(matmul(images[:, inside.sum()], vectors))
 
 
 def _restart(state: Arnoldi, ritz: Ritz) -> Arnoldi:
     """Shrink the basis to the span of the better half of the Ritz vectors, and the residual."""
     m = len(state.images)
-    keep = m // 2
-    kept = xp.linalg.qr(ritz.coefficients[:, :keep])[0].T.astype(state.basis.dtype)
-    last = xp.eye(1, m + 1, m, dtype=kept.dtype)
-    change = xp.concatenate([xp.pad(kept, ((0, 0), (0, 1))), last])
-    images = matmul(matmul(kept, state.images), change.conj().T)
-    return state._replace(
-        basis=xp.pad(matmul(change, state.basis), ((0, m - keep), (0, 0))),
-        images=xp.pad(images, (0, m - keep)),
-        size=xp.asarray(keep, np.int32),
-    )
+    like = state.images[: m // 2 + 1], state.images
+    change, images = numpy_on_cpu(_halved, (state.images, ritz.coefficients), like)
+    basis = xp.pad(matmul(change, state.basis), ((0, m - m // 2), (0, 0)))
+    return state._replace(basis=basis, images=images, size=xp.asarray(m // 2, np.int32))
+
+
+def _halved(fixed: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The new rows in terms of the old, and their images."""
+    (images, coefficients), m = fixed, len(fixed[0])
+    kept = xp.linalg.qr(coefficients[:, : m // 2])[0].T.astype(images.dtype)
+    change = xp.concatenate([xp.pad(kept, ((0, 0), (0, 1))), xp.eye(1, m + 1, m, dtype=kept.dtype)])
+    return change, xp.pad(matmul(matmul(kept, images), change.conj().T), (0, m - m // 2))

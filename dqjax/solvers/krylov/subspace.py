@@ -4,6 +4,7 @@ One Krylov space holds only one copy of a repeated eigenvalue. So the search goe
 starts from a new random vector, orthogonal to what is locked, and the last finds nothing better.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,14 @@ from jax import Array
 
 from dqjax.runtime.backend import leading, matmul, put, while_loop, xp
 from dqjax.runtime.factorizations import Factors
-from dqjax.solvers.krylov.arnoldi import Ritz, Run, arnoldi
+from dqjax.runtime.host import numpy_on_cpu
+from dqjax.solvers.krylov.arnoldi import Review, Ritz, Run, arnoldi
 from dqjax.solvers.krylov.search import Search
 from dqjax.solvers.krylov.transforms import Transform
 from dqjax.solvers.linear.correction import DEGREE
 from dqjax.solvers.linear.gmres import arnoldi_step, basis_size, project_out
 from dqjax.solvers.rules.certify import code
-from dqjax.solvers.rules.rows import length, spanned, width
+from dqjax.solvers.rules.rows import length, overlap, spanned, width
 from dqjax.solvers.rules.starts import scattered
 from dqjax.solvers.solution import Status
 
@@ -88,19 +90,22 @@ def _round(search: Search, m: int, space: Subspace) -> Subspace:
         space.flat, arnoldi_step(space.flat, len(space.flat), z)[0], space.degree
     )
 
-    def remaining(ritz: Ritz) -> Array:
-        wanted = _contenders(search, transform, space, ritz)[0]
-        return xp.where(
-            wanted, ritz.residual / (search.accuracy * transform.scale(ritz.value)), 0
-        ).max()
+    def reviewed(ritz: Ritz) -> Review:
+        wanted, bar = _contenders(search, transform, space, ritz)
+        left = ritz.residual / (search.accuracy * transform.scale(ritz.value))
+        return Review(wanted, bar, xp.where(wanted, left, 0).max())
 
     steps = (search.target.request.max_products - space.products) // transform.cost
     plain = (transform.cost == 1) & (search.inverse is None)
     stride = xp.where(plain, m, m // 4)
-    run = arnoldi(transform, remaining, m, stride, steps)
-    wanted, bar = _contenders(search, transform, space, run.ritz)
+    run = arnoldi(transform, reviewed, m, stride, steps)
+    wanted, bar, _ = run.review
 
-    space = space._replace(ring=xp.maximum(space.ring, _ring(search, run.ritz, wanted)))
+    space = space._replace(
+        ring=xp.maximum(
+            space.ring, numpy_on_cpu(partial(_ring, search.eps), (run.ritz, wanted), space.ring)
+        )
+    )
 
     # A locked vector that has been overtaken goes, with those after it, which depend on it.
     # What this round found depends on them too, and the next round finds it again.
@@ -138,14 +143,15 @@ def _margin(search: Search, space: Subspace, merit: Array) -> Array:
     return xp.maximum(slack.astype(merit.dtype), space.ring) * xp.maximum(1, xp.abs(merit))
 
 
-def _ring(search: Search, ritz: Ritz, wanted: Array) -> Array:
+def _ring(eps: float, fixed: tuple[Ritz, Array]) -> Array:
     """A Jordan block of order k scatters into a ring of radius eps^(1/k), which is about eps κ."""
+    ritz, wanted = fixed
     both = ritz.valid[:, None] & ritz.valid
     factors = Factors.of(xp.where(both, ritz.coefficients, xp.eye(len(both), dtype=bool)))
     z = scattered(wanted.shape, ritz.value.dtype) * len(wanted) ** 0.5
     condition = xp.where(wanted, xp.abs(factors.solve(z)), 0).max()
-    radius = xp.fmin(_RING_MARGIN * (search.eps * condition) ** _RING_POWER, _WIDEST_RING)
-    return xp.where(condition < search.eps**-0.25, 0, radius)
+    radius = xp.fmin(_RING_MARGIN * (eps * condition) ** _RING_POWER, _WIDEST_RING)
+    return xp.where(condition < eps**-0.25, 0, radius)
 
 
 def _folded(search: Search, values: Array) -> Array:
@@ -191,7 +197,7 @@ def _lock(search: Search, space: Subspace, run: Run, wanted: Array) -> Subspace:
         )
         z, _, size = arnoldi_step(space.flat, len(space.flat), z)
         y = project_out(space.flat, search.matrix.standard(z))[0]
-        t = (z.conj() * y).sum()
+        t = overlap(z, y)
         good = length(y - t * z) <= max(_LOCKED * tolerance, _ROUNDINGS * eps) * xp.maximum(
             1, xp.abs(t)
         )

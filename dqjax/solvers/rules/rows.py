@@ -9,11 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from dqjax.algebra.components import totals
 from dqjax.algebra.eightfold import weighted_sums
 from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.rings import Ring
@@ -25,6 +27,8 @@ _PARTNER = np.array([[0, 0, 1, 0], [0, 0, 0, -1], [-1, 0, 0, 0], [0, 1, 0, 0]])
 _TABLE = np.einsum("pqc,pp,qq,cc->pqc", TABLE, _SIGNS, _SIGNS, _SIGNS)
 _RIGHT = _TABLE.swapaxes(0, 1).reshape(4, 16)
 _CONJUGATE_LEFT = (_TABLE.T * [1, -1, -1, -1]).T.reshape(16, 4)
+# XLA makes three kernels of a longer sum, but one of several sums that are taken together.
+_SHORT = 32
 # From this many quaternions along each side, NumPy gains by a product of half the flops.
 _EIGHTFOLD_FROM = 224
 
@@ -178,9 +182,17 @@ def inner(ring: Ring, z: Array, y: Array) -> Array:
     if is_hosted() and ring.tail:
         sums = xp.swapaxes(_fours(z), -1, -2) @ _fours(y)
         return _mixed(sums, _CONJUGATE_LEFT).reshape(*sums.shape[:-2], 4).view(_complex(sums))
+    return overlap(spanned(ring, z), y[..., None, :])
+
+
+def overlap(z: Array, y: Array) -> Array:
+    """The complex number z* y."""
     if is_hosted():
-        return xp.vecdot(z, y)[..., None]
-    return (spanned(ring, z).conj() * y[..., None, :]).sum(-1)
+        return xp.vecdot(z, y)
+    terms = z.conj() * y
+    if z.shape[-1] <= _SHORT or terms.dtype.kind != "c":
+        return terms.sum(-1)
+    return complex_of(*totals(terms.real, terms.imag))
 
 
 def conjugate(ring: Ring, scalar: Array) -> Array:
@@ -196,7 +208,9 @@ def dot(z: Array, y: Array) -> Array:
     """The real part of z* y."""
     if is_hosted():
         return xp.vecdot(z, y).real
-    return (z.real * y.real + z.imag * y.imag).sum(-1)
+    if z.shape[-1] <= _SHORT:
+        return (z.real * y.real + z.imag * y.imag).sum(-1)
+    return add(*totals(z.real * y.real, z.imag * y.imag))
 
 
 def length(z: Array) -> Array:
