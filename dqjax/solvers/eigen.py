@@ -34,7 +34,7 @@ def dominant_eig(
         A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`. Dual real input gives
             a dual complex pair.
         tol: as in `power_method`.
-        max_iter: the products with A that the Krylov method may use; by default 20,000.
+        max_iter: the products with A that each Krylov method may use; by default 20,000.
         key: for the random starts, which are otherwise fixed.
         method: "squaring", "krylov" or "dense" runs that stage alone.
         allow_defective: where tied blocks make A_s defective, as in a chain of followers with
@@ -73,7 +73,7 @@ def eigs(
             for the smallest.
         sigma: a real or complex shift, to get the eigenvalues nearest to it instead.
         tol, key, allow_defective: as in `dominant_eig`.
-        max_iter: the products with A that it may use; by default 5000 (k + 3).
+        max_iter: the products with A that each Krylov method may use; by default 5000 (k + 3).
     """
     A = complexified(as_operator(A))
     request = checked_request(A, k, which, sigma, max_iter, allow_defective)

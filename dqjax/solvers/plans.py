@@ -48,6 +48,7 @@ _LARGEST_SQUARED = 2048
 _KRYLOV_FROM = 512
 # Above these orders a CPU runs `eig` and `eigh` faster in NumPy than compiled.
 _NUMPY_FROM, _UNITARY_NUMPY_FROM = 48, 96
+_MOST_THREADS = 16  # that each get a member of a chunk for LAPACK
 # Up to this order NumPy's fewer products make up for its one thread and its larger copy of A.
 _LARGEST_BY_NUMPY = 1024
 # NumPy takes as many members at once as have this much work space.
@@ -114,8 +115,8 @@ def whole_plan(A: LinearMap) -> Plan:
     """The stages of `eig`. Their time goes to LAPACK, so a direct call has no use for compiling."""
     require_factorisation(A)
     method = _diagonalized_by_numpy if A.n > _NUMPY_FROM else diagonalized
-    chunk = max(together(A), core_count() if method is diagonalized else 1)  # a share for each core
-    cost = Cost(work_space(A), rare=False, on_cpu=chunk)
+    threads = min(core_count(), _MOST_THREADS) if method is diagonalized else 1
+    cost = Cost(work_space(A), rare=False, on_cpu=max(together(A), threads))
     stages = [Stage(method, cost, general=True), _dense(A, True)]
     return Plan(stages, lambda problem: stages * problem.A.stored)
 

@@ -1,1 +1,1 @@
-"""Pairs of a known sparse matrix, on the host with SciPy's sparse arrays."""
+"""Leading pairs of a known matrix, usually sparse, on the host with SciPy."""

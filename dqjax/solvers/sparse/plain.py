@@ -50,7 +50,6 @@ def plain_pairs(search: Search, disc: Disc) -> Found | None:
     response = length(response[own].reshape(-1, step)) * (V.shape[1] / step) ** 0.5
     condition = xp.maximum(length(left[::step]), response)
     radius = 4 * search.eps * condition * np.maximum(1, np.abs(value))
-
     if not radius.max() <= leading.margin:
         return None
 
