@@ -6,7 +6,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dqjax as dq
+from dqjax.algebra.rings import QUATERNION
+from dqjax.runtime.backend import on_host
+from dqjax.solvers.krylov.projection import asymmetry
+from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.sparse import irreducible, lanczos
+from dqjax.solvers.sparse.adjoint import sparse_adjoint
 from tests import reference as ref
 from tests.calls import ORDER, both_ways
 from tests.stress import families
@@ -151,3 +157,17 @@ def test_a_complex_shift_and_one_midway_between_eigenvalues(sigma):
     sol = dq.eigs(A, 3, sigma=sigma)
     assert sol.converged.all()
     assert_allclose(sol.value.standard, expected, atol=1e-10)
+
+
+def test_rounding_does_not_hide_that_a_large_matrix_is_hermitian():
+    n = 200_000
+    nodes, part = np.arange(n), np.random.default_rng(0).normal(size=(n, 4))
+    data = np.concatenate([part, part * [1, -1, -1, -1], np.tile([9.0, 0, 0, 0], (n, 1))])
+    row, column = np.r_[nodes, np.roll(nodes, 1), nodes], np.r_[np.roll(nodes, 1), nodes, nodes]
+    order = np.argsort(row, stable=True)
+    entries = row[order], column[order], dq.DualQuaternion.from_parts(data[order], data[order])
+    with on_host():
+        rule, matrix = Rule.of(
+            sparse_adjoint(n, entries), float, None, probe_row(QUATERNION, n, float)
+        )
+        assert asymmetry(matrix, rule) < 8 * np.finfo(float).eps

@@ -33,7 +33,7 @@ from dqjax.solvers.rules.certify import certify, code
 from dqjax.solvers.rules.matrix import Entries, Mapped, Matrix, Stored
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import Parts, length, overlap, spanned, to_matrix, width
+from dqjax.solvers.rules.rows import Parts, length, spanned, to_matrix, width
 from dqjax.solvers.rules.starts import probe_row, scattered
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
@@ -267,8 +267,9 @@ def asymmetry(matrix: Matrix, rule: Rule) -> Array:
         images = xp.array([[A(y), A(x)] for A in (matrix.standard, matrix.dual)])
     else:  # one product to compile, in place of four
         images = xp.stack(matrix.both(Parts(xp.stack([y, x]), xp.zeros((2, len(x)), x.dtype))))
-    forms = overlap(xp.stack([x, y]), images)
-    return xp.abs(forms[:, 0] - forms[:, 1].conj()).max() * len(x) ** 0.5
+    # The rounding error of `overlap` grows with the order, and that of a sum by halves does not.
+    gaps = (x.conj() * images[:, 0] - images[:, 1].conj() * y).sum(-1)
+    return xp.abs(gaps).max() * len(x) ** 0.5
 
 
 def _inverse(problem: Problem, matrix: Mapped, shift: Array) -> Inverse:
