@@ -145,10 +145,14 @@ def _discs(entries: Listed, label: Array, rule: Rule) -> tuple[Parts, Array]:
 
 
 def _block(entries: Listed, members: Array) -> Stored:
-    row, column, data = entries
-    kept, place = np.flatnonzero(members[row] & members[column]), np.cumsum(members) - 1
-    data = data.map_parts(lambda part: part.take(kept, 0))
-    return sparse_adjoint(int(place[-1]) + 1, (place[row[kept]], place[column[kept]], data))
+    """It reads only its own rows, since a graph may have thousands of blocks."""
+    (row, column, data), nodes = entries, np.flatnonzero(members)
+    start = np.searchsorted(row, nodes)
+    count = np.searchsorted(row, nodes, "right") - start
+    own = np.repeat(start - np.cumsum(count) + count, count) + np.arange(count.sum())
+    kept = own[members[column[own]]]
+    row, column = (np.searchsorted(nodes, index[kept]) for index in (row, column))
+    return sparse_adjoint(len(nodes), (row, column, data.map_parts(lambda x: x.take(kept, 0))))
 
 
 def _single_nodes(matrix: Stored, value: Parts, merit: Array, rule: Rule) -> Pairs:
