@@ -183,6 +183,7 @@ _dense_by_numpy, _diagonalized_by_numpy, _unitary_by_numpy = (
 
 
 def _krylov_by_numpy(request: Request, problem: Problem) -> Solution:
+    """Unlike `_by_numpy`, always on one thread: its steps alternate between two BLAS libraries."""
     A = problem.A
     blank = blank_solution(A.kind, A.n, A.real_dtype, request.k)
     return numpy_on_cpu(partial(_by_products, request), problem, blank)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dqjax.solvers.krylov.search import Inverse
-from dqjax.solvers.linear.gmres import Map, basis_size
+from dqjax.solvers.linear.gmres import Map, basis_size, project_out
 
 Vector = Any  # NumPy's, where the portable methods may have JAX's
 
@@ -63,20 +63,15 @@ class Complement:
         self._standard, self._rows, self._inverse = standard, rows, inverse
         size = len(rows) + basis_size(rows.shape[1] - len(rows), _RESTART)
         self._basis = Basis(standard if inverse is None else inverse.solve, size, rows.shape[1])
-        self._basis.rows[: len(rows)], self._conjugates = rows, rows.conj()
+        self._basis.rows[: len(rows)] = rows
         self._made = 0  # the steps that the basis holds
         self.steps = 0
-
-    def _beyond(self, z: Vector) -> Vector:
-        for _ in range(2):
-            z = z - (self._conjugates @ z) @ self._rows
-        return z
 
     def solve(self, t: complex, b: Vector, error: float, most: int) -> tuple[Vector, Vector] | None:
         """x, and b - (A_s - t) x, of which at most ``error`` is beyond the rows. Or None."""
         x, left, before, most = np.zeros_like(b), b, math.inf, self.steps + most
         while True:
-            residual = self._beyond(left)
+            residual = project_out(self._rows, project_out(self._rows, left)[0])[0]
             size = math.sqrt(np.vdot(residual, residual).real)
             if size <= error:
                 return x, left

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dqjax.solvers.krylov.search import Inverse
 from dqjax.solvers.rules.ordering import Target
 from dqjax.solvers.sparse.bases import Vector
 
@@ -44,6 +45,10 @@ class Plane(NamedTuple):
     """That of the operator's eigenvalues θ. It is A_s, or else the inverse of A_s - shift."""
 
     shift: complex | None
+
+    @classmethod
+    def of(cls, inverse: Inverse | None) -> Plane:
+        return cls(None if inverse is None else complex(inverse.shift))
 
     def image(self, value: Vector) -> Vector:
         return value if self.shift is None else 1 / (value - self.shift)

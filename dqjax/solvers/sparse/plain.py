@@ -78,7 +78,7 @@ def _solves(
     matrix, inverse, budget = search.matrix, search.inverse, search.target.request.max_products
     z = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed) + 1)
     rough, accuracy = UNLIKELY / len(z) ** 0.5, _MARGIN * float(search.rule.accuracy)
-    blind = Plane(None if inverse is None else complex(inverse.shift)).blind(value)
+    blind = Plane.of(inverse).blind(value)
     X, leftovers = np.empty_like(leading.vectors), np.empty((2, *forcing.shape), complex)
     steps, waiting = leading.steps, list(range(len(value)))
     while waiting:

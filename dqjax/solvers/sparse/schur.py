@@ -56,7 +56,7 @@ class _Ritz(NamedTuple):
 def leading_vectors(search: Search, disc: Disc) -> Leading | None:
     """None if the run is too slow, or cannot rule out other eigenvalues."""
     matrix, inverse, k = search.matrix, search.inverse, search.k
-    plane = Plane(None if inverse is None else complex(inverse.shift))
+    plane = Plane.of(inverse)
     dimension = matrix.n * width(matrix.ring)
     largest = min(basis_size(dimension, _MOST_GROWTH), (dimension // 2 - 3 * k) / (_KEPT + _ADDED))
 
