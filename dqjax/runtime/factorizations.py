@@ -169,6 +169,13 @@ def _eig(matrix: Array) -> tuple[Any, ...]:
     return _or_nan(lambda x: tuple(xp.linalg.eig(x)), (matrix[0], matrix), matrix)
 
 
+def single_eig(matrix: Array) -> tuple[Array, Array]:
+    """`eig` on the host in single precision, which NumPy's own would widen."""
+    single = matrix.astype(np.complex64)
+    value, _, vectors, failed = _routine("geev", single)(single, 0, 1, _BLOCK * len(single))
+    return (value * np.nan if failed else value), vectors
+
+
 def _eig_of_batch(batch: np.ndarray) -> tuple[Any, ...]:
     try:
         return tuple(np.linalg.eig(batch))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import dqjax as dq
 from dqjax.operators.dense import Dense
 from dqjax.runtime.host import with_numpy
+from dqjax.solvers.dense import eigenvectors
 from dqjax.solvers.dense.diagonalization import diagonalized
 from dqjax.solvers.rules import rows
 from dqjax.solvers.rules.ordering import Request
@@ -46,9 +47,59 @@ def test_it_solves_the_copies_of_most_balanced_graphs():
     assert solved >= 36
 
 
+@pytest.fixture(params=["small", "large"])
+def either_size(request, monkeypatch):
+    if request.param == "large":
+        monkeypatch.setattr(rows, "_EIGHTFOLD_FROM", 2)
+
+
+@pytest.fixture
+def only_single(monkeypatch):
+    """Every matrix counts as large, and none may need LAPACK in double precision."""
+    monkeypatch.setattr(rows, "_EIGHTFOLD_FROM", 2)
+    monkeypatch.setattr(eigenvectors, "eig", lambda _: pytest.fail("Newton's method gave up"))
+
+
+def test_single_precision_is_refined_to_rounding_error(only_single):
+    for seed in range(5):
+        A = ref.gaussian(seed, 30, 30)
+        sol = alone(A)
+        assert not sol.status.any() and sol.residual.max() < 1e-11
+        assert_allclose(ref.standard_form(sol.value), ref.spectrum(A), atol=1e-11)
+
+
+def test_refinement_keeps_copies_and_real_values_and_the_zeros_of_leaders(only_single):
+    rng = np.random.default_rng(0)
+    for seed in range(5):
+        arcs = rng.uniform(0.5, 2, (30, 30)) * (rng.uniform(size=(30, 30)) < 0.3)
+        arcs[:3] = 0
+        plain = np.diag(arcs.sum(1)) - arcs
+        sol, values = alone(balanced(seed, plain)), np.linalg.eigvals(plain)
+        values = (values.real + 1j * np.abs(values.imag))[np.argsort(-np.abs(values))]
+        assert not sol.status.any()
+        assert_allclose(ref.standard_form(sol.value), values[:, None] * [1, 0], atol=1e-9)
+
+
+def test_what_single_precision_cannot_part_is_solved_in_double(monkeypatch):
+    monkeypatch.setattr(rows, "_EIGHTFOLD_FROM", 2)
+    values = np.array([5, 4, 3 + 3e-9, 3 + 2e-9, 3 + 1e-9, 3, 2, 1])
+    mixing = np.eye(8) + 0.1 * np.random.default_rng(0).normal(size=(8, 8))
+    sol = alone(ref.embedded(mixing * values @ np.linalg.inv(mixing)))
+    assert not sol.status.any()
+    assert_allclose(ref.standard_form(sol.value)[:, 0], values, rtol=1e-13)
+
+
+def test_copies_may_be_ill_conditioned_if_they_are_independent(either_size):
+    plain = np.array([[1.0, 2, 300, 0], [-2, 1, 0, 300], [0, 0, 4, 0], [0, 0, 0, 5]])
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    sol = alone(balanced(0, turn @ plain @ turn.T))
+    assert not sol.status.any()
+    assert_allclose(ref.standard_form(sol.value)[:, 0], [5, 4, 1 + 2j, 1 + 2j], atol=1e-9)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", [name for name in CASES if CASES[name].dominant is None])
-def test_it_passes_no_jordan_block(name, dtype):
+def test_it_passes_no_jordan_block(name, dtype, either_size):
     for seed in None, *range(10):
         assert alone(CASES[name].matrix(6, seed, tame=True).astype(dtype)).status.all()
 
@@ -84,5 +135,5 @@ def test_the_products_of_large_matrices(solver, monkeypatch):
         else A
     )
     sol = solver(A)
-    assert sol.converged.all() and sizes == [9] * 6
+    assert sol.converged.all() and set(sizes) == {9} and len(sizes) >= 6
     assert max(ref.residual(A, *ref.pair(sol, i)) for i in range(9)) < 1e-10
