@@ -21,7 +21,6 @@ from dqjax.runtime.stacks import stacked
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")
 
-_FEWEST_STACKED = 3  # a call on a stack costs about as much as this many on plain arrays
 _THREADED_SPACE = 2**26  # dense work that needs this many bytes gains from the threads of BLAS
 
 
@@ -99,11 +98,7 @@ def _of_members(function: Callable[[Fixed], State], members: Fixed) -> State:
     bits = [x.reshape(len(x), -1).view(np.uint8) for x in leaves]
     distinct = np.flatnonzero(np.any([(x != x[-1]).any(1) for x in bits], 0))
     count = distinct.max(initial=-1) + 2
-    if count >= _FEWEST_STACKED:
-        result = stacked(function, jax.tree.map(lambda x: x[:count], members))
-    else:
-        results = [function(jax.tree.map(itemgetter((i, ...)), members)) for i in range(count)]
-        result = jax.tree.map(lambda *x: np.stack(x), *results)
+    result = stacked(function, jax.tree.map(lambda x: x[:count], members))
     return jax.tree.map(itemgetter(np.minimum(np.arange(len(bits[0])), count - 1)), result)
 
 

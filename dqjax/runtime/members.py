@@ -19,6 +19,7 @@ from dqjax.runtime.backend import branch, fori_loop, is_hosted, select, while_lo
 from dqjax.runtime.devices import mesh_of, on_each_device, varying
 from dqjax.runtime.lowering import Destination, deferred
 from dqjax.runtime.memory import require_memory, size_of
+from dqjax.runtime.stacks import singly_if_few
 
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")
@@ -65,7 +66,7 @@ def when(
 ) -> State:
     """``function(fixed, state)`` if needed, else ``state``. It may not close over traced arrays."""
     if is_hosted():
-        return branch(needed, partial(function, fixed), state)
+        return branch(needed, partial(singly_if_few, function, fixed), state)
     leaves, tree = jax.tree.flatten(fixed)
 
     @jax.jit  # so that it is traced once, and not again for each batch axis

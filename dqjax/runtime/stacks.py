@@ -18,10 +18,11 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 Result = TypeVar("Result")
 
+_FEWEST = 3  # a call on a stack costs about as much as this many on plain arrays
 _ALL = slice(None)
 _WIDER = [(_ALL, *(None,) * count) for count in range(8)]  # new axes, after that of the members
 # The members that the running code is for, in ascending order. A branch narrows them.
-_present: ContextVar[np.ndarray] = ContextVar("present")
+_present: ContextVar[Any] = ContextVar("present")
 
 
 def _operator(ufunc: np.ufunc) -> Any:
@@ -258,7 +259,23 @@ def _among(members: np.ndarray, function: Callable[[], Any]) -> Any:
 def stacked(function: Callable[[Any], Result], arguments: Any) -> Result:
     """The function of each member, where every array has the members on its first axis."""
     members = np.arange(len(jax.tree.leaves(arguments)[0]))
-    return _among(members, lambda: function(jax.tree.map(Stack, arguments)))
+    return _among(members, lambda: singly_if_few(function, jax.tree.map(Stack, arguments)))
+
+
+def singly_if_few(function: Callable[..., Result], *arguments: Any) -> Result:
+    """A function that closes over no stack. A few members are quicker on their plain arrays."""
+    if (members := _present.get(None)) is None or len(members) >= _FEWEST:
+        return function(*arguments)
+    own = [
+        jax.tree.map(lambda x, i=i: x.array[i, ...] if isinstance(x, Stack) else x, arguments)
+        for i in range(len(members))
+    ]
+    token = _present.set(None)
+    try:
+        results = [function(*member) for member in own]
+    finally:
+        _present.reset(token)
+    return jax.tree.map(lambda *x: Stack(np.stack(x)), *results)
 
 
 def narrowed(flag: Stack, function: Callable[[Result], Result], state: Result) -> Result:
