@@ -5,6 +5,7 @@ cannot be divided by. What is left over in those rows is the matrix by which the
 other.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,21 +41,28 @@ def standard_vectors(T: Array, tied: Array, together: Array) -> Solved:
     order, strict, inverse_gaps = len(T), xp.triu(T, 1), _inverse_gaps(T, tied)
     largest = float(np.finfo(T.dtype).max) ** 0.125
 
-    def row(step: Array, solved: Solved) -> Solved:
+    def row(step: Array, Z: Array) -> Array:
         i = order - 1 - step
-        total = _from_below(strict, i, solved.vectors)
-        entries = solved.vectors[i] + total * inverse_gaps[i]
-        sizes = rough_abs(entries)
+        return put(Z, i, Z[i] + _from_below(strict, i, Z) * inverse_gaps[i])
 
-        def shrunk(solved: Solved) -> Solved:
-            factor = 1 / xp.maximum(1, xp.where(together, sizes, 0).max(1))
-            return Solved(solved.vectors * factor, solved.coupling * factor)
+    def bounded_row(step: Array, Z: Array) -> Array:
+        Z = row(step, Z)
+        sizes = rough_abs(Z[order - 1 - step])
 
-        solved = Solved(put(solved.vectors, i, entries), put(solved.coupling, i, total))
-        return branch(sizes.max() > largest, shrunk, solved)
+        def shrunk(Z: Array) -> Array:
+            return Z * (1 / xp.maximum(1, xp.where(together, sizes, 0).max(1)))
 
-    Z, totals = fori_loop(0, order, row, Solved(xp.eye(order, dtype=T.dtype), xp.zeros_like(T)))
-    return Solved(Z, xp.where(tied, totals, 0))
+        return branch(sizes.max() > largest, shrunk, Z)
+
+    def by(rows: Callable[[Array, Array], Array]) -> Array:
+        return fori_loop(1, order, rows, xp.eye(order, dtype=T.dtype))
+
+    if is_hosted():  # a look at each row would double NumPy's calls, and few matrices need it
+        Z = by(row)
+        Z = branch(~(rough_abs(Z).max() <= largest), lambda _: by(bounded_row), Z)
+    else:
+        Z = by(bounded_row)
+    return Solved(Z, xp.where(tied, matmul(strict, Z), 0))
 
 
 def dual_vectors(T: Array, G: Array, Z: Array, tied: Array, given: Array, known: Array) -> Solved:
