@@ -1,4 +1,4 @@
-"""Sharing a batch of small dense matrices among the cores of a CPU.
+"""Sharing work, such as a batch of small dense matrices, among the cores of a CPU.
 
 XLA runs a loop of small kernels on one core, but it runs calls from different threads side by
 side. So a call whose arguments are known is cut into one call for each core.
@@ -6,8 +6,9 @@ side. So a call whose arguments are known is cut into one call for each core.
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
 from typing import TypeVar
 
@@ -29,16 +30,28 @@ def core_count() -> int:
 _helpers = ThreadPoolExecutor(core_count(), "dqjax-share")
 
 
-def in_shares(function: Callable[[np.ndarray], Result], members: np.ndarray) -> Result:
-    """A function of NumPy's that lets other threads run, on a share of the members in each."""
-    shares, waiting = np.array_split(members, min(core_count(), len(members))), {}
+def side_by_side(tasks: Sequence[Callable[[], Result]], threads: bool = True) -> list[Result]:
+    """The results of NumPy's work that lets other threads run. The caller takes its share."""
+    waiting, results, helpers = iter(range(len(tasks))), {}, []
+
+    def work() -> None:
+        for i in waiting:
+            results[i] = tasks[i]()
+
     with contextlib.suppress(RuntimeError):  # no work may be handed on while Python exits
-        for i in range(1, len(shares)):
-            waiting[i] = _helpers.submit(function, shares[i])
-    results = [
-        waiting[i].result() if i in waiting and not waiting[i].cancel() else function(share)
-        for i, share in enumerate(shares)
-    ]
+        for _ in range(min(core_count(), len(tasks)) - 1 if threads else 0):
+            helpers.append(_helpers.submit(copy_context().run, work))
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[i] for i in range(len(tasks))]
+
+
+def in_shares(function: Callable[[np.ndarray], Result], members: np.ndarray) -> Result:
+    """Such a function of a batch, on a share of the members in each thread."""
+    shares = np.array_split(members, min(core_count(), len(members)))
+    results = side_by_side([partial(function, share) for share in shares])
     return jax.tree.map(lambda *x: np.concatenate(x), *results)
 
 

@@ -11,7 +11,7 @@ import dqjax as dq
 from dqjax import DualComplex, Status
 from dqjax.runtime.backend import on_host
 from dqjax.solvers.rules.ordering import Request, Target
-from dqjax.solvers.sparse import irreducible, schur
+from dqjax.solvers.sparse import factors, irreducible, plain, schur
 from dqjax.solvers.sparse.exclusion import BLIND, Disc, Plane, Polynomial, least_growth
 from tests import reference as ref
 from tests.stress import families
@@ -87,6 +87,34 @@ def test_the_least_growth_is_that_of_the_whole_region(found, which, shift):
         assert least_growth(p, plane, disc, target, merit(values[3])) == -np.inf
 
 
+@pytest.mark.parametrize("shift", [None, -0.1])
+def test_the_least_growth_of_a_point_and_its_conjugate(shift):
+    target, plane, values = Target(Request(1, "SR")), Plane(shift), 1 + 0.8 * ref.disc(0, 12, 1)
+    p, bar = Polynomial(values[:0], plane.image(values), 3.0), 0.05 - values.real.min()
+    x = np.linspace(-1, 1, 601)
+    grid = (1 + x + 1j * x[:, None]).ravel()
+    grid = grid[(abs(grid - 1) <= 1) & (-grid.real >= bar)]
+    logs = [np.log(abs(plane.image(z)[:, None] - p.others)).sum(1) for z in (grid, grid.conj())]
+    with on_host():
+        found = least_growth(p, plane, Disc(1, 1), target, bar, paired=True)
+    assert_allclose(found, np.mean(logs, 0).min() + 3, atol=0.2)
+    assert found > np.min(logs) + 3.2
+
+
+@pytest.mark.parametrize("call", ["LM", "SR"])
+@pytest.mark.parametrize("noise", [0, 0.01, 100])
+def test_solves_side_by_side_with_factors_made_ahead(alone, monkeypatch, call, noise):
+    shifts, factorise = [], factors.factorise
+    monkeypatch.setattr(factors, "factorise", lambda *x: shifts.append(x[1]) or factorise(*x))
+    monkeypatch.setattr(factors, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(plain, "THREADED", 0)
+    monkeypatch.setattr(plain, "_SET_UP", -1000)
+    (L, truth), (options, merit) = mesh(noise, np.float64), CALLS[call]
+    sol = jax.tree.map(np.asarray, dq.eigs(L, 1 if call == "LM" else 3, **options))
+    assert judge(truth, sol, merit, np.float64) == ("", False, False)
+    assert len(shifts) == 1
+
+
 def test_a_run_that_settles_on_a_smaller_eigenvalue_is_not_believed(monkeypatch):
     monkeypatch.setattr(schur, "_MOST_GROWTH", 1)
     monkeypatch.setattr(schur, "_KEPT", 1)
@@ -96,7 +124,7 @@ def test_a_run_that_settles_on_a_smaller_eigenvalue_is_not_believed(monkeypatch)
         return abs(dq.dominant_eig(ref.as_sparse(A)).value.standard - ref.spectrum(A)[0, 0]) > 1e-8
 
     with monkeypatch.context() as credulous:
-        credulous.setattr(schur, "least_growth", lambda *_: np.inf)
+        credulous.setattr(schur, "shortfall", lambda *_: 0)
         members = (ref.gaussian(seed, 60, 60, kind=DualComplex) for seed in range(200))
         A = next(filter(wrong, members))
     assert not wrong(A)

@@ -31,6 +31,10 @@ class Inverse(NamedTuple):
     solve: Map
 
 
+# Given t and a number of products, a solve close to that with A_s - t, if it costs no more.
+Factorise = Callable[[Array, Array | int], Inverse | None]
+
+
 class Search(NamedTuple):
     """What stays fixed from round to round."""
 
@@ -40,8 +44,7 @@ class Search(NamedTuple):
     hermitian: Array
     inverse: Inverse | None
     seed: Array | int
-    # Given t and a number of products, a solve close to that with A_s - t, if it costs no more.
-    factorise: Callable[[Array, Array | int], Inverse | None] = lambda *_: None
+    factorise: Factorise = lambda *_: None
 
     @property
     def k(self) -> int:

@@ -17,7 +17,9 @@ Vector = Any  # NumPy's, where the portable methods may have JAX's
 
 # Most of a product lies along the last few rows. Without that part, one pass usually does.
 _RECENT = 3
+_SHORT = 600  # up to this dimension, a pass over all rows takes no longer than one over a few
 _RESTART = 48
+THREADED = 4000  # rows, from which a step is long enough for solves to run side by side
 # A cycle that leaves this share of the residual has stalled.
 _STALLED = 0.5
 _AIM = 0.8  # at this share of the error allowed, since the true residual is a little larger
@@ -40,7 +42,8 @@ class Basis:
 
     def extend(self, j: int) -> float:
         """Make row j + 1. The result is the length of what the product adds to the span."""
-        y, first, rows = self._operator(self.rows[j]), max(0, j + 1 - _RECENT), self.rows[: j + 1]
+        y, rows = self._operator(self.rows[j]), self.rows[: j + 1]
+        first = max(0, j + 1 - _RECENT) if len(y) > _SHORT else 0
         recent, shares = self._remove(rows[first:], y), self._remove(rows, y)
         square = self._dot(y, y).real
         if square < self._dot(shares, shares).real:

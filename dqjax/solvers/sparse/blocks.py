@@ -95,7 +95,7 @@ def _by_blocks(
         found, blocks = [*found, pairs], [*blocks, xp.full(len(pairs.claim), block)]
         merits, products = xp.append(merits, pairs.merit), products + count
         # An unfinished search may have missed any of the first k.
-        unfinished = np.isin(pairs.claim, [Status.MAX_ITER, Status.UNRESOLVED])
+        unfinished = (pairs.claim == Status.MAX_ITER) | (pairs.claim == Status.UNRESOLVED)
         failure = pairs.claim[unfinished][0] if unfinished.any() else failure
 
     table = jax.tree.map(
@@ -183,6 +183,10 @@ def _first_places(
         )
         tied[0] = True
         tie, waiting = waiting[tied], waiting[~tied]
+        if len(tie) == 1 and table.claim[first] != Status.DEFECTIVE:
+            places.append(tie)
+            claims.append(table.claim[tie])
+            continue
         acted = xp.zeros(len(tie), bool)
         if np.ptp(block[tie]):
             acted = components.standard_arcs.beyond(block[tie])[block[tie]]

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqjax.solvers.krylov.search import Inverse
+from dqjax.solvers.krylov.search import Inverse, Search
 from dqjax.solvers.rules.ordering import Target
+from dqjax.solvers.rules.rows import width
 from dqjax.solvers.sparse.bases import Vector
 
 # A random vector has less than this share of its usual component along a given one, once in a
@@ -74,23 +75,41 @@ class Polynomial(NamedTuple):
     log_lead: float
 
 
-def least_growth(p: Polynomial, plane: Plane, disc: Disc, target: Target, bar: float) -> float:
+def shortfall(p: Polynomial, plane: Plane, disc: Disc, search: Search, bar: float) -> float:
+    """By how much log |p| has yet to grow, to rule out other eigenvalues with a merit of ``bar``.
+
+    A quaternion matrix has each with its conjugate, and their left vectors are orthogonal. Where
+    the merit is the same for both, z must have missed both, which is as unlikely for a smaller p.
+    """
+    matrix, target = search.matrix, search.target
+    paired = bool(matrix.ring.tail) and not np.imag(target.shift)
+    needed = (matrix.n * width(matrix.ring)) ** 0.5 / UNLIKELY ** (0.5 if paired else 1)
+    return np.log(needed) - least_growth(p, plane, disc, target, bar, paired)
+
+
+def least_growth(
+    p: Polynomial, plane: Plane, disc: Disc, target: Target, bar: float, paired: bool = False
+) -> float:
     """The least log |p| where an eigenvalue with a merit of ``bar`` or more could be.
 
-    Where p has no root, it is least on the boundary; and there, beside a root.
+    If ``paired``, it is the mean over a point and its conjugate. Where p has no root, it is least
+    on the boundary; and there, beside a root.
     """
     found, others = plane.value(p.found), plane.value(p.others)
     if np.any((target.merit(others) >= bar) & (disc.distance(others) == 0)):
         return -np.inf
     roots = np.append(found, others)
     rim = disc.centre + disc.radius * np.append(_CIRCLE, _direction(roots - disc.centre))
-    level = _at_merit(target, bar, np.append(rim, roots))
+    feet = _at_merit(target, bar, roots)
+    aside = 0.5j * (feet - roots)  # the other roots move the least value along the boundary
+    level = _at_merit(target, bar, np.concatenate([rim, feet, feet + aside, feet - aside]))
     points = np.concatenate(
         [found, rim[target.merit(rim) >= bar], level[disc.distance(level) == 0]]
     )
-    theta = plane.image(points)[:, None]
+    theta = plane.image(np.stack([points, points.conj()]) if paired else points[None])[..., None]
     own = np.maximum(np.abs(theta - p.found), BLIND * plane.scale(p.found))
-    return (np.log(own).sum(1) + np.log(np.abs(theta - p.others)).sum(1)).min() + p.log_lead
+    logs = np.log(own).sum(-1) + np.log(np.abs(theta - p.others)).sum(-1)
+    return logs.mean(0).min() + p.log_lead
 
 
 def _direction(z: Vector) -> Vector:

@@ -1,15 +1,16 @@
 """Sparse LU of a shifted standard part. The factors of the last solve serve its derivative."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from threading import get_ident, main_thread
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import xp
-from dqjax.solvers.krylov.search import Inverse
+from dqjax.solvers.krylov.search import Factorise, Inverse
 from dqjax.solvers.linear.correction import beside, nudge
 from dqjax.solvers.linear.gmres import Map
 from dqjax.solvers.linear.tangents import Deflated, Solver, by_iteration
@@ -22,6 +23,7 @@ _PIVOT = 100
 _SEPARATOR_SPEED = 2
 # The steps that a solve may take with factors from another shift, and with none.
 _NEAR_STEPS, _PLAIN_STEPS = 100, 5000
+_FEW_ENTRIES = 20_000  # up to which waking another thread is a large part of an LU's time
 
 
 class SparseFactors(NamedTuple):
@@ -79,14 +81,19 @@ def factor_cost(standard: Sparse) -> float:
     return float(widest) ** 3 / _SEPARATOR_SPEED / max(1, standard.nnz)
 
 
-def solves_near(standard: Sparse) -> Callable[[Array, Array | int], Inverse | None]:
-    """For an eigenvalue t, a solve close to that with standard - t, if so many products buy it."""
+def solves_near(standard: Sparse, ahead: bool = False) -> Factorise:
+    """For an eigenvalue t, a solve close to that with standard - t, if so many products buy it.
+
+    Factors that are made ``ahead``, while the caller goes on, may be asked for only once.
+    """
     cost = cache(lambda: factor_cost(standard))
 
     def solve_near(t: Array, products: Array | int) -> Inverse | None:
         if products <= 0 or cost() > products:
             return None
         shift = beside(t)
+        if ahead:
+            return Inverse(shift, factorise_and_keep(standard, shift))
         factors = factorise(standard, shift)
         return None if factors.lu is None else Inverse(shift, factors.solve)
 
@@ -94,27 +101,28 @@ def solves_near(standard: Sparse) -> Callable[[Array, Array | int], Inverse | No
 
 
 # SuperLU ties its memory to the thread that factorised, and XLA's callback threads keep no Python
-# state between calls. So one thread of our own makes and drops the factors that are kept.
+# state between calls. So the factors that are kept are made and dropped by one thread of our own,
+# or by the main one. Each has one entry, and the newest is last.
 _keeper = ThreadPoolExecutor(1, "dqjax-superlu")
-_kept: list[SparseFactors] = []
+_kept: dict[int, SparseFactors] = {}
+
+
+def _replace_kept(standard: Sparse, shift: Array) -> SparseFactors:
+    _kept.pop(get_ident(), None)
+    return _kept.setdefault(get_ident(), factorise(standard, shift))
 
 
 def factorise_and_keep(standard: Sparse, shift: Array) -> Map:
-    """The solve with new factors, which replace those that were kept."""
-
-    def replace() -> None:
-        _kept[:] = []
-        _kept.append(factorise(standard, shift))
-        made.append(_kept[0])
-
-    made: list[SparseFactors] = []
-    _keeper.submit(replace).result()
-    return made.pop().solve
+    """The solve with new factors, which replace those that were kept. It waits for them."""
+    if standard.nnz <= _FEW_ENTRIES and get_ident() == main_thread().ident:
+        return _replace_kept(standard, shift).solve
+    made = _keeper.submit(_replace_kept, standard, shift)
+    return lambda b: made.result().solve(b)
 
 
 def _kept_for(standard: Sparse) -> tuple[SparseFactors, complex] | None:
     """The kept factors if they are of a multiple of this matrix, and that multiple."""
-    for factors in _kept[:]:
+    for factors in reversed(_kept.copy().values()):
         old = factors.standard
         if (
             old.shape == standard.shape

@@ -135,9 +135,11 @@ def _plain(matrix: Stored, search: Search, disc: Disc) -> Found | None:
             return None
         return plain_pairs(_inverted(matrix, search, disc.centre + side * reach), disc)
 
-    if which == "SR":
-        return by_solves() or plain_pairs(search, disc)
-    return plain_pairs(search, disc) or by_solves()
+    def by_search() -> Found | None:
+        ahead = solves_near(matrix.parts.standard, ahead=True) if search.k == 1 else None
+        return plain_pairs(search, disc, ahead)
+
+    return (by_solves() or by_search()) if which == "SR" else (by_search() or by_solves())
 
 
 def _factorises_cheaply(matrix: Stored) -> bool:

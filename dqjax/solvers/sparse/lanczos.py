@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import xp
+from dqjax.runtime.cores import side_by_side
 from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.krylov.projection import Found
 from dqjax.solvers.krylov.search import Search
@@ -24,6 +25,7 @@ from dqjax.solvers.rules.rows import Parts, length, scalar_of, spanned, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.solution import Status
 from dqjax.solvers.sparse.adjoint import product_of
+from dqjax.solvers.sparse.bases import THREADED
 
 # Residuals go down to this share of the tolerance; of an explicit one, which has no allowance for
 # a large dual vector, to the second.
@@ -87,11 +89,10 @@ def end_pairs(search: Search) -> Found | None:
     gaps = value[:, None] - xp.repeat(value, width(ring))
     G = forcing @ rows.conj().T
     X = xp.where(np.abs(gaps) > radius[:, None], G / gaps, 0) @ rows
-    for i in range(k):
-        most = min(_PATIENCE * max(steps[:k]) + _LEAST_STEPS, budget - sum(steps))
-        x, count = _conjugate_gradients(
-            search, rows, value[i], G[i] @ rows - forcing[i], accuracy, most
-        )
+    most = min(_PATIENCE * max(steps) + _LEAST_STEPS, budget - sum(steps))
+    solve = partial(_conjugate_gradients, search, rows, accuracy=accuracy, most=most)
+    tasks = [partial(solve, value[i], G[i] @ rows - forcing[i]) for i in reversed(range(k))]
+    for i, (x, count) in enumerate(side_by_side(tasks, V.shape[1] >= THREADED)[::-1]):
         if x is None or length(x) * _APART * radius[i] > 1:
             return None
         X[i] += x
@@ -99,7 +100,7 @@ def end_pairs(search: Search) -> Found | None:
     slope = xp.vecdot(V, forcing).real
     coupling = xp.where(np.abs(gaps) <= radius[:, None], G, 0)
     coupling[range(k), np.arange(k) * width(ring)] = 0
-    if np.abs(coupling).max() > accuracy:
+    if np.abs(coupling).max() > accuracy or sum(steps) > budget:
         return None
 
     scalars, ones = Parts(value, slope).map(lambda x: scalar_of(ring, x + 0j)), xp.ones(k)

@@ -4,21 +4,23 @@ One run finds the vectors. For each, one solve gives the dual part, and another,
 the condition and shows that no copy was missed. Any doubt leaves all to the general Krylov method.
 """
 
-from itertools import product
+from functools import partial
 
 import numpy as np
 
+from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import xp
+from dqjax.runtime.cores import side_by_side
 from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.krylov.projection import Found
-from dqjax.solvers.krylov.search import Search
+from dqjax.solvers.krylov.search import Factorise, Inverse, Search
 from dqjax.solvers.rules.certify import code
-from dqjax.solvers.rules.rows import Parts, all_spanned, length, scalar_of, times, width
+from dqjax.solvers.rules.rows import Parts, all_spanned, length, partner, scalar_of, times, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.rules.stopping import Sizes
 from dqjax.solvers.solution import Status
 from dqjax.solvers.sparse.adjoint import product_of
-from dqjax.solvers.sparse.bases import Complement, Vector
+from dqjax.solvers.sparse.bases import THREADED, Complement, Vector
 from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane
 from dqjax.solvers.sparse.schur import Leading, leading_vectors
 
@@ -28,17 +30,28 @@ _MARGIN, _ROOM = 1 / 4, 1 / 2
 # The solves for one pair converge about as fast as the search did.
 _PATIENCE, _LEAST_STEPS = 4, 40
 # An LU and its few solves take as long as this many steps, beyond the arithmetic of its fill.
-_SET_UP = 120
+_SET_UP = 80
+# Factors that were made for a rough eigenvalue serve within this share of the true one.
+_NEAR = 1e-3
 
 
-def plain_pairs(search: Search, disc: Disc) -> Found | None:
-    """The first k pairs, or None. Any inverse of the search may have a shift of its own."""
-    if (leading := leading_vectors(search, disc)) is None:
+def plain_pairs(search: Search, disc: Disc, ahead: Factorise | None = None) -> Found | None:
+    """The first k pairs, or None. Any inverse of the search may have a shift of its own.
+
+    ``ahead`` can make the first pair's factors on another core, while the run goes on.
+    """
+    early: list[Inverse | None] = []
+
+    def halfway(value: Vector, steps: int) -> None:
+        if ahead is not None and search.inverse is None:
+            early.append(ahead(value, 3 * steps - _SET_UP))
+
+    if (leading := leading_vectors(search, disc, halfway)) is None:
         return None
     matrix, rule, V = search.matrix, search.rule, leading.vectors
     ring, step, images = matrix.ring, width(matrix.ring), matrix.standard(V)
     value, forcing = np.vecdot(V, images), matrix.dual(V)
-    if (solved := _solves(search, leading, value, forcing)) is None:
+    if (solved := _solves(search, leading, value, forcing, *early)) is None:
         return None
     X, leftovers, steps = solved
 
@@ -72,7 +85,7 @@ def plain_pairs(search: Search, disc: Disc) -> Found | None:
 
 
 def _solves(
-    search: Search, leading: Leading, value: Vector, forcing: Vector
+    search: Search, leading: Leading, value: Vector, forcing: Vector, early: Inverse | None = None
 ) -> tuple[Vector, Vector, int] | None:
     """The dual vectors beyond the span, what both solves leave within it, and the steps."""
     matrix, inverse, budget = search.matrix, search.inverse, search.target.request.max_products
@@ -81,18 +94,39 @@ def _solves(
     blind = Plane.of(inverse).blind(value)
     X, leftovers = np.empty_like(leading.vectors), np.empty((2, *forcing.shape), complex)
     steps, waiting = leading.steps, list(range(len(value)))
-    while waiting:
-        near = None if inverse else search.factorise(value[waiting[0]], leading.steps - _SET_UP)
-        served, waiting = (waiting[:1], waiting[1:]) if near else (waiting, [])
-        system = Complement(product_of(matrix), leading.rows, near or inverse)
-        for at_random, i in product((True, False), served):
+    failed: list[int] = []
+
+    def solve(near: Inverse | None, places: list[int], at_random: bool) -> int:
+        system = Complement(product_of(matrix), leading.rows, near)
+        for i in places:
             most = min(budget - steps - system.steps, _PATIENCE * leading.steps + _LEAST_STEPS)
             b, error = (z, rough) if at_random else (-forcing[i], accuracy)
-            if (solved := system.solve(complex(value[i]), b, error, most)) is None:
-                return None
-            X[i], leftovers[int(at_random), i] = solved
-            # Another eigenvalue as close as the search is blind would make this solution large.
-            if at_random and length(X[i]) * blind[i] > rough:
-                return None
-        steps += system.steps
+            solved = None if failed else system.solve(complex(value[i]), b, error, most)
+            # Another eigenvalue as close as the search is blind would make a random solution large.
+            if solved is None or (at_random and length(solved[0]) * blind[i] > rough):
+                failed.append(i)
+                break
+            leftovers[int(at_random), i] = solved[1]
+            if not at_random:
+                X[i] = solved[0]
+        return system.steps
+
+    while waiting:
+        t = value[waiting[0]]
+        near = early and _turned(matrix.ring, early, t)
+        near = near or (None if inverse else search.factorise(t, leading.steps - _SET_UP))
+        served, waiting = (waiting[:1], waiting[1:]) if near else (waiting, [])
+        tasks = [partial(solve, near or inverse, served, True)]
+        tasks += [partial(solve, near or inverse, [i], False) for i in reversed(served)]
+        steps += sum(side_by_side(tasks, len(z) >= THREADED))
+        if failed or steps > budget:
+            return None
     return X, leftovers, steps
+
+
+def _turned(ring: Ring, inverse: Inverse, t: Vector) -> Inverse | None:
+    """The inverse, or that at the conjugate shift, if it is near t. A class has both values."""
+    shift, solve = inverse
+    if ring.tail and shift.imag * t.imag < 0:
+        inverse = Inverse(shift.conj(), lambda z: -partner(solve(partner(z))))
+    return inverse if abs(inverse.shift - t) <= _NEAR * max(1, abs(t)) else None

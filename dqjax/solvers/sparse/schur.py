@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,14 @@ from dqjax.solvers.rules.rows import length, partner, spanned, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.sparse.adjoint import product_of
 from dqjax.solvers.sparse.bases import Basis, Vector
-from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane, Polynomial, least_growth
+from dqjax.solvers.sparse.exclusion import Disc, Plane, Polynomial, shortfall
 
 # A restart keeps this many vectors and adds this many. It keeps so many more for each eigenvalue.
 _KEPT, _ADDED, _EACH = 6, 10, 2
 # A long run has a crowd of eigenvalues to part. Its basis grows with it, up to this many times.
 _GROWTH_STEPS, _MOST_GROWTH = 96, 4
 # The residual to reach in any dtype: the nearer the eigenvalues found, the less can hide by them.
-_ACCURACY = 1e-13
+_ACCURACY, _ROUGH = 1e-13, 1e-4
 # A product that adds less than this share of itself has lost too many digits, as beside a shift.
 _DWARFED = 1e-5
 # Merits within this many times their accuracy are taken together. Others are ruled out within the
@@ -53,8 +54,13 @@ class _Ritz(NamedTuple):
     weights: Vector
 
 
-def leading_vectors(search: Search, disc: Disc) -> Leading | None:
-    """None if the run is too slow, or cannot rule out other eigenvalues."""
+def leading_vectors(
+    search: Search, disc: Disc, halfway: Callable[[Vector, int], object]
+) -> Leading | None:
+    """None if the run is too slow, or cannot rule out other eigenvalues.
+
+    Once the first eigenvalue is roughly known, ``halfway`` is told of it and of the steps so far.
+    """
     matrix, inverse, k = search.matrix, search.inverse, search.k
     plane = Plane.of(inverse)
     dimension = matrix.n * width(matrix.ring)
@@ -70,7 +76,7 @@ def leading_vectors(search: Search, disc: Disc) -> Leading | None:
     basis, keep = Basis(operator, max(sizes(0)[1], sizes(math.inf)[1]), dimension), 0
     basis.rows[0] = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed))
     dropped, log_lead, steps = np.zeros(0, complex), 0.0, 0
-    least, mark, due = math.inf, math.inf, _SPELL
+    least, mark, due, told = math.inf, math.inf, _SPELL, False
     while steps + (size := sizes(steps)[1]) <= search.target.request.max_products:
         first, keep = keep, sizes(steps)[0]
         for j in range(first, size):
@@ -81,13 +87,14 @@ def leading_vectors(search: Search, disc: Disc) -> Leading | None:
         if (restart := _restarted(search, plane, disc, basis, size, keep)) is None:
             return None
         ritz, dropped = restart[0], np.append(dropped, restart[1])
+        if not told and (told := ritz.residual[0] * _ACCURACY <= _ROUGH):
+            halfway(plane.value(ritz.theta[0]), steps)
         left = _EVIDENCE + math.log(max(1, ritz.residual[:k].max()))
         if left == _EVIDENCE and (taken := _taken(search, plane, ritz, basis.rows[:keep], steps)):
             leading, count = taken
             p = Polynomial(ritz.theta[:count], np.append(ritz.theta[count:], dropped), log_lead)
             bar = ritz.rank[count - 1] - leading.margin
-            growth = least_growth(p, plane, disc, search.target, bar)
-            left = min(left, math.log(dimension**0.5 / UNLIKELY) - growth)
+            left = min(left, shortfall(p, plane, disc, search, bar))
             if left <= 0:
                 return leading
         least = min(least, left)
