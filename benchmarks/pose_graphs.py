@@ -65,7 +65,8 @@ def _quickest_right(
 def compare(name: str, graph: dq.Graph, directed: bool, calls: int = len(CALLS)) -> Iterator[Row]:
     L = dq.laplacian(graph, sparse=True, directed=directed)
     entries = jax.tree.map(np.asarray, L.triples())
-    repeats = int(np.clip(30_000 // graph.num_nodes, 1, 20))  # a short call needs more to warm up
+    # A short call needs more repeats to warm up, and more turns to outlast a slow spell.
+    repeats = int(np.clip(30_000 // graph.num_nodes, 1, 30))
     for call, (solver, k) in list(CALLS.items())[:calls]:
         solution, label = solver(L), f"{call}, {name}{', directed' * directed}"
         status = "/".join(sorted({dq.Status(code).name for code in np.ravel(solution.status)}))
@@ -82,7 +83,7 @@ def compare(name: str, graph: dq.Graph, directed: bool, calls: int = len(CALLS))
             yield Row(f"{label}: time", ours() * 1e3, "ms", f"{status}; no peer")
             continue
         assert status == "CONVERGED", (label, status)
-        mine, theirs = in_turns(ours, partial(peer_best, peer, repeats), rounds=min(2, repeats))
+        mine, theirs = in_turns(ours, partial(peer_best, peer, repeats), rounds=min(4, repeats))
         detail = f"{mine * 1e3:.1f} against {theirs * 1e3:.1f} ms"
         line = f"{call}, large graphs (SciPy)"
         yield Row(f"{label}: speed over SciPy", theirs / mine, "×", detail, 1, aim=3, chart=line)

@@ -50,15 +50,16 @@ def entries_on_host(A: LinearMap) -> Listed:
     if isinstance(A, SparseMatrix):
         row, column, data = A.triples_on_host()
         # An index that was traced may be out of range. Its entry is NaN, which must not be lost.
-        place = np.clip(row, 0, A.n - 1).astype(np.int64) * A.n + np.clip(column, 0, A.n - 1)
-        order = np.argsort(place, kind="stable")
+        row, column = (np.minimum(np.maximum(x, 0), A.n - 1, dtype=np.int64) for x in (row, column))
+        place = row * A.n + column
+        order = place.argsort(kind="stable")
         place, data = place[order], data.map_parts(lambda part: widened(part).take(order, 0))
-        starts = np.flatnonzero(np.diff(place, prepend=-1))
-        if len(starts) < len(place):
+        if (place[1:] == place[:-1]).any():
+            starts = np.flatnonzero(np.diff(place, prepend=-1))
             place, data = place[starts], data.map_parts(lambda part: _sums(part, starts))
-        kept = np.flatnonzero(is_filled(data))
-        if len(kept) == len(place):
+        if (filled := is_filled(data)).all():
             return place // A.n, place % A.n, data
+        kept = np.flatnonzero(filled)
         place = place[kept]
     else:
         data = A.todense().map_parts(lambda x: x.reshape(-1, *A.ring.tail))

@@ -92,6 +92,11 @@ def branch(flag: Array, function: Callable[[State], State], state: State) -> Sta
     return lax.cond(flag, lambda x: varying(function(x)), varying, state)
 
 
+def may_hold(flag: Array) -> bool:
+    """Whether work for members with the flag is needed. Only NumPy can tell that it is not."""
+    return not is_hosted() or for_any(flag)
+
+
 def unless_idle(flag: Array, function: Callable[[State], State], state: State) -> State:
     """`branch`, but under vmap it runs for every member if any has the flag, and else for none."""
     return branch(flag if is_hosted() else any_member(flag), function, state)
@@ -116,10 +121,11 @@ def select(condition: Array, new: State, old: State) -> State:
     """``new`` where the condition holds, else ``old``; its axes are the leaves' first ones."""
 
     def pick(a: Array, b: Array) -> Array:
-        ones = (1,) * (max(np.ndim(a), np.ndim(b)) - np.ndim(condition))
-        return xp.where(xp.reshape(condition, np.shape(condition) + ones), a, b)
+        ones = (1,) * (max(np.ndim(a), np.ndim(b)) - len(shape))
+        return xp.where(condition.reshape(shape + ones), a, b)
 
-    return jax.tree.map(pick, new, old)
+    shape = getattr(condition, "shape", ())
+    return jax.tree.map(pick if shape else partial(xp.where, condition), new, old)
 
 
 def put(array: Array, index: Array | int, row: Array) -> Array:

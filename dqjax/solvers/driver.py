@@ -13,14 +13,13 @@ from jax import Array, lax
 from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import Dense
-from dqjax.runtime.backend import is_hosted, select, xp
+from dqjax.runtime.backend import may_hold, select, xp
 from dqjax.runtime.cores import share_count, shared
 from dqjax.runtime.devices import each_member, home
 from dqjax.runtime.factorizations import no_tpu
 from dqjax.runtime.host import with_numpy
 from dqjax.runtime.members import Cost, bounded, when
 from dqjax.runtime.memory import size_of
-from dqjax.runtime.stacks import for_any
 from dqjax.solvers.dense.spectrum import work_space
 from dqjax.solvers.derivative import Strategy, with_derivative
 from dqjax.solvers.rules.certify import blank_solution, first_pair
@@ -127,7 +126,7 @@ def in_turn(
 def _again(method: Method, request: Request, problem: Problem, last: Solution) -> Solution:
     solution = method(request, problem)
     solution = first_pair(solution) if solution.status.ndim > last.status.ndim else solution
-    if not is_hosted() or for_any(~solution.converged.all()):
+    if may_hold(~solution.converged.all()):
         solution = replace(_cleared(replace(solution, history=None)), history=solution.history)
     return replace(solution, iterations=solution.iterations + last.iterations)
 

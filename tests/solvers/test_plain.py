@@ -1,17 +1,20 @@
 """One run for the leading pairs of a directed graph, and the evidence that it missed none."""
 
+import sys
 from functools import cache, partial
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csr_array
 
 import dqjax as dq
 from dqjax import DualComplex, Status
 from dqjax.runtime.backend import on_host
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.sparse import factors, irreducible, plain, schur
+from dqjax.solvers.sparse.adjoint import product_of
 from dqjax.solvers.sparse.exclusion import BLIND, Disc, Plane, Polynomial, least_growth
 from tests import reference as ref
 from tests.stress import families
@@ -113,6 +116,17 @@ def test_solves_side_by_side_with_factors_made_ahead(alone, monkeypatch, call, n
     sol = jax.tree.map(np.asarray, dq.eigs(L, 1 if call == "LM" else 3, **options))
     assert judge(truth, sol, merit, np.float64) == ("", False, False)
     assert len(shifts) == 1
+
+
+def test_the_product_of_one_row_with_and_without_scipys_kernel(monkeypatch):
+    dense = np.asarray(ref.gaussian(0, 5, 7, kind=DualComplex).standard) * (np.arange(7) % 3 > 0)
+    part, z = csr_array(dense), np.arange(14)[::2] * (1 + 2j)
+    direct = product_of(part)
+    with pytest.raises(ValueError, match="7 entries"):
+        direct(z[:3])
+    monkeypatch.setitem(sys.modules, "scipy.sparse._sparsetools", None)
+    for product in direct, product_of(part):
+        assert_allclose(product(z), dense @ z)
 
 
 def test_a_run_that_settles_on_a_smaller_eigenvalue_is_not_believed(monkeypatch):

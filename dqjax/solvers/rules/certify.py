@@ -9,8 +9,7 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import is_hosted, select, settled, xp
-from dqjax.runtime.stacks import for_any
+from dqjax.runtime.backend import may_hold, select, settled, xp
 from dqjax.solvers.rules.gauge import gauge_factor
 from dqjax.solvers.rules.matrix import Matrix
 from dqjax.solvers.rules.rows import (
@@ -105,20 +104,23 @@ def _in_gauge(ring: Ring, rule: Rule, candidate: Candidate) -> tuple[Parts, Part
     v, claim = candidate.vector, candidate.claim
     turned = (claim == Status.CONVERGED.value) | (claim == Status.DEFECTIVE.value)
     u = gauge_factor(ring, v, rule.precision.eps)
-    u = select(turned, u, Parts(scalar_of(ring, xp.ones(claim.shape, u.dual.dtype)), 0 * u.dual))
+    if may_hold(~turned.all()):
+        one = scalar_of(ring, xp.ones(claim.shape, u.dual.dtype))
+        u = select(turned, u, Parts(one, 0 * u.dual))
     size = length(v.standard)[..., None]
     slope = dot(v.standard, v.dual)[..., None] / size**2
     factor = Parts(u.standard, u.dual - u.standard * slope).map(lambda x: x * (1 / size))
     v, u, factor = settled((v, u, factor))
     v = dual_product(times, ring, v, factor)
     # Without a dual part in A there is none in the pair, whatever the start held.
-    v = Parts(v.standard, select(turned & ~rule.has_dual, xp.zeros_like(v.dual), v.dual))
+    if may_hold(~rule.has_dual):
+        v = Parts(v.standard, select(turned & ~rule.has_dual, xp.zeros_like(v.dual), v.dual))
     if candidate.value is None or not ring.tail:
         return v, candidate.value
     # The real part commutes with u, and stays exact.
     real = _real_part(ring, candidate.value)
     rest = Parts(candidate.value.standard - real.standard, candidate.value.dual - real.dual)
-    if is_hosted() and not for_any(((rest.standard != 0) | (rest.dual != 0)).any()):
+    if not may_hold(((rest.standard != 0) | (rest.dual != 0)).any()):
         return v, real
     rest = dual_product(inner, ring, u, dual_product(times, ring, rest, u))
     rest = rest.map(lambda scalar: (scalar - conjugate(ring, scalar)) / 2)

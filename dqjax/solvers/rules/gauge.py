@@ -1,6 +1,5 @@
 """The one gauge: (v u, u* λ u) is as good a pair as (v, λ) for any unit u, and this fixes u."""
 
-from functools import reduce
 from operator import add
 
 import numpy as np
@@ -8,7 +7,7 @@ from jax import Array
 
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import xp
-from dqjax.solvers.rules.rows import Parts, conjugate, normalised, width
+from dqjax.solvers.rules.rows import Parts, conjugate, normalised, per_node, width
 
 
 def leading_entry(ring: Ring, z: Array, eps: float) -> Array:
@@ -16,8 +15,7 @@ def leading_entry(ring: Ring, z: Array, eps: float) -> Array:
 
     That choice survives balanced graphs, where all the magnitudes tie.
     """
-    entries = z.reshape(*z.shape[:-1], -1, width(ring))
-    squares = reduce(add, (x.real**2 + x.imag**2 for x in xp.moveaxis(entries, -1, 0)))
+    squares = per_node(add, z.real**2 + z.imag**2, width(ring))
     # The slack keeps rounding from deciding about an entry of exactly half.
     large = squares >= (1 - eps**0.5) / 4 * squares.max(-1, keepdims=True)
     return xp.argmax(large, -1)

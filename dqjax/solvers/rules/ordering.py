@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from dqjax.algebra.rings import Ring
@@ -84,6 +85,10 @@ def order_values(
     The values are in standard form. Two tie when they differ by no more than the larger of their
     errors, and within a tie those whose dual part is not ``known`` come last.
     """
+    if isinstance(merit, np.ndarray) and isinstance(error, np.ndarray):  # most have no ties
+        order = (-merit).argsort()
+        if (merit[order[:-1]] - merit[order[1:]] > error.max()).all():
+            return xp.asarray(order)
     known = known & xp.isfinite(value.dual)
     standard, dual = value.standard, xp.where(known, value.dual, 0)
     dual_error = eps**_DUAL_TIE * (1 + xp.abs(dual))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from graphlib import TopologicalSorter
 from operator import itemgetter
 from typing import NamedTuple
@@ -12,18 +11,19 @@ from jax import Array
 
 from dqjax.operators.host import Listed, is_filled
 from dqjax.runtime.backend import xp
-from dqjax.runtime.factorizations import solve as solve_dense
+from dqjax.runtime.factorizations import Factors
 from dqjax.solvers.dense.spectrum import SMALL
 from dqjax.solvers.linear.correction import shifted
 from dqjax.solvers.linear.gmres import Map, gmres
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.rows import Parts, length, times, width
-from dqjax.solvers.sparse.adjoint import Sparse, rows_of
+from dqjax.solvers.sparse.adjoint import Sparse, product_of, rows_of
 from dqjax.solvers.sparse.factors import factor_cost, factorise
 
 # By this much a vector may grow in one solve, far enough from overflow for its squares.
 _LARGEST = 1e100
 _FEW_ROWS = 24  # which take less time to solve with than SuperLU does to set up
+_NEAR = 3  # so many arcs are followed at once, before a search is set up
 _STEPS = 2000  # of a solve with a block whose factors would cost more
 
 
@@ -49,6 +49,9 @@ class Arcs(NamedTuple):
         reached, root = np.zeros(self.size + 1, bool), self.size
         reached[starts] = True
         first, reached[starts] = self.target[reached[self.source]], False
+        for _ in range(_NEAR):
+            reached[first] = True
+            first = self.target[reached[self.source] & ~reached[self.target]]
         if len(first):
             source, target = (
                 np.append(self.source, [root] * len(first)),
@@ -91,6 +94,15 @@ class Components(NamedTuple):
         return cls(label, xp.bincount(label), between(apart), between(apart & standard))
 
 
+class _Stretch(NamedTuple):
+    """Rows that are solved for together."""
+
+    rows: Array
+    standard: Map  # their entries of a product
+    dual: Map
+    square: Sparse  # their diagonal block, which is dense if it is small
+
+
 class Extension:
     """The eigenvectors of the whole matrix, from those of one block.
 
@@ -104,14 +116,17 @@ class Extension:
         self._matrix, self._components = matrix, components
         self._own = rows_of(xp.flatnonzero(label == block), width(matrix.ring))
         self._nodes = nodes[np.argsort(-label[nodes], kind="stable")]
-        self._slices: dict[tuple[int, int], tuple[Array, Parts, Sparse]] = {}
+        self._slices: dict[tuple[int, int], _Stretch] = {}
 
-    def _slice(self, start: int, stop: int) -> tuple[Array, Parts, Sparse]:
-        """The places of a stretch, its rows of the matrix, and its diagonal block."""
+    def _slice(self, start: int, stop: int) -> _Stretch:
         if (start, stop) not in self._slices:
             rows = rows_of(self._nodes[start:stop], width(self._matrix.ring))
-            parts = self._matrix.parts.map(itemgetter(rows))
-            self._slices[start, stop] = rows, parts, parts.standard[:, rows]
+            standard, dual = self._matrix.parts.map(itemgetter(rows))
+            square: Sparse = standard[:, rows]
+            square = square.toarray() if len(rows) <= _FEW_ROWS else square
+            self._slices[start, stop] = _Stretch(
+                rows, product_of(standard), product_of(dual), square
+            )
         return self._slices[start, stop]
 
     def vector(self, own: Parts, value: Parts) -> Parts:
@@ -123,17 +138,17 @@ class Extension:
         while stretches:
             start, stop = stretches.pop()
             labels = components.label[self._nodes[start:stop]]
-            cuts = start + 1 + xp.flatnonzero(np.diff(labels))
+            cuts = start + 1 + (labels[1:] != labels[:-1]).nonzero()[0]
             large = bool(components.size[labels].max() > SMALL)
             if not (large and len(cuts)):
-                rows, (standard, dual), square = self._slice(start, stop)
+                rows, standard, dual, square = self._slice(start, stop)
                 solve = _solver(square, value.standard[0], large)
-                entries = solve(-(standard @ x[0]))
+                entries = solve(-standard(x[0]))
                 if np.abs(entries).max() <= _LARGEST or not len(cuts):
                     x[0, rows] = entries
                     x /= np.abs(x[0]).max()
                     turned = times(ring, x[0, rows], value.dual)
-                    x[1, rows] = solve(turned - dual @ x[0] - standard @ x[1])
+                    x[1, rows] = solve(turned - dual(x[0]) - standard(x[1]))
                     if not np.isfinite(x[:, rows]).all():
                         break
                     continue
@@ -143,8 +158,8 @@ class Extension:
 
 
 def _solver(standard: Sparse, t: Array, large: bool) -> Map:
-    if standard.shape[0] <= _FEW_ROWS:
-        return partial(solve_dense, shifted(standard.toarray(), t))
+    if isinstance(standard, np.ndarray):
+        return Factors.of(shifted(xp.asarray(standard), t)).solve
     if not large or factor_cost(standard) <= _STEPS:
         return factorise(standard, t, ordered=not large).solve
 

@@ -24,7 +24,7 @@ from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.rows import Parts, length, scalar_of, spanned, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.solution import Status
-from dqjax.solvers.sparse.adjoint import product_of
+from dqjax.solvers.sparse.adjoint import standard_of
 from dqjax.solvers.sparse.bases import THREADED
 
 # Residuals go down to this share of the tolerance; of an explicit one, which has no allowance for
@@ -60,7 +60,7 @@ def end_pairs(search: Search) -> Found | None:
     ring, budget = matrix.ring, search.target.request.max_products
     accuracy = float(rule.accuracy) * (_MARGIN if rule.tol is None else _STRICT_MARGIN)
     accuracy = max(accuracy, 4 * np.finfo(float).eps)
-    operator = product_of(matrix) if search.inverse is None else search.inverse.solve
+    operator = standard_of(matrix) if search.inverse is None else search.inverse.solve
     rows, hint = xp.zeros((0, matrix.n * width(ring)), complex), None
     steps: list[int] = []
     for i in range(k):
@@ -112,20 +112,19 @@ def end_pairs(search: Search) -> Found | None:
 
 def _recurrence(operator: Map, rows: Array, start: Array) -> Steps:
     """Each Lanczos vector beyond the rows, with its diagonal entry and the one below that."""
-    from scipy.linalg.blas import daxpy, ddot
+    from scipy.linalg.blas import daxpy, ddot, dscal
 
     q, below = (start / length(start)).view(float), 0.0
-    before, conjugates = q, rows.conj()
+    before, conjugates, size = q, rows.conj(), len(q)
     while True:
-        y = daxpy(before, operator(q.view(complex)).view(float), a=-below)
+        y = daxpy(before, operator(q.view(complex)).view(float), size, -below)
         diagonal = ddot(q, y)
-        y = daxpy(q, y, a=-diagonal)
+        y = daxpy(q, y, size, -diagonal)
         if len(rows):  # last of all, or what rounding leaves along them would grow
             y -= ((conjugates @ y.view(complex)) @ rows).view(float)
         below = ddot(y, y) ** 0.5
         yield q, diagonal, below
-        y *= 1 / below
-        before, q = q, y
+        before, q = q, dscal(1 / below, y)
 
 
 def _extreme(
@@ -183,9 +182,9 @@ def _combined(basis: Iterable[Array], first: Array, second: Array | None) -> _Ri
     for i, q in enumerate(islice(basis, len(first))):
         if i == 0:
             vector, runner_up = xp.zeros((2, len(q)))
-        daxpy(q, vector, a=first[i])
+        daxpy(q, vector, len(q), first[i])
         if second is not None:
-            daxpy(q, runner_up, a=second[i])
+            daxpy(q, runner_up, len(q), second[i])
     return _Ritz(vector.view(complex), runner_up.view(complex), len(first))
 
 
@@ -211,10 +210,10 @@ def _conjugate_gradients(
     search: Search, rows: Array, t: Array, b: Array, accuracy: float, most: int
 ) -> tuple[Array | None, int]:
     """The x beyond the rows with A_s x - x t = b, where A_s - t is definite, and the steps."""
-    from scipy.linalg.blas import daxpy, ddot
+    from scipy.linalg.blas import daxpy, ddot, dscal
 
     # The rows are eigenvectors, so only an inverse magnifies what rounding leaves along them.
-    product = product_of(search.matrix)
+    product = standard_of(search.matrix)
     inverse = search.inverse
     r, x = project_out(rows, b)[0].view(float), xp.zeros(2 * len(b))
     direction, before = xp.zeros_like(x), 1.0
@@ -230,9 +229,8 @@ def _conjugate_gradients(
             else project_out(rows, inverse.solve(r.view(complex)))[0].view(float)
         )
         size = squares if inverse is None else ddot(r, z)
-        direction *= size / before
-        direction, before = daxpy(z, direction), size
-        y = daxpy(direction, product(direction.view(complex)).view(float), a=-t)
+        direction, before = daxpy(z, dscal(size / before, direction)), size
+        y = daxpy(direction, product(direction.view(complex)).view(float), len(r), -t)
         distance = size / (ddot(direction, y) or np.nan)
-        x, r = daxpy(direction, x, a=distance), daxpy(y, r, a=-distance)
+        x, r = daxpy(direction, x, len(r), distance), daxpy(y, r, len(r), -distance)
     return None, most

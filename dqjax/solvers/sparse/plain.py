@@ -19,7 +19,7 @@ from dqjax.solvers.rules.rows import Parts, all_spanned, length, partner, scalar
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.rules.stopping import Sizes
 from dqjax.solvers.solution import Status
-from dqjax.solvers.sparse.adjoint import product_of
+from dqjax.solvers.sparse.adjoint import standard_of
 from dqjax.solvers.sparse.bases import THREADED, Complement, Vector
 from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane
 from dqjax.solvers.sparse.schur import Leading, leading_vectors
@@ -97,7 +97,7 @@ def _solves(
     failed: list[int] = []
 
     def solve(near: Inverse | None, places: list[int], at_random: bool) -> int:
-        system = Complement(product_of(matrix), leading.rows, near)
+        system = Complement(standard_of(matrix), leading.rows, near)
         for i in places:
             most = min(budget - steps - system.steps, _PATIENCE * leading.steps + _LEAST_STEPS)
             b, error = (z, rough) if at_random else (-forcing[i], accuracy)

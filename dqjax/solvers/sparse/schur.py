@@ -12,7 +12,7 @@ from dqjax.solvers.krylov.search import Search
 from dqjax.solvers.linear.gmres import basis_size, project_out
 from dqjax.solvers.rules.rows import length, partner, spanned, width
 from dqjax.solvers.rules.starts import probe_row
-from dqjax.solvers.sparse.adjoint import product_of
+from dqjax.solvers.sparse.adjoint import standard_of
 from dqjax.solvers.sparse.bases import Basis, Vector
 from dqjax.solvers.sparse.exclusion import Disc, Plane, Polynomial, shortfall
 
@@ -72,7 +72,7 @@ def leading_vectors(
         eager = search.target.which == "near" and dimension > _LONG and growth == 1 and steps > 0
         return keep, keep + (int(growth * _ADDED) + k) // (1 + eager)
 
-    operator = product_of(matrix) if inverse is None else inverse.solve
+    operator = standard_of(matrix) if inverse is None else inverse.solve
     basis, keep = Basis(operator, max(sizes(0)[1], sizes(math.inf)[1]), dimension), 0
     basis.rows[0] = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed))
     dropped, log_lead, steps = np.zeros(0, complex), 0.0, 0
@@ -145,7 +145,8 @@ def _taken(
     lower = (value.imag < 0) & bool(ring.tail)
     value = np.where(lower, value.conj(), value)
     error = search.eps * np.maximum(1, np.abs(value))
-    vectors, rows, places = basis[:0], basis[:0], np.zeros(0, int)
+    vectors, rows = basis[:0], basis[:0]
+    places: list[int] = []
     for i, residual in enumerate(ritz.residual):
         gap = ritz.rank[i - 1] - ritz.rank[i]
         if len(vectors) >= search.k and gap > _TIED * error[i - 1]:
@@ -158,6 +159,6 @@ def _taken(
         if length(rest) > _NEW:
             rest = project_out(rows, rest)[0]
             z = project_out(vectors[np.abs(value[places] - value[i]) <= _TIED * error[i]], z)[0]
-            vectors, places = np.vstack([vectors, z / length(z)]), np.append(places, i)
-            rows = np.vstack([rows, spanned(ring, rest / length(rest))])
+            vectors, places = np.concatenate([vectors, [z / length(z)]]), [*places, i]
+            rows = np.concatenate([rows, spanned(ring, rest / length(rest))])
     return None
