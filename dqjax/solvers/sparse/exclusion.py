@@ -25,6 +25,7 @@ BLIND = 1e-8
 # The regions narrow to a point at either end of the real axis, so the samples crowd there.
 _QUARTER = np.exp(1j * np.append(np.geomspace(1e-6, 0.2, 36), np.linspace(0.27, np.pi / 2, 16)))
 _CIRCLE = np.concatenate([[1, -1], _QUARTER, -_QUARTER, _QUARTER.conj(), -_QUARTER.conj()])
+_CLOSE = 16  # roots are also sampled to either side, where the others may move the least value
 
 
 class Disc(NamedTuple):
@@ -101,8 +102,9 @@ def least_growth(
     roots = np.append(found, others)
     rim = disc.centre + disc.radius * np.append(_CIRCLE, _direction(roots - disc.centre))
     feet = _at_merit(target, bar, roots)
-    aside = 0.5j * (feet - roots)  # the other roots move the least value along the boundary
-    level = _at_merit(target, bar, np.concatenate([rim, feet, feet + aside, feet - aside]))
+    close = np.abs(feet - roots).argsort()[:_CLOSE]
+    aside = feet[close] + [[0.5j], [-0.5j]] * (feet - roots)[close]
+    level = _at_merit(target, bar, np.concatenate([rim, feet, *aside]))
     points = np.concatenate(
         [found, rim[target.merit(rim) >= bar], level[disc.distance(level) == 0]]
     )

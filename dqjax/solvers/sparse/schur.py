@@ -32,6 +32,7 @@ _NEW = 1e-5
 # After so many steps, a run must gain this many e-folds whenever its length doubles. The evidence
 # that it missed nothing counts for no more than the last.
 _SPELL, _PACE, _EVIDENCE = 100, 2, 30
+_LATER = 1.1  # times the steps, between looks at the evidence: each costs their square
 _LONG = 2000  # rows, from which a solve takes longer than a restart
 _COLUMNS = 1024  # of the basis, which a restart combines while they are in the cache
 
@@ -76,7 +77,7 @@ def leading_vectors(
     basis, keep = Basis(operator, max(sizes(0)[1], sizes(math.inf)[1]), dimension), 0
     basis.rows[0] = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed))
     dropped, log_lead, steps = np.zeros(0, complex), 0.0, 0
-    least, mark, due, told = math.inf, math.inf, _SPELL, False
+    least, mark, due, told, looked = math.inf, math.inf, _SPELL, False, 0
     while steps + (size := sizes(steps)[1]) <= search.target.request.max_products:
         first, keep = keep, sizes(steps)[0]
         for j in range(first, size):
@@ -90,8 +91,9 @@ def leading_vectors(
         if not told and (told := ritz.residual[0] * _ACCURACY <= _ROUGH):
             halfway(plane.value(ritz.theta[0]), steps)
         left = _EVIDENCE + math.log(max(1, ritz.residual[:k].max()))
-        if left == _EVIDENCE and (taken := _taken(search, plane, ritz, basis.rows[:keep], steps)):
-            leading, count = taken
+        ready = left == _EVIDENCE and steps >= _LATER * looked
+        if ready and (taken := _taken(search, plane, ritz, basis.rows[:keep], steps)):
+            (leading, count), looked = taken, steps
             p = Polynomial(ritz.theta[:count], np.append(ritz.theta[count:], dropped), log_lead)
             bar = ritz.rank[count - 1] - leading.margin
             left = min(left, shortfall(p, plane, disc, search, bar))
