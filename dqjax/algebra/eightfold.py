@@ -32,6 +32,12 @@ _LEFT, _RIGHT = (np.array(sums(*np.eye(4))) for sums in (left_sums, right_sums))
 _COMPONENTS = np.array(from_products(np.eye(8))).T
 
 
+def squared_by_rows(matrix: Any) -> Any:
+    """The square of NumPy's array (n, 4, n), in which each row has its components in turn."""
+    left, right = ((sums @ matrix).swapaxes(0, 1) for sums in (_LEFT, _RIGHT))
+    return _COMPONENTS.T @ (left @ right).swapaxes(0, 1)
+
+
 def weighted_sums(weights: Any, entries: Any, signs: Any, transposed: bool) -> Any:
     """Σ_j entries[j, t] weights[i, j] at [i, t], of NumPy's arrays; or with entries[t, j].
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.eightfold import from_products, left_sums, right_sums
+from dqjax.algebra.eightfold import from_products, left_sums, right_sums, squared_by_rows
 from dqjax.algebra.quaternion import INDEX, SIGN, TABLE
 from dqjax.algebra.rings import Ring
 from dqjax.operators.dense import Dense
@@ -193,6 +193,9 @@ def _right(x: Array, count: int) -> Array:
     """The real matrix that multiplies by x on the right. Components lie side by side."""
     if is_hosted() and x.shape[1] == count:  # one call to NumPy in place of twenty
         return (x @ TABLE[:count, :count, :count].astype(x.dtype)).reshape(-1, count)
+    if is_hosted():
+        blocks = x.reshape(len(x), count, -1)[:, INDEX[:count, :count]] * SIGN[:count, :count, None]
+        return xp.swapaxes(blocks, 0, 1).reshape(count * len(x), -1)
     parts = xp.split(x, count, 1)
     signed = [[parts[INDEX[p, c]] * int(SIGN[p, c]) for c in range(count)] for p in range(count)]
     return xp.concatenate([xp.concatenate(row, 1) for row in signed])
@@ -202,6 +205,8 @@ def _square(M: Array) -> Array:
     n = len(M)
     if n <= _WIDE_PRODUCT or M.shape[1] == 2 * n:
         return matmul(M, _right(M, M.shape[1] // n))
+    if isinstance(M, np.ndarray):
+        return squared_by_rows(M.reshape(n, 4, n)).reshape(n, -1)
     parts = xp.split(M, 4, 1)
     products = matmul(xp.stack(left_sums(*parts)), xp.stack(right_sums(*parts)))
     return xp.concatenate(from_products(products), 1)
