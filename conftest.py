@@ -6,6 +6,11 @@ from pathlib import Path
 
 # The tests run in several processes, and spinning BLAS threads would make them wait on each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# JAX would record a traceback for each operation, and hash each program for a cache that has no
+# folder. The processes that tests start inherit these too.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "false")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
@@ -20,9 +25,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 _FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 _FLAGS += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
-# The rest is tracing, which records a traceback and makes many objects for each operation.
-jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(50_000)
+gc.disable()  # tracing makes many objects, which are collected after each test
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import bsr_array, csr_array
 
 import dqjax as dq
 from dqjax import DualComplex, DualQuaternion, Status
@@ -19,19 +20,22 @@ def direct_sum(blocks, linked=True):
 
     If they are ``linked``, rotations between neighbours leave only the Krylov method to find them.
     """
-    parts = np.zeros((2, N, N, *blocks[0].standard.shape[2:]), blocks[0].dtype)
-    for i, block in enumerate(blocks):
-        parts[:, BLOCK * i : BLOCK * (i + 1), BLOCK * i : BLOCK * (i + 1)] = (
-            block.standard,
-            block.dual,
-        )
+    parts, tail = np.array([block.parts for block in blocks]), blocks[0].standard.shape[2:]
+    parts = np.moveaxis(parts, 1, 3).reshape(BLOCKS, BLOCK, BLOCK, -1).transpose(3, 0, 1, 2)
     first = np.arange(N).reshape(BLOCKS, BLOCK)[:, : BLOCK // 2].ravel()
     second = (first - BLOCK // 2) % N
-    for view in (parts, parts.swapaxes(1, 2)) * linked:
-        a, b = view[:, first], view[:, second]
-        view[:, first], view[:, second] = 0.8 * a + 0.6 * b, 0.8 * b - 0.6 * a
-    row, column = np.nonzero(parts.reshape(2, N, N, -1).any(axis=(0, 3)))
-    return dq.SparseMatrix(N, row, column, type(blocks[0])(*parts[:, row, column]))
+    turn = np.eye(N)
+    if linked:
+        turn[first, first] = turn[second, second] = 0.8
+        turn[first, second], turn[second, first] = 0.6, -0.6
+    turn = csr_array(turn)
+    turned = [
+        turn @ bsr_array((x, np.arange(BLOCKS), np.arange(BLOCKS + 1))).tocsr() @ turn.T
+        for x in parts
+    ]
+    row, column = sum(map(abs, turned)).nonzero()
+    data = np.stack([x[row, column] for x in turned], -1).reshape(len(row), 2, *tail)
+    return dq.SparseMatrix(N, row, column, type(blocks[0])(*data.swapaxes(0, 1)))
 
 
 def with_values(values, kind=DualQuaternion):
