@@ -35,6 +35,7 @@ def _solver(name: str) -> Callable[..., Any]:
     return {
         "eigs": partial(dq.eigs, k=3),
         "eigs of an Operator": lambda A: dq.eigs(dq.Operator(A.__matmul__, len(A)), 3),
+        "dominant_eig of an Operator": lambda A: dq.dominant_eig(dq.Operator(A.__matmul__, len(A))),
         "squaring alone": partial(dq.dominant_eig, method="squaring"),
         "gradient of dominant_eig": jax.grad(lambda A: dq.dominant_eig(A).value.real.dual.sum()),
     }.get(name) or getattr(dq, name)
@@ -103,6 +104,8 @@ def run(quick: bool) -> Iterator[Row]:
             "power_method",
         )
     ]
-    for name, shape in [*cases, ("eigs", (300,)), ("eigs of an Operator", (1000,))]:
+    cases += [("eigs", (300,)), ("dominant_eig", (1500,))]
+    cases += [(f"{name} of an Operator", (1000,)) for name in ("eigs", "dominant_eig")]
+    for name, shape in cases:
         label = f"compiling {name}, {'a batch of ' * (len(shape) > 1)}n = {shape[-1]}"
         yield row(label, in_new_process(compile_time, name, shape), 6 if "gradient" in name else 4)

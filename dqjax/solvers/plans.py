@@ -88,14 +88,12 @@ def dominant_plan(A: LinearMap, request: Request, method: str) -> Plan:
     if A.n <= SMALL:
         stages = [*first, _squaring(A), _dense(A, True, _rest_by_numpy)]
         return Plan(stages, partial(_if_sparse, request, stages))
-    if isinstance(A, Dense) and A.n <= _LARGEST_SQUARED and fits(work_space(A) // 4, A):
-        first.append(_squaring(A))
-    later = (
-        [_dense(A, True, _rest_by_numpy)]
-        if isinstance(A, Dense) and A.n <= _KRYLOV_FROM
-        else _iterating(A)
-    )
-    return Plan([*first, *later], partial(_if_graph, _COMPILED_PRODUCT))
+    squared = _is_dense_up_to(A, _LARGEST_SQUARED)
+    if isinstance(A, Dense) and A.n <= _KRYLOV_FROM:
+        later = [_dense(A, True, _rest_by_numpy)]
+    else:  # squaring leaves too little to be worth compiling for
+        later = _on_device(A, _LARGEST_SQUARED) if squared else _iterating(A)
+    return Plan([*first, *[_squaring(A)] * squared, *later], partial(_if_graph, _COMPILED_PRODUCT))
 
 
 def is_factorised(A: LinearMap, request: Request) -> bool:
@@ -150,8 +148,12 @@ def _if_graph(most_bytes: float, problem: Problem) -> Sequence[Stage]:
     return [_SPARSE] * (isinstance(A, SparseMatrix) and size_of(A) < most_bytes)
 
 
-def _on_device(A: LinearMap) -> list[Stage]:
-    small = isinstance(A, Dense) and A.n <= _LARGEST_BY_NUMPY and fits(work_space(A) // 4, A)
+def _is_dense_up_to(A: LinearMap, order: int) -> bool:
+    return isinstance(A, Dense) and A.n <= order and fits(work_space(A) // 4, A)
+
+
+def _on_device(A: LinearMap, largest_by_numpy: int = _LARGEST_BY_NUMPY) -> list[Stage]:
+    small = _is_dense_up_to(A, largest_by_numpy)
     first = _krylov()._replace(method=_krylov_by_numpy) if small else _krylov()
     return [first] + [_dense(A, True)._replace(reopens=True)] * can_fall_back(A)
 
