@@ -82,8 +82,8 @@ def to_rows(ring: Ring, x: Array) -> Array:
         return x
     if is_hosted():
         return _mixed(x, _SIGNS).reshape(*x.shape[:-2], 4 * x.shape[-2]).view(_complex(x))
-    pairs = [complex_of(x[..., 0], x[..., 1]), complex_of(-x[..., 2], x[..., 3])]
-    return xp.stack(pairs, -1).reshape(*x.shape[:-2], 2 * x.shape[-2])
+    pairs = (x * _SIGNS.diagonal().astype(x.dtype)).reshape(*x.shape[:-2], 2 * x.shape[-2], 2)
+    return complex_of(pairs[..., 0], pairs[..., 1])
 
 
 def from_rows(ring: Ring, z: Array) -> Array:
