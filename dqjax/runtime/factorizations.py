@@ -19,7 +19,7 @@ from dqjax.runtime.cores import in_shares
 from dqjax.runtime.devices import varying
 from dqjax.runtime.host import called_back, with_numpy
 from dqjax.runtime.lowering import Destination, deferred
-from dqjax.runtime.stacks import each
+from dqjax.runtime.stacks import Stack, each
 
 Result = TypeVar("Result")
 
@@ -161,7 +161,10 @@ def no_tpu() -> Array:
 
 def eig(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a complex matrix, and its unit eigenvectors in columns."""
-    value, vectors = one_by_one(_eig, _eig_of_batch)(matrix)
+    if isinstance(matrix, Stack):
+        value, vectors = map(Stack, _eig_of_batch(matrix.array))
+    else:
+        value, vectors = one_by_one(_eig, _eig_of_batch)(matrix)
     return value, vectors
 
 

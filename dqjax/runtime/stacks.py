@@ -25,13 +25,21 @@ _WIDER = [(_ALL, *(None,) * count) for count in range(8)]  # new axes, after tha
 _present: ContextVar[Any] = ContextVar("present")
 
 
-def _operator(ufunc: np.ufunc) -> Any:
+def _operator(ufunc: np.ufunc, reflected: bool = False) -> Any:
     """The mixin's own goes by way of NumPy's dispatch, which takes longer than the arithmetic."""
 
     def apply(a: Stack, b: Any) -> Stack:
-        if type(b) is Stack and a.ndim == b.ndim:
-            return Stack(ufunc(a.array, b.array))
-        return Stack(ufunc(a.array, b) if type(b) in (int, float) else ufunc(*_aligned((a, b))))
+        present = _present.get()
+        x = a._part if a._present is present else a.array
+        if type(b) is Stack:
+            y = b._part if b._present is present else b.array
+            if a.ndim != b.ndim:
+                ndim = max(a.ndim, b.ndim)
+                x, y = x[_WIDER[ndim - a.ndim]], y[_WIDER[ndim - b.ndim]]
+        else:
+            y, more = b, getattr(b, "ndim", 0) - a.ndim
+            x = x[_WIDER[more]] if more > 0 else x
+        return Stack(ufunc(y, x) if reflected else ufunc(x, y), present)
 
     return apply
 
@@ -41,9 +49,9 @@ class Stack(NDArrayOperatorsMixin):
 
     __slots__ = "_array", "_members", "_part", "_present", "ndim"
 
-    def __init__(self, array: np.ndarray) -> None:
+    def __init__(self, array: np.ndarray, present: np.ndarray | None = None) -> None:
         self._array = self._part = array
-        self._members = self._present = _present.get()
+        self._members = self._present = _present.get() if present is None else present
         self.ndim = array.ndim - 1
 
     @property
@@ -66,12 +74,18 @@ class Stack(NDArrayOperatorsMixin):
         """As in JAX, ``x += y`` makes a new array."""
         if method != "__call__":
             return NotImplemented
+        if len(operands) == 1:
+            return Stack(ufunc(self.array))
         return _matmul(*operands) if ufunc is np.matmul else Stack(ufunc(*_aligned(operands)))
 
     __add__, __sub__, __mul__ = map(_operator, (np.add, np.subtract, np.multiply))
     __truediv__, __and__, __or__ = map(_operator, (np.divide, np.bitwise_and, np.bitwise_or))
     __lt__, __le__, __gt__ = map(_operator, (np.less, np.less_equal, np.greater))
-    __eq__, __ne__ = map(_operator, (np.equal, np.not_equal))
+    __eq__, __ne__, __ge__ = map(_operator, (np.equal, np.not_equal, np.greater_equal))
+    __rmul__, __rtruediv__ = (_operator(f, reflected=True) for f in (np.multiply, np.divide))
+
+    def __invert__(self) -> Stack:
+        return Stack(~self.array)
 
     def __matmul__(self, other: Any) -> Stack:
         return _matmul(self, other)
@@ -92,7 +106,10 @@ class Stack(NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> Stack:
         """By slices and integers, or by one array after whole slices."""
-        key = key if isinstance(key, tuple) else (key,)
+        if type(key) is not tuple:
+            if type(key) not in _ARRAYS:
+                return Stack(self.array[:, key])
+            key = (key,)
         if _ARRAYS.isdisjoint(map(type, key)):
             return Stack(self.array[(_ALL, *key)])
         *before, last = key
@@ -165,9 +182,7 @@ def _after(axis: int) -> int:
 
 def _spread(x: Any) -> np.ndarray:
     """What each member has, of a stack or of an array that they share."""
-    return (
-        x.array if isinstance(x, Stack) else np.broadcast_to(x, (len(_present.get()), *np.shape(x)))
-    )
+    return x.array if type(x) is Stack else np.asarray(x)[None].repeat(len(_present.get()), 0)
 
 
 def _aligned(operands: Sequence[Any]) -> list[Any]:
@@ -188,7 +203,9 @@ def _matmul(a: Any, b: Any) -> Stack:
         if min(a.ndim, b.ndim) < 2:
             raise TypeError("a stack multiplies a vector only by a vector or a matrix")
         return Stack(np.matmul(*_aligned((a, b))))
-    left, right = (x.array if type(x) is Stack else x for x in (a, b))
+    left, right = a.array if type(a) is Stack else a, b.array if type(b) is Stack else b
+    if a.ndim == b.ndim == 2:
+        return Stack(left @ right)
     product = np.matmul(
         left[..., None, :] if a.ndim == 1 else left, right[..., None] if b.ndim == 1 else right
     )
@@ -300,7 +317,7 @@ def making(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function such as `numpy.zeros`, whose array each member may then index or write to."""
     if _present.get(None) is None:
         return function
-    return lambda *arguments, **keywords: Stack(_spread(function(*arguments, **keywords)).copy())
+    return lambda *arguments, **keywords: Stack(_spread(function(*arguments, **keywords)))
 
 
 def each(function: Callable[..., Result], *arguments: Any) -> Result:
