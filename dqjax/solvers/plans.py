@@ -66,7 +66,8 @@ def _squaring(A: LinearMap) -> Stage:
 
 
 def _dense(A: LinearMap, rare: bool, method: Method | None = None) -> Stage:
-    cost = Cost(work_space(A), rare, by_numpy=_STACKED_BYTES // work_space(A))
+    hosted = work_space(A) * 8 // A.real_dtype.itemsize  # NumPy works in float64
+    cost = Cost(work_space(A), rare, by_numpy=_STACKED_BYTES // hosted)
     return Stage(method or _dense_by_numpy, cost, general=True)
 
 
