@@ -151,7 +151,9 @@ def _block(entries: Listed, members: Array) -> Stored:
     count = np.searchsorted(row, nodes, "right") - start
     own = np.repeat(start - np.cumsum(count) + count, count) + np.arange(count.sum())
     kept = own[members[column[own]]]
-    row, column = (np.searchsorted(nodes, index[kept]) for index in (row, column))
+    place = np.empty(len(members), int)
+    place[nodes] = np.arange(len(nodes))
+    row, column = place[row[kept]], place[column[kept]]
     return sparse_adjoint(len(nodes), (row, column, data.map_parts(lambda x: x.take(kept, 0))))
 
 

@@ -116,7 +116,10 @@ def factorise_and_keep(standard: Sparse, shift: Array) -> Map:
     """The solve with new factors, which replace those that were kept. It waits for them."""
     if standard.nnz <= _FEW_ENTRIES and get_ident() == main_thread().ident:
         return _replace_kept(standard, shift).solve
-    made = _keeper.submit(_replace_kept, standard, shift)
+    try:
+        made = _keeper.submit(_replace_kept, standard, shift)
+    except RuntimeError:  # no work may be handed on while Python exits
+        return factorise(standard, shift).solve
     return lambda b: made.result().solve(b)
 
 

@@ -8,14 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import xp
 from dqjax.runtime.cores import side_by_side
 from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.krylov.projection import Found
 from dqjax.solvers.krylov.search import Factorise, Inverse, Search
 from dqjax.solvers.rules.certify import code
-from dqjax.solvers.rules.rows import Parts, all_spanned, length, partner, scalar_of, times, width
+from dqjax.solvers.rules.rows import Parts, all_spanned, length, scalar_of, times, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.rules.stopping import Sizes
 from dqjax.solvers.solution import Status
@@ -33,6 +32,7 @@ _PATIENCE, _LEAST_STEPS = 4, 40
 _SET_UP = 80
 # Factors that were made for a rough eigenvalue serve within this share of the true one.
 _NEAR = 1e-3
+_REST = 3  # the solves would take this many times the steps that made it roughly known
 
 
 def plain_pairs(search: Search, disc: Disc, ahead: Factorise | None = None) -> Found | None:
@@ -44,7 +44,8 @@ def plain_pairs(search: Search, disc: Disc, ahead: Factorise | None = None) -> F
 
     def halfway(value: Vector, steps: int) -> None:
         if ahead is not None and search.inverse is None:
-            early.append(ahead(value, 3 * steps - _SET_UP))
+            upper = value.conj() if search.matrix.ring.tail and value.imag < 0 else value
+            early.append(ahead(upper, _REST * steps - _SET_UP))
 
     if (leading := leading_vectors(search, disc, halfway)) is None:
         return None
@@ -113,7 +114,7 @@ def _solves(
 
     while waiting:
         t = value[waiting[0]]
-        near = early and _turned(matrix.ring, early, t)
+        near = early if early and abs(early.shift - t) <= _NEAR * max(1, abs(t)) else None
         near = near or (None if inverse else search.factorise(t, leading.steps - _SET_UP))
         served, waiting = (waiting[:1], waiting[1:]) if near else (waiting, [])
         tasks = [partial(solve, near or inverse, served, True)]
@@ -122,11 +123,3 @@ def _solves(
         if failed or steps > budget:
             return None
     return X, leftovers, steps
-
-
-def _turned(ring: Ring, inverse: Inverse, t: Vector) -> Inverse | None:
-    """The inverse, or that at the conjugate shift, if it is near t. A class has both values."""
-    shift, solve = inverse
-    if ring.tail and shift.imag * t.imag < 0:
-        inverse = Inverse(shift.conj(), lambda z: -partner(solve(partner(z))))
-    return inverse if abs(inverse.shift - t) <= _NEAR * max(1, abs(t)) else None
