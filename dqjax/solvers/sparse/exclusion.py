@@ -19,6 +19,7 @@ from dqjax.solvers.sparse.bases import Vector
 # A random vector has less than this share of its usual component along a given one, once in a
 # million draws.
 UNLIKELY = 1e-3
+_BOTH = 2.5e-4  # the product of two such shares is below this as rarely
 # p vanishes at the eigenvalues that were found, and says nothing within this share of them.
 BLIND = 1e-8
 
@@ -84,7 +85,7 @@ def shortfall(p: Polynomial, plane: Plane, disc: Disc, search: Search, bar: floa
     """
     matrix, target = search.matrix, search.target
     paired = bool(matrix.ring.tail) and not np.imag(target.shift)
-    needed = (matrix.n * width(matrix.ring)) ** 0.5 / UNLIKELY ** (0.5 if paired else 1)
+    needed = (matrix.n * width(matrix.ring)) ** 0.5 / (_BOTH**0.5 if paired else UNLIKELY)
     return np.log(needed) - least_growth(p, plane, disc, target, bar, paired)
 
 
