@@ -80,20 +80,18 @@ def _diagonalized(matrix: Stored, structure: Structure, rule: Rule, target: Targ
     size = most(home, size)
     if is_hosted():  # leaders tie only at zero itself, which Newton's method does not reach
         value = xp.where(home.any(1) & (size == 0), 0, value)
-    distance, near = (
-        rough_abs(value[:, None] - of_basis(ring, value)),
-        _larger(rounding * size, step),
-    )
+    distance = rough_abs(value[:, None] - of_basis(ring, value))
+    near = _larger(rounding * size, step)
     tied = distance <= near
     same = per_node(xp.logical_or, tied, step)
     plain = xp.all(tied | (distance > _CLEAR * _larger(radius, step)))
-    # The dense stage gives the copies of a Hermitian matrix a unitary basis.
     copies, own = same.sum(1) > 1, xp.repeat(xp.eye(n, dtype=bool), step, 1)
     doubtful = copies & ~(condition <= _INDEPENDENT)
     if is_hosted():
         gaps = xp.where(tied & ~own & (distance > 0), distance / near, 0)
         dependent = partial(_dependent, ring)
         doubtful = when(doubtful.any(), dependent, (rows, tied & ~own, gaps), doubtful)
+    # The dense stage gives the copies of a Hermitian matrix a unitary basis.
     plain &= ~xp.any(doubtful | (copies & hermitian))
     plain &= ~_reaches_a_copy(structure.reach & ~block, home, same)
 
