@@ -125,6 +125,7 @@ def test_a_tiny_block_keeps_its_eigenvalues_apart():
 def test_the_products_of_large_matrices(solver, monkeypatch):
     sizes, sums = [], rows.weighted_sums
     monkeypatch.setattr(rows, "_EIGHTFOLD_FROM", 5)
+    monkeypatch.setattr(eigenvectors, "_refined", lambda *_: None)  # its steps vary in number
     monkeypatch.setattr(rows, "weighted_sums", lambda *x: sizes.append(len(x[0])) or sums(*x))
     A = ref.gaussian(0, 9, 9)
     A = (
@@ -135,5 +136,5 @@ def test_the_products_of_large_matrices(solver, monkeypatch):
         else A
     )
     sol = solver(A)
-    assert sol.converged.all() and set(sizes) == {9} and len(sizes) >= 6
+    assert sol.converged.all() and sizes == [9] * 6
     assert max(ref.residual(A, *ref.pair(sol, i)) for i in range(9)) < 1e-10
