@@ -215,7 +215,7 @@ def _flags(fixed: Plain, n: int) -> Array:
     if not is_concrete(fixed):
         traced = jnp.asarray(fixed)
         return traced if traced.dtype == bool else jnp.isin(jnp.arange(n), traced)
-    given = np.asarray(fixed)
+    given = np.array(fixed)
     if given.dtype != bool:
         given = np.isin(np.arange(n), np.asarray(checked_indices("fixed", given.ravel(), n)))
     return on_device(given)

@@ -17,7 +17,10 @@ Values = Dual | ArrayLike | Sequence["Values"]
 
 
 def on_device(array: np.ndarray) -> Array:
-    """A JAX array that stays known even while a function is being traced."""
+    """A JAX array that stays known even while a function is being traced.
+
+    It may share the array's memory, so pass a copy of an array that belongs to the caller.
+    """
     with jax.ensure_compile_time_eval():
         return jax.device_put(array)
 
@@ -31,7 +34,7 @@ def real_array(name: str, values: Plain, dtype: DTypeLike) -> Array:
     array = np.asarray(values) if is_concrete(values) else jnp.asarray(values)
     if np.iscomplexobj(array):
         raise TypeError(f"{name} must be real, got {array.dtype}")
-    return array.astype(dtype) if isinstance(array, Array) else on_device(np.asarray(array, dtype))
+    return array.astype(dtype) if isinstance(array, Array) else on_device(np.array(array, dtype))
 
 
 def dual_array(values: object) -> Dual:
@@ -45,7 +48,7 @@ def dual_array(values: object) -> Dual:
         return jax.tree.map(lambda *parts: on_device(np.stack(parts)), *items)
     if not is_concrete(values):
         return as_dual(values)
-    array = np.asarray(values)
+    array = np.array(values)
     if array.dtype.kind in "OSU":
         raise TypeError(
             f"expected dual values or numbers, got {type(values).__name__} of {array.dtype}; "

@@ -136,7 +136,9 @@ def _assemble(records: Records, notes: list[str], with_leeway: bool) -> GraphFil
         source,
         target,
         _on_device(_in_file_order(arcs, _parts), dtype),
-        information=_in_file_order(arcs, partial(_information, notes)),
+        information=on_device(
+            np.asarray(_in_file_order(arcs, partial(_information, notes)), dtype)
+        ),
         poses=poses if placed.all() else None,
         node_ids=node_ids,
         fixed=_fixed(records.fixed, node_ids, notes),

@@ -101,3 +101,20 @@ def test_known_graphs_are_read_built_and_aligned_without_compiling(tmp_path, cap
     with jax.log_compiles():
         dq.laplacian(plain)
     assert "Compiling" in caplog.text
+
+
+def test_nothing_changes_with_the_numpy_arrays_that_it_was_made_from():
+    n = 4096
+    for _ in range(20):  # JAX shares the memory of an array only if it happens to be aligned
+        nodes, fixed = np.arange(n, dtype=np.int32), np.ones(n, bool)
+        ones, parts, information = np.ones(n), np.ones((n, 4)), np.ones((n, 3, 3))
+        made = (
+            dq.Graph(n, nodes, nodes, ones, gain=ones, information=information, fixed=fixed),
+            dq.SparseMatrix(n, nodes, nodes, ones),
+            dq.DualQuaternion(parts, parts),
+            dq.DualNumber(ones),
+        )
+        before = [np.array(leaf) for leaf in jax.tree.leaves(made)]
+        for array in nodes, fixed, ones, parts, information:
+            array[:] = 0
+        assert all(map(np.array_equal, jax.tree.leaves(made), before))
