@@ -18,7 +18,7 @@ from dqjax.algebra.dual import (
     promote,
 )
 from dqjax.algebra.indexing import normalize_axes
-from dqjax.algebra.promotion import compiled, lenient
+from dqjax.algebra.promotion import compiled, fused, lenient
 from dqjax.algebra.rings import safe_norm
 from dqjax.algebra.storage import Shape, as_sizes
 
@@ -42,16 +42,21 @@ def check_kind(kind: object, dtype: object) -> None:
         )
 
 
+@fused(1)
+def _embedded(array: Array, kind: type[K]) -> K:
+    return kind(kind.ring.embed(array))
+
+
 def zeros(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[K] = DEFAULT_KIND) -> K:
     """Zeros of the given dual type."""
     check_kind(kind, dtype)
-    return kind(kind.ring.embed(jnp.zeros(shape, dtype)))
+    return _embedded(jnp.zeros(shape, dtype), kind)
 
 
 def ones(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[K] = DEFAULT_KIND) -> K:
     """Ones of the given dual type."""
     check_kind(kind, dtype)
-    return kind(kind.ring.embed(jnp.ones(shape, dtype)))
+    return _embedded(jnp.ones(shape, dtype), kind)
 
 
 def eye(
@@ -64,7 +69,7 @@ def eye(
 ) -> K:
     """An n × m matrix with ones on diagonal k."""
     check_kind(kind, dtype)
-    return kind(kind.ring.embed(jnp.eye(n, m, k, dtype)))
+    return _embedded(jnp.eye(n, m, k, dtype), kind)
 
 
 def zeros_like(x: D, dtype: DTypeLike | None = None, shape: Shape | None = None) -> D:

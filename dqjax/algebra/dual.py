@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from dqjax.algebra.indexing import Axis, normalize_axes
 from dqjax.algebra.products import dual_matmul, dual_product
-from dqjax.algebra.promotion import compiled, lenient
+from dqjax.algebra.promotion import compiled, fused, lenient
 from dqjax.algebra.records import exportable
 from dqjax.algebra.rings import COMPLEX, QUATERNION, REAL, dual_norm
 from dqjax.algebra.storage import DualArray, Plain, Updater, plain_array
@@ -130,6 +130,7 @@ def _magnitude(x: Dual) -> DualNumber:
     return DualNumber.from_parts(*dual_norm(components(x.standard), components(x.dual), (x.ndim,)))
 
 
+@fused()
 def _equal(a: Dual, b: Dual) -> Array:
     a, b = promote(a, b)
     same = (a.standard == b.standard) & (a.dual == b.dual)

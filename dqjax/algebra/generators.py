@@ -12,6 +12,7 @@ from dqjax.algebra.arrays import DEFAULT_KIND, K, check_kind, diag, stack
 from dqjax.algebra.dual import Dual, Operand, as_dual, convert
 from dqjax.algebra.matrices import check_square, solve
 from dqjax.algebra.norms import normalize
+from dqjax.algebra.promotion import fused
 from dqjax.algebra.storage import Shape, as_sizes
 
 
@@ -20,8 +21,12 @@ def normal(
 ) -> K:
     """Values whose real components, in both parts, are independent standard Gaussians."""
     check_kind(kind, dtype)
-    ring, sizes = kind.ring, as_sizes(shape)
-    real = jnp.finfo(jnp.result_type(dtype)).dtype
+    return _normal(key, as_sizes(shape), jnp.finfo(jnp.result_type(dtype)).dtype, kind)
+
+
+@fused(1, 2, 3)
+def _normal(key: Array, sizes: tuple[int, ...], real: np.dtype, kind: type[K]) -> K:
+    ring = kind.ring
     draws = (jax.random.normal(k, (*sizes, 2**ring.rank), real) for k in jax.random.split(key))
     return kind(*map(ring.from_components, draws))
 

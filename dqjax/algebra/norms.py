@@ -9,7 +9,7 @@ from jax import Array
 
 from dqjax.algebra.dual import D, Dual, DualNumber, Operand, as_dual
 from dqjax.algebra.indexing import Axis, normalize_axes
-from dqjax.algebra.promotion import lenient
+from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.rings import QUATERNION, dual_norm, safe_norm
 from dqjax.algebra.storage import Plain
 
@@ -58,8 +58,13 @@ def norm(
             f"ord=2 is a vector norm, got shape {x.shape}: pass axis, or use 'fro' or "
             "svd(x, compute_uv=False)[..., 0] for a matrix"
         )
+    return _norm(x, ord in ("2R", "FR"), axes, bool(keepdims))
+
+
+@fused(1, 2, 3)
+def _norm(x: Dual, joined: bool, axes: tuple[int, ...], keepdims: bool) -> DualNumber | Array:
     result: DualNumber | Array
-    if ord in ("2R", "FR"):
+    if joined:
         result = safe_norm(jnp.stack(part_norms(x, axes)), 0)
     else:
         result = DualNumber.from_parts(*dual_norm(*_components(x, axes)))

@@ -28,3 +28,15 @@ def lenient(function: Callable[P, R]) -> Callable[P, R]:
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """`lenient` and `jax.jit`, keeping the signature. A direct call is then one dispatch."""
     return cast(Callable[P, R], jax.jit(lenient(function)))
+
+
+def fused(*static: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """`compiled` for a few operations, which a traced caller takes in as its own.
+
+    Called directly, they would compile a program each. ``static`` numbers the static arguments.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        return cast(Callable[P, R], jax.jit(lenient(function), static_argnums=static, inline=True))
+
+    return decorate

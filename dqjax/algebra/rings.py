@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra import quaternion
-from dqjax.algebra.promotion import lenient
+from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.quaternion import HIGHEST
 
 
+@fused(1)
 def safe_norm(x: Array, axis: int | tuple[int, ...] | None) -> Array:
     """The Euclidean norm of a real array, free of overflow and with gradient 0 at 0."""
     peak = lax.stop_gradient(jnp.max(jnp.abs(x), axis=axis, keepdims=True, initial=0))
@@ -21,6 +22,7 @@ def safe_norm(x: Array, axis: int | tuple[int, ...] | None) -> Array:
     return jnp.squeeze(jnp.where(zero, 0, scale * jnp.sqrt(jnp.where(zero, 1, squares))), axis)
 
 
+@fused(2)
 def dual_norm(standard: Array, dual: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
     """The parts of the dual 2-norm of real components: ‖s‖ + (s·d / ‖s‖)ε, or ‖d‖ε where s = 0."""
     size = safe_norm(standard, axes)
@@ -98,6 +100,7 @@ class ComplexRing(Ring):
     def embed(self, a: Array) -> Array:
         return _as_complex(a)
 
+    @fused(0)
     def components(self, a: Array) -> Array:
         return jnp.stack([a.real, a.imag], axis=-1)
 
@@ -124,6 +127,7 @@ class QuaternionRing(Ring):
     def matmul(self, a: Array, b: Array) -> Array:
         return quaternion.matmul(a, b)
 
+    @fused(0)
     def embed(self, a: Array) -> Array:
         return quaternion.from_pair(a, jnp.zeros_like(a))
 
@@ -133,15 +137,18 @@ class QuaternionRing(Ring):
     def from_components(self, a: Array) -> Array:
         return a
 
+    @fused(0)
     def to_complex_vector(self, a: Array) -> Array:
         """The map F: v1 + v2 j becomes [v1, -conj(v2)]."""
         first, second = quaternion.to_pair(a)
         return jnp.concatenate([first, -second.conj()], axis=-1)
 
+    @fused(0)
     def from_complex_vector(self, a: Array) -> Array:
         top, bottom = jnp.split(a, 2, axis=-1)
         return quaternion.from_pair(top, -bottom.conj())
 
+    @fused(0)
     def to_complex_matrix(self, a: Array) -> Array:
         """The map J: A1 + A2 j becomes [[A1, A2], [-conj(A2), conj(A1)]]."""
         first, second = quaternion.to_pair(a)
@@ -149,6 +156,7 @@ class QuaternionRing(Ring):
         bottom = jnp.concatenate([-second.conj(), first.conj()], axis=-1)
         return jnp.concatenate([top, bottom], axis=-2)
 
+    @fused(0)
     def from_complex_matrix(self, a: Array) -> Array:
         """The inverse of J, read from the left half of the columns."""
         top, bottom = jnp.split(a[..., : a.shape[-1] // 2], 2, axis=-2)

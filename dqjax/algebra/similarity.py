@@ -6,7 +6,7 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.dual import DualComplex, DualQuaternion, Operand, convert
 from dqjax.algebra.norms import part_norms
-from dqjax.algebra.promotion import lenient
+from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.rings import dual_norm, safe_norm
 
 # Turning a real value by a unit quaternion leaves an imaginary part of this many rounding errors.
@@ -26,6 +26,11 @@ def standardize(q: Operand, *, rtol: float | None = None) -> DualComplex:
     """
     q = convert(q, DualQuaternion)
     rtol = _REAL_WITHIN * float(jnp.finfo(q.dtype).eps) if rtol is None else rtol
+    return _standardized(q, rtol)
+
+
+@fused()
+def _standardized(q: DualQuaternion, rtol: float) -> DualComplex:
     scalar, vector = q.standard[..., 0], q.standard[..., 1:]
     real = safe_norm(vector, -1) <= rtol * jnp.abs(scalar)
     size, slope = dual_norm(jnp.where(real[..., None], 0, vector), q.dual[..., 1:], (q.ndim,))
@@ -47,6 +52,11 @@ def is_similar(p: Operand, q: Operand, *, rtol: float | None = None) -> Array:
     p, q = (convert(x, DualQuaternion) for x in (p, q))
     if rtol is None:
         rtol = max(default_rtol(p.dtype), default_rtol(q.dtype))
+    return _similar(p, q, rtol)
+
+
+@fused()
+def _similar(p: DualQuaternion, q: DualQuaternion, rtol: float) -> Array:
     (p_s, p_d), (q_s, q_d) = part_norms(p, ()), part_norms(q, ())
     gap = standardize(p, rtol=rtol) - standardize(q, rtol=rtol)
     size = jnp.maximum(p_s, q_s)

@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NoReturn, Self, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,10 +31,22 @@ _SHAPE_MENDS = {
 }
 
 
+def _is_numpy(x: object) -> TypeGuard[np.ndarray]:
+    """Whether NumPy can prepare it. `jax.numpy` would compile for each new shape."""
+    return type(x) is np.ndarray and x.dtype.kind in "biufc"
+
+
+def _copied(x: np.ndarray, dtype: DTypeLike | None = None) -> Array:
+    """`jax.device_put` alone may share memory with an array that its owner goes on to change."""
+    return jax.device_put(np.array(x, dtype, order="C"))
+
+
 def plain_array(x: object) -> Array:
     """`jax.numpy.asarray`, with errors that say what to do about the library's own objects."""
     if hasattr(x, "todense") and not isinstance(x, Array):
         raise TypeError(f"expected a dense array, got a {type(x).__name__}: call .todense() first")
+    if _is_numpy(x):
+        return _copied(x)
     try:
         return jnp.asarray(x)
     except (TypeError, ValueError):
@@ -45,8 +57,9 @@ def plain_array(x: object) -> Array:
 
 
 def as_sizes(shape: Shape) -> tuple[int, ...]:
-    """A shape as a tuple."""
-    return (shape,) if isinstance(shape, (int, np.integer)) else tuple(shape)
+    """A shape as a tuple that can be a static argument."""
+    sizes: Sequence[Any] = (shape,) if isinstance(shape, (int, np.integer)) else shape
+    return tuple(operator.index(x) if isinstance(x, (Array, np.ndarray)) else x for x in sizes)
 
 
 def _unpacked(sizes: tuple[Any, ...]) -> tuple[int, ...]:
@@ -76,7 +89,8 @@ class DualArray(Waitable):
     @lenient
     def __init__(self, standard: Plain, dual: Plain | None = None) -> None:
         standard = self._checked("standard", standard)
-        dual = jnp.zeros_like(standard) if dual is None else self._checked("dual", dual)
+        xp = np if isinstance(standard, np.ndarray) else jnp
+        dual = xp.zeros_like(standard) if dual is None else self._checked("dual", dual)
         try:
             shape = jnp.broadcast_shapes(standard.shape, dual.shape)
         except ValueError:
@@ -85,15 +99,17 @@ class DualArray(Waitable):
             ) from None
         dtype = jnp.result_type(standard, dual, complex if self.ring is COMPLEX else float)
         for name, part in ("standard", standard), ("dual", dual):
+            if isinstance(part, np.ndarray):
+                part = _copied(np.broadcast_to(part, shape), dtype)
             part = part if part.dtype == dtype else part.astype(dtype)
             part = part if part.shape == shape else jnp.broadcast_to(part, shape)
             object.__setattr__(self, name, part)
 
-    def _checked(self, name: str, part: Plain) -> Array:
+    def _checked(self, name: str, part: Plain) -> Array | np.ndarray:
         kind = type(self).__name__
         if isinstance(part, DualArray):
             raise TypeError(f"{kind}: {name} must be a plain array, got a {type(part).__name__}")
-        array = plain_array(part)
+        array = part if _is_numpy(part) else plain_array(part)
         if jnp.iscomplexobj(array) and self.ring is not COMPLEX:
             raise TypeError(f"{kind}: {name} must be real, got {array.dtype}")
         if self.ring.tail and array.shape[-1:] != (4,):
@@ -169,7 +185,7 @@ class DualArray(Waitable):
     @lenient
     def __getitem__(self, index: Index) -> Self:
         items = entry_index(index, self.ring)
-        return self.map_parts(lambda part: jnp.asarray(part)[items])
+        return self.map_parts(lambda part: plain_array(part)[items])
 
     @lenient
     def astype(self, dtype: DTypeLike) -> Self:
@@ -230,14 +246,14 @@ class Updater(Generic[A]):
                 f"make the array a {type(value).__name__}, or take the value's .real"
             )
         return jax.tree.map(
-            lambda part, new: getattr(jnp.asarray(part).at[self._index], method)(new, **options),
+            lambda part, new: getattr(plain_array(part).at[self._index], method)(new, **options),
             array,
             value if value.dtype == array.dtype else value.astype(array.dtype),
         )
 
     @lenient
     def get(self, **options: Any) -> A:
-        return self._array.map_parts(lambda part: jnp.asarray(part).at[self._index].get(**options))
+        return self._array.map_parts(lambda part: plain_array(part).at[self._index].get(**options))
 
     def set(self, value: DualArray | Plain, **options: object) -> A:
         return self._update("set", value, options)

@@ -14,7 +14,7 @@ from jax import Array
 
 from dqjax.algebra.arrays import concatenate, ones
 from dqjax.algebra.dual import Dual, DualQuaternion
-from dqjax.algebra.promotion import lenient
+from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.records import Waitable, assign, is_concrete, pytree, updated
 from dqjax.algebra.storage import Plain
 from dqjax.graphs.conversions import ArcList, adjacency_arcs, networkx_arcs
@@ -192,6 +192,10 @@ class Graph(Waitable):
                 f"cannot pad {self.num_nodes} nodes and arcs of shape {self.weight.shape} "
                 f"to {num_nodes} nodes and {num_arcs} arcs"
             )
+        return self._padded(operator.index(nodes), operator.index(arcs))
+
+    @fused(1, 2)
+    def _padded(self, nodes: int, arcs: int) -> Graph:
         weight, information, poses = self.weight, self.information, None
         if information is not None:
             identity = jnp.eye(information.shape[-1], dtype=information.dtype)
@@ -199,7 +203,7 @@ class Graph(Waitable):
         if self.fixed is not None and self.poses is not None:
             poses = concatenate([self.poses, ones(nodes, self.poses.dtype)])
         return Graph(
-            num_nodes,
+            self.num_nodes + nodes,
             jnp.pad(self.source, (0, arcs)),
             jnp.pad(self.target, (0, arcs)),
             concatenate([weight, ones(arcs, weight.dtype, kind=type(weight))]),

@@ -19,7 +19,7 @@ from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import Dual, convert
 from dqjax.algebra.matrices import solve
 from dqjax.algebra.norms import part_norms
-from dqjax.algebra.promotion import lenient
+from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
@@ -65,7 +65,12 @@ class JordanForm(Waitable):
         if labels.ndim > 1:
             raise ValueError(f"blocks is for one matrix, got a batch of shape {labels.shape[:-1]}")
         members = (np.flatnonzero(labels == label) for label in np.unique(labels))
-        return [self.form[np.ix_(rows, rows)] for rows in members]
+        return [_block(self.form, rows) for rows in members]
+
+
+@fused()
+def _block(form: Dual, rows: np.ndarray) -> Dual:
+    return form[rows[:, None], rows]
 
 
 @lenient
