@@ -10,7 +10,7 @@ demo: .venv/.base
 	$(BIN)/python examples/01_many_graphs.py
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 stress: .venv/.test
 	$(BIN)/python -m tests.stress $(ARGS)

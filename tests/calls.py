@@ -39,3 +39,8 @@ def batched(solver, members, portable=False):
 
 def both_ways(solver, members):
     return ref.stacked([solver(A) for A in members]), batched(solver, members)
+
+
+def work_space(lowered):
+    """In bytes. The passes over loops that `conftest.py` turns off move buffers, so they run."""
+    return lowered.compile({"xla_disable_hlo_passes": ""}).memory_analysis().temp_size_in_bytes

@@ -4,6 +4,7 @@
 one of two `jax.distributed` processes on loopback.
 """
 
+import gc
 import re
 import sys
 from functools import partial
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import dqjax as dq
 from tests import reference as ref
+from tests.stack_room import with_room
 
 COUNT, N, ROWS = 8, 5, 64
 TOPS = 2 + np.arange(COUNT) / 10
@@ -122,7 +124,7 @@ def join(port, rank):
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 
 
-if __name__ == "__main__":
+def main():
     alone = len(sys.argv) == 1
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
@@ -136,3 +138,8 @@ if __name__ == "__main__":
         check_gradient()
         check_shard_map()
         check_later_stages()
+
+
+if __name__ == "__main__":
+    gc.disable()
+    with_room(main)

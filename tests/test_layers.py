@@ -41,13 +41,13 @@ def test_imports_point_down_and_use_only_public_jax():
                 assert level(rest) <= own, f"{path} imports {name}"
 
 
-def test_importing_changes_no_setting_and_starts_no_device():
+def test_importing_changes_no_setting_starts_no_device_and_loads_little():
     program = """
 import sys, jax
 before = dict(jax.config.values)
-import dqjax
+import dqjax, dqjax.cli, dqjax.plot
 assert jax.config.values == before
-assert not {"matplotlib", "optax", "jaxlie"} & set(sys.modules)
+assert not {"scipy", "matplotlib", "optax", "jaxlie"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # raises once a device has started
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

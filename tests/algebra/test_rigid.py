@@ -26,6 +26,7 @@ def twists(seed=0):
     return np.concatenate([axes * np.array(ANGLES)[:, None], rng.normal(size=(COUNT, 3))], -1)
 
 
+@jax.jit
 def generator(twist):
     return dq.DualQuaternion(*(jnp.insert(h, 0, 0, -1) / 2 for h in jnp.split(twist, 2, -1)))
 

@@ -332,8 +332,3 @@ def test_pipes_in_and_a_closed_pipe_out(dqjax):
     done = python("-m", "dqjax", "sync", "/dev/stdin", "-o", "a.g2o", input=SQUARE, stdout=writer)
     os.close(writer)
     assert (done.returncode, done.stderr) == (0, "") and dq.read_g2o("a.g2o").num_arcs == 5
-
-
-def test_importing_loads_neither_scipy_nor_matplotlib():
-    done = python("-c", "import sys, dqjax.cli, dqjax.plot; print(*sys.modules)")
-    assert done.returncode == 0 and not {"scipy", "matplotlib"} & set(done.stdout.split())

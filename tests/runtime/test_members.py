@@ -12,6 +12,7 @@ from dqjax.runtime import factorizations, lowering, memory
 from dqjax.runtime.lowering import Destination
 from dqjax.runtime.members import Cost, iterate, when
 from tests import reference as ref
+from tests.calls import work_space
 from tests.cases import CASES
 
 
@@ -82,8 +83,8 @@ def test_work_space_of_many_sparse_wheels_and_their_gradient(accelerator):
     def loss(L):
         return jnp.sum(jax.vmap(dq.dominant_eig)(L).value.real.standard)
 
-    program = jax.jit(jax.value_and_grad(loss, allow_int=True)).lower(wheels).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 20 * memory.size_of(wheels)
+    program = jax.jit(jax.value_and_grad(loss, allow_int=True)).lower(wheels)
+    assert work_space(program) < 20 * memory.size_of(wheels)
 
 
 def test_the_guard_counts_the_batch(monkeypatch):

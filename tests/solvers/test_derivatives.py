@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import dqjax as dq
 from dqjax import DualComplex, DualNumber
 from tests import reference as ref
+from tests.calls import work_space
 
 N, LARGE = 4, 50  # the inner solve is an LU at the first order, and GMRES at the second
 REST = [1j, -1, 0.5]
@@ -129,8 +130,7 @@ def test_a_jordan_block_that_passes_in_float32_has_no_derivative(float32):
 def test_memory_does_not_grow_with_the_iterations():
     def size(steps):
         f = jax.grad(lambda A: dq.power_method(A, max_iter=steps).value.dual)
-        compiled = jax.jit(f).lower(DualNumber(np.eye(8))).compile()
-        return compiled.memory_analysis().temp_size_in_bytes
+        return work_space(jax.jit(f).lower(DualNumber(np.eye(8))))
 
     assert size(100_000) == size(10)
 

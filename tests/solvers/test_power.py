@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import dqjax as dq
 from dqjax import DualComplex, DualNumber, DualQuaternion, Status
 from tests import reference as ref
+from tests.calls import work_space
 
 N = 6
 REAL = [2, 1 + 0.5j, 1j, -1, 0.5, 0]
@@ -156,5 +157,4 @@ def test_one_compilation_serves_every_matrix_and_tolerance(caplog):
 def test_the_matrix_is_not_copied():
     part = jax.ShapeDtypeStruct((1000, 1000, 4), jnp.float64)
     A = jax.tree.map(lambda _: part, dq.ones(()))
-    memory = jax.jit(dq.power_method).lower(A).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 0.1 * part.size * 8
+    assert work_space(jax.jit(dq.power_method).lower(A)) < 0.1 * part.size * 8
