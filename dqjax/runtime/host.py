@@ -84,6 +84,18 @@ def numpy_on_cpu(
     return deferred(choose, fixed, varying(like))
 
 
+def in_float64_on_cpu(function: Callable[[Fixed], State], fixed: Fixed) -> State:
+    """`numpy_on_cpu` for a last step that takes longer to compile than ever to run."""
+    if is_hosted():
+        return function(fixed)
+    like = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, fixed))
+    return numpy_on_cpu(partial(_widely, function), fixed, like)
+
+
+def _widely(function: Callable[[Fixed], State], fixed: Fixed) -> State:
+    return function(widened(fixed) if is_hosted() else fixed)
+
+
 def _of_batch(function: Callable[[Fixed], State], batch: np.ndarray, members: Fixed) -> State:
     """For arrays that lead with the axes of ``batch``, of which there may be any number."""
     if batch.ndim == 0:  # a large matrix comes alone, and is not worth comparing or copying

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import matmul, select, xp
@@ -14,9 +15,9 @@ from dqjax.runtime.factorizations import finite
 from dqjax.solvers.dense.clusters import most
 from dqjax.solvers.dense.reduction import eigenbasis, reduce
 from dqjax.solvers.rules.certify import Candidate, code, verdict
-from dqjax.solvers.rules.matrix import Stored
+from dqjax.solvers.rules.matrix import Matrix, Stored
 from dqjax.solvers.rules.ordering import Target, order_values, standard_form
-from dqjax.solvers.rules.rows import Parts, dot, inner, length, scalar_of
+from dqjax.solvers.rules.rows import Parts, dot, inner, length, scalar_of, width
 from dqjax.solvers.rules.stopping import Rule, Sizes
 from dqjax.solvers.solution import Status
 
@@ -39,10 +40,10 @@ class Pairs(NamedTuple):
     hermitian: Array
 
     @classmethod
-    def blank(cls, matrix: Stored) -> Pairs:
-        rows = xp.zeros((matrix.n, len(matrix.parts.standard)), matrix.parts.standard.dtype)
-        scalars, real = rows[:, : rows.shape[1] // matrix.n], rows[:, 0].real
-        claim = xp.zeros(matrix.n, np.int32)
+    def blank(cls, matrix: Matrix, k: int, dtype: DTypeLike) -> Pairs:
+        step = width(matrix.ring)
+        rows = xp.zeros((k, step * matrix.n), dtype)
+        scalars, real, claim = rows[:, :step], rows[:, 0].real, xp.zeros(k, np.int32)
         return cls(Parts(scalars, scalars), Parts(rows, rows), claim, real, real, real, claim > 0)
 
     def take(self, index: Array) -> Pairs:

@@ -104,7 +104,8 @@ def any_pairs(
 
     fixed = matrix, structure, rule, target
     symmetric = nearly_hermitian(matrix, eps, floor) & xp.all(structure.reach == structure.reach.T)
-    return when(~symmetric, general, fixed, when(symmetric, hermitian, fixed, Pairs.blank(matrix)))
+    blank = Pairs.blank(matrix, matrix.n, matrix.parts.standard.dtype)
+    return when(~symmetric, general, fixed, when(symmetric, hermitian, fixed, blank))
 
 
 class _Attempt(NamedTuple):
@@ -146,7 +147,10 @@ def stored_pairs(matrix: Stored, rule: Rule, target: Target) -> tuple[Solution, 
         return _Attempt(*kept, scaling, last.made + 1, again)
 
     k = target.request.k
-    blank = blank_solution(matrix.kind, matrix.n, real, k), Pairs.blank(matrix).take(xp.arange(k))
+    blank = (
+        blank_solution(matrix.kind, matrix.n, real, k),
+        Pairs.blank(matrix, k, matrix.parts.standard.dtype),
+    )
     ones = xp.ones(len(matrix.parts.standard), rule.unit_s.dtype)
     start = _Attempt(*blank, ones, xp.zeros((), np.int32), xp.ones((), bool))
     return while_loop(lambda state: state.again, attempt, start)[:2]

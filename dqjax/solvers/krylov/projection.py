@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import fori_loop, is_hosted, leading, matmul, padded, put, xp
-from dqjax.runtime.factorizations import Factors, finite, solve_upper
-from dqjax.runtime.host import numpy_on_cpu, widened
-from dqjax.solvers.dense.hermitian import hermitian_pairs
-from dqjax.solvers.dense.pairs import Pairs, general_pairs
+from dqjax.runtime.factorizations import Factors
+from dqjax.runtime.host import in_float64_on_cpu, numpy_on_cpu
+from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.dense.spectrum import can_fall_back
 from dqjax.solvers.krylov.search import Inverse, Search
+from dqjax.solvers.krylov.small import Extension, Projection, aside, lifted_pairs
 from dqjax.solvers.krylov.subspace import Subspace, find_subspace
 from dqjax.solvers.linear.correction import (
     DEGREE,
@@ -30,10 +30,10 @@ from dqjax.solvers.linear.correction import (
 )
 from dqjax.solvers.linear.gmres import Result, gmres, project_out
 from dqjax.solvers.rules.certify import certify, code
-from dqjax.solvers.rules.matrix import Entries, Mapped, Matrix, Stored
+from dqjax.solvers.rules.matrix import Entries, Mapped, Matrix
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import Parts, length, spanned, to_matrix, width
+from dqjax.solvers.rules.rows import Parts, length, spanned, to_matrix
 from dqjax.solvers.rules.starts import probe_row, scattered
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
@@ -68,7 +68,7 @@ def krylov_pairs(request: Request, problem: Problem) -> Solution:
 
 
 def certified(matrix: Matrix, rule: Rule, found: Found) -> Solution:
-    solution = certify(matrix, rule, found.pairs.candidate, sure=False)
+    solution = certify(matrix, rule, found.pairs.candidate, sure=False, run=in_float64_on_cpu)
     status = xp.where(solution.status == Status.INACCURATE.value, found.cause, solution.status)
     return replace(solution, status=status, iterations=found.products)
 
@@ -76,46 +76,18 @@ def certified(matrix: Matrix, rule: Rule, found: Found) -> Solution:
 def projected_pairs(search: Search) -> Found:
     space = find_subspace(search)
     extension = _extend(search, space)
-    ring, rule = search.matrix.ring, search.rule
-    small = _small_pairs(search, space, extension)
-
-    V = space.flat
-    X, y = spanned(ring, leading(extension.dual, space.size)).reshape(V.shape), small.vector
-    y = y.map(lambda rows: rows[:, : len(V)])
-    vector = Parts(matmul(y.standard, V), matmul(y.dual, V) + matmul(y.standard, X))
-    outer = _conditions(search, space, extension)
-    shares = length(small.vector.standard.reshape(search.k, -1, width(ring)))
-    condition = small.condition * xp.maximum(1, (shares * outer).sum(1) / length(shares))
-
-    # A wrong dual part would not only fail its own pair: it could hand a tie to another.
-    growth = length(vector.dual) / length(vector.standard)
-    sizes = rule.sizes_at(extension.residual, small.value, growth)
-    trusted = extension.solved & (rule.trusts(sizes, condition) | search.hermitian)
-    # The small matrix may be defective, but its centre is an eigenvalue only if the subspace is
-    # sound.
-    sound = rule.trusts(sizes._replace(vector_d=0 * growth), outer.max())
-    stands = xp.where(small.claim == Status.DEFECTIVE.value, sound, trusted)
-    claim = xp.where(stands, small.claim, code(Status.INACCURATE))
-    claim = xp.where(space.status == Status.CONVERGED.value, claim, space.status)
+    known = Entries(search.matrix.kind), search.rule, search.target, search.hermitian
+    # The dense method would take longer to compile than all the rest, for a matrix so small.
+    blank = Pairs.blank(search.matrix, search.k, space.rows.dtype)
+    pairs = numpy_on_cpu(
+        partial(lifted_pairs, search.eps), Projection(*known, space, extension), blank
+    )
     exhausted = extension.products >= search.target.request.max_products
     cause = xp.where(exhausted, code(Status.MAX_ITER), code(Status.INACCURATE))
-    hermitian = search.hermitian | xp.zeros(search.k, bool)
-    pairs = small._replace(vector=vector, claim=claim, condition=condition, hermitian=hermitian)
     return Found(pairs, extension.products, xp.where(space.full, code(Status.UNRESOLVED), cause))
 
 
-class _Extension(NamedTuple):
-    """For each vector of a subspace: its dual part, and its column of the small matrix."""
-
-    dual: Array
-    columns: Parts
-    response: Array  # the column that a random change of A of unit gain would add
-    residual: Array  # the largest of the standard vectors
-    products: Array
-    solved: Array
-
-
-def _extend(search: Search, space: Subspace) -> _Extension:
+def _extend(search: Search, space: Subspace) -> Extension:
     matrix, rule, rows = search.matrix, search.rule, space.flat
     capacity, step, dimension = space.rows.shape
     place = xp.arange(capacity * step)
@@ -124,7 +96,7 @@ def _extend(search: Search, space: Subspace) -> _Extension:
         rest, coordinates = project_out(rows, z)
         return rest, padded(coordinates, len(place))
 
-    def column(j: Array, state: _Extension) -> _Extension:
+    def column(j: Array, state: Extension) -> Extension:
         v, t = space.rows[j, 0], space.values[j]
         rest, triangle = split(matrix.standard(v))
         earlier = xp.where(place < j * step, triangle, 0)
@@ -134,12 +106,12 @@ def _extend(search: Search, space: Subspace) -> _Extension:
         sound = search.inverse is None and is_hosted() and space.ring == 0
         near = search.factorise(t, space.products // search.k) if sound else None
 
-        def solve(turn: Array, state: _Extension) -> _Extension:
+        def solve(turn: Array, state: Extension) -> Extension:
             """First for the dual part of A, and then roughly for a random change."""
             rough, z = turn > 0, scattered((dimension,), v.dtype, j)
             b, value = (
                 xp.where(rough, -z, carried - change),
-                xp.where(rough, t + _aside(rule, space, t), t),
+                xp.where(rough, t + aside(rule, space, t), t),
             )
             rtol = xp.where(
                 rough, _ROUGH / dimension**0.5, _MARGIN * rule.accuracy / xp.maximum(1, length(b))
@@ -165,32 +137,8 @@ def _extend(search: Search, space: Subspace) -> _Extension:
 
     standard, dual, response = (xp.zeros((capacity, len(place)), rows.dtype) for _ in range(3))
     X, zero = xp.zeros((capacity, dimension), rows.dtype), xp.zeros_like(space.bar)
-    start = _Extension(X, Parts(standard, dual), response, zero, space.products, zero == 0)
+    start = Extension(X, Parts(standard, dual), response, zero, space.products, zero == 0)
     return fori_loop(0, space.size, column, start)
-
-
-def _aside(rule: Rule, space: Subspace, t: Array) -> Array:
-    """How far from t to solve at random, since copies that found no room make t itself singular."""
-    return xp.where(space.full, rule.precision.eps**0.5 * (1 + xp.abs(t)), 0)
-
-
-def _conditions(search: Search, space: Subspace, extension: _Extension) -> Array:
-    """For each vector, about the factor by which what lies beyond the subspace adds to κ."""
-    T = (
-        spanned(search.matrix.ring, extension.columns.standard)
-        .reshape(extension.response.shape[1], -1)
-        .T
-    )
-
-    def damp(j: Array, response: Array) -> Array:
-        """Those copies magnify the response of other eigenvalues, and this undoes it."""
-        aside = _aside(search.rule, space, space.values[j])
-        return put(
-            response, j, solve_upper(shifted(T, space.values[j] + aside), response[j]) * aside
-        )
-
-    response = fori_loop(0, space.size * space.full, damp, extension.response)
-    return xp.nan_to_num(length(response), nan=np.inf)
 
 
 def _solve(
@@ -215,45 +163,6 @@ def _solve(
         )
     result = solve_projected(standard, rows, t, b, neumann(standard, t), rtol, left // DEGREE)
     return result._replace(steps=result.steps * DEGREE)
-
-
-def _small_pairs(search: Search, space: Subspace, extension: _Extension) -> Pairs:
-    """The first k pairs of the small matrix, whose unused part is a diagonal far from them all."""
-    ring, (capacity, step, _) = search.matrix.ring, space.rows.shape
-    inside = xp.repeat(space.inside, step)
-    standard, dual = extension.columns.map(lambda x: spanned(ring, x).reshape(len(inside), -1).T)
-    far = (2 + xp.arange(capacity, dtype=space.bar.dtype)) * (1 + xp.abs(standard).max())
-    standard = standard + xp.diag(xp.where(inside, 0, xp.repeat(far, step)))
-    small = Stored(Entries(search.matrix.kind), Parts(standard, dual).map(finite))
-    # Only the structure of A itself can show that a pair of a defective matrix is a true one.
-    target = search.target._replace(request=search.target.request._replace(allow_defective=False))
-    fixed = _Small(small, space.inside, search.rule, target, search.hermitian)
-    # The dense method would take longer to compile than all the rest, for a matrix so small.
-    blank = Pairs.blank(small).take(xp.arange(search.k))
-    return numpy_on_cpu(partial(_first_pairs, search.eps), fixed, blank)
-
-
-class _Small(NamedTuple):
-    matrix: Stored
-    inside: Array  # the nodes that are in use
-    rule: Rule
-    target: Target
-    hermitian: Array
-
-
-def _first_pairs(eps: float, small: _Small) -> Pairs:
-    matrix, used, rule, target, hermitian = widened(small) if is_hosted() else small
-    step = width(matrix.ring)
-    label = xp.where(used, 0, xp.arange(matrix.n))
-    if is_hosted() and hermitian:
-        pairs = hermitian_pairs(matrix, label, rule, target, eps, 1.0)
-    else:
-        rows = xp.repeat(label, step)
-        pairs = general_pairs(matrix, rows[:, None] == rows, rule, target, eps, 1.0)
-    own = length(xp.where(xp.repeat(used, step), pairs.vector.standard, 0)) > 0
-    merit = xp.where(own, pairs.merit, -np.inf)
-    claim = xp.where(hermitian, code(Status.CONVERGED), pairs.claim)
-    return pairs._replace(merit=merit, claim=claim).first(matrix.ring, target, eps)
 
 
 def is_hermitian(matrix: Matrix, rule: Rule) -> Array:

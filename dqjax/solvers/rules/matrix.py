@@ -24,6 +24,10 @@ class Entries:
 
     kind: type[Dual]
 
+    @property
+    def ring(self) -> Ring:
+        return self.kind.ring
+
 
 class Stored(NamedTuple):
     """The complex adjoints of both parts. On the host they may be SciPy's sparse arrays."""
