@@ -1,6 +1,7 @@
 """The wait for a first answer, each in a new process with nothing compiled.
 
-The unit is the time that a new process takes to import JAX and make one array.
+The unit is the time that a new process takes to import JAX and make one array. A machine's speed
+drifts, so each compile time takes turns with a unit of its own, and both are the least of three.
 """
 
 import os
@@ -16,14 +17,16 @@ import jax
 import numpy as np
 
 import dqjax as dq
-from benchmarks.harness import Row, in_new_process, once
+from benchmarks.harness import Row, in_new_process, in_turns, once
+
+UNIT = "-c", "import jax; jax.numpy.ones(1)"
 
 
-def process_time(*arguments: str) -> float:
-    """The least of three runs of Python. A command that finds a matrix defective exits with 1."""
+def process_time(*arguments: str, runs: int = 3) -> float:
+    """The least of some runs of Python. A command that finds a matrix defective exits with 1."""
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     times = []
-    for _ in range(3):
+    for _ in range(runs):
         start = time.perf_counter()
         run = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True)
         times.append(time.perf_counter() - start)
@@ -61,11 +64,11 @@ def second_size(sparse: bool) -> float:
 
 
 def run(quick: bool) -> Iterator[Row]:
-    unit = process_time("-c", "import jax; jax.numpy.ones(1)")
+    unit = process_time(*UNIT)
     yield Row("the unit: importing JAX and making an array", unit, "s")
 
-    def row(name: str, seconds: float, most: float) -> Row:
-        return Row(name, seconds / unit, "units", f"{seconds:.2f} s", at_most=most)
+    def row(name: str, seconds: float, most: float, unit: float = unit) -> Row:
+        return Row(name, seconds / unit, "units", f"{seconds:.2f} over {unit:.2f} s", at_most=most)
 
     folder = os.environ.get("DQJAX_DATA")
     paths = (
@@ -108,4 +111,7 @@ def run(quick: bool) -> Iterator[Row]:
     cases += [(f"{name} of an Operator", (1000,)) for name in ("eigs", "dominant_eig")]
     for name, shape in cases:
         label = f"compiling {name}, {'a batch of ' * (len(shape) > 1)}n = {shape[-1]}"
-        yield row(label, in_new_process(compile_time, name, shape), 6 if "gradient" in name else 4)
+        seconds, beside = in_turns(
+            partial(in_new_process, compile_time, name, shape), partial(process_time, *UNIT, runs=1)
+        )
+        yield row(label, seconds, 6 if "gradient" in name else 4, beside)
