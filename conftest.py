@@ -1,9 +1,6 @@
 """Settings and fixtures for the tests and doctests."""
 
-import atexit
-import gc
 import os
-from functools import partial
 from pathlib import Path
 
 # The tests run in several processes, and spinning BLAS threads would make them wait on each other.
@@ -18,8 +15,6 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from tests.stack_room import with_room  # noqa: E402
-
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -30,26 +25,15 @@ _FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_co
 _FLAGS += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 _FLAGS += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
-gc.disable()  # tracing makes many objects, and JAX's caches keep nearly all of them
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_itemcollected(item):
-    item.runtest = partial(with_room, item.runtest)
     # A file stays in one process, and so do all those that share the programs of tests/calls.py.
     shares = hasattr(getattr(item, "module", None), "ORDER")
     item.add_marker(pytest.mark.xdist_group("calls" if shares else item.path.stem))
-
-
-def pytest_runtest_logfinish():
-    gc.freeze()  # or a collection, such as pytest's last, would take seconds over JAX's caches
-
-
-def pytest_unconfigure(config):
-    if hasattr(config, "workerinput"):  # it has reported, and need not free its programs one by one
-        atexit.register(os._exit, 0)
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@
 one of two `jax.distributed` processes on loopback.
 """
 
-import gc
 import re
 import sys
 from functools import partial
@@ -16,7 +15,6 @@ from numpy.testing import assert_allclose
 
 import dqjax as dq
 from tests import reference as ref
-from tests.stack_room import with_room
 
 COUNT, N, ROWS = 8, 5, 64
 TOPS = 2 + np.arange(COUNT) / 10
@@ -141,5 +139,4 @@ def main():
 
 
 if __name__ == "__main__":
-    gc.disable()
-    with_room(main)
+    main()

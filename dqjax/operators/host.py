@@ -8,7 +8,6 @@ from dqjax.algebra.dual import Dual
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime.host import widened
-from dqjax.runtime.stacks import each
 
 Part = Any  # a NumPy array, where a dual value usually holds a JAX one
 Listed = tuple[np.ndarray, np.ndarray, Dual]
@@ -25,10 +24,6 @@ def _sums(part: Part, starts: np.ndarray) -> Part:
 def dense_on_host(A: LinearMap) -> Dual:
     if not isinstance(A, SparseMatrix):
         return A.todense().map_parts(widened)
-    return each(_filled_in, A)
-
-
-def _filled_in(A: SparseMatrix) -> Dual:
     row, column, data = entries_on_host(A)
 
     def scattered(part: Part) -> Part:

@@ -7,7 +7,7 @@ are those of the diagonal blocks, whatever couples them.
 import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import matmul, power_of_two, while_loop, xp
+from dqjax.runtime.backend import matmul, power_of_two, until_all_done, while_loop, xp
 
 # Balancing stops when no sweep moves a node by more than this over the order. Along a chain the
 # imbalances of neighbours add up.
@@ -20,25 +20,23 @@ _STEP = 1 / 3
 def reachable(pattern: Array) -> Array:
     """Whether node i reaches node j along the entries that are set, or is that node."""
 
-    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        paths = state[0].astype(np.float32)
+    def double(reach: Array) -> tuple[Array, Array]:
+        paths = reach.astype(np.float32)
         longer = matmul(paths, paths) > 0
-        return longer, xp.any(longer != state[0])
+        return longer, xp.any(longer != reach)
 
-    start = pattern | xp.eye(len(pattern), dtype=bool)
-    return while_loop(lambda state: state[1], double, (start, ~start.all()))[0]
+    return until_all_done(double, pattern | xp.eye(len(pattern), dtype=bool))
 
 
 def levels(arcs: Array) -> Array:
     """The length of the longest path from each node, or -1 for a node that reaches a cycle."""
 
-    def peel(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        waiting = state[0] < 0
+    def peel(level: Array) -> tuple[Array, Array]:
+        waiting = level < 0
         ready = waiting & ~(arcs & waiting).any(1)
-        return xp.where(ready, state[0].max() + 1, state[0]), ready.any()
+        return xp.where(ready, level.max() + 1, level), ready.any()
 
-    start = xp.full(len(arcs), -1, np.int32), xp.ones((), bool)
-    return while_loop(lambda state: state[1], peel, start)[0]
+    return until_all_done(peel, xp.full(len(arcs), -1, np.int32))
 
 
 def block_labels(reach: Array) -> Array:
@@ -51,12 +49,11 @@ def connected_labels(linked: Array) -> Array:
     """The lowest index that each node of a symmetric graph can reach."""
     size = len(linked)
 
-    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        label = xp.minimum(state[0], xp.where(linked, state[0], size).min(1))
-        return label[label], xp.any(label != state[0])
+    def spread(old: Array) -> tuple[Array, Array]:
+        label = xp.minimum(old, xp.where(linked, old, size).min(1))
+        return label[label], xp.any(label != old)
 
-    start = xp.arange(size, dtype=np.int32), xp.ones((), bool)
-    return while_loop(lambda state: state[1], spread, start)[0]
+    return until_all_done(spread, xp.arange(size, dtype=np.int32))
 
 
 def balancing(sizes: Array, most_sweeps: int = _MOST_SWEEPS) -> Array:

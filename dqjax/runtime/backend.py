@@ -21,7 +21,6 @@ from dqjax.algebra.quaternion import HIGHEST
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, deferred
 from dqjax.runtime.memory import size_of
-from dqjax.runtime.stacks import Stack, for_any, making, narrowed
 
 State = TypeVar("State")
 
@@ -31,7 +30,6 @@ _FUSED_PRODUCT = 100**2
 
 # Above this many bytes, a copy costs more than work that is repeated.
 _LARGEST_SETTLED = 2**18
-_MAKERS = frozenset({"broadcast_to", "eye", "full", "ones", "zeros"})
 
 _hosted = ContextVar("hosted", default=False)
 is_hosted = _hosted.get
@@ -50,9 +48,7 @@ def on_host() -> Iterator[None]:
 
 class _Namespace:
     def __getattribute__(self, name: str) -> Any:  # `__getattr__` comes after a slow failure
-        if not is_hosted():
-            return getattr(jnp, name)
-        return making(getattr(np, name)) if name in _MAKERS else getattr(np, name)
+        return getattr(np if is_hosted() else jnp, name)
 
 
 if TYPE_CHECKING:
@@ -67,9 +63,23 @@ def while_loop(
     """`jax.lax.while_loop`, also inside `jax.shard_map`."""
     if not is_hosted():
         return lax.while_loop(running, lambda state: varying(step(state)), varying(state))
-    while for_any(flag := running(state)):
-        state = branch(flag, step, state)
+    while running(state):
+        state = step(state)
     return state
+
+
+def until_all_done(step: Callable[[State], tuple[State, Array]], state: State) -> State:
+    """Repeat a step until it says that it is not needed again.
+
+    Under vmap every member steps until the last is done, which saves the kernels that would hold
+    the others still. So a step must leave a finished state as it is.
+    """
+
+    def advance(last: tuple[State, Array]) -> tuple[State, Array]:
+        state, again = step(last[0])
+        return state, for_any(again)
+
+    return while_loop(lambda last: last[1], advance, (state, xp.ones((), bool)))[0]
 
 
 def fori_loop(
@@ -85,8 +95,6 @@ def fori_loop(
 
 def branch(flag: Array, function: Callable[[State], State], state: State) -> State:
     """``function(state)`` if the flag is set, else ``state``. Under vmap it always runs."""
-    if isinstance(flag, Stack):
-        return narrowed(flag, function, state)
     if is_hosted():
         return function(state) if flag else state
     return lax.cond(flag, lambda x: varying(function(x)), varying, state)
@@ -94,12 +102,12 @@ def branch(flag: Array, function: Callable[[State], State], state: State) -> Sta
 
 def may_hold(flag: Array) -> bool:
     """Whether work for members with the flag is needed. Only NumPy can tell that it is not."""
-    return not is_hosted() or for_any(flag)
+    return not is_hosted() or bool(flag)
 
 
-def unless_idle(flag: Array, function: Callable[[State], State], state: State) -> State:
-    """`branch`, but under vmap it runs for every member if any has the flag, and else for none."""
-    return branch(flag if is_hosted() else any_member(flag), function, state)
+def for_any(flag: Array) -> Array:
+    """The flag; under vmap, whether any member has it, so that a `branch` on it stays one."""
+    return flag if is_hosted() else any_member(flag)
 
 
 def settled(state: State) -> State:
@@ -183,3 +191,15 @@ def power_of_two(x: Array) -> Array:
     integer = np.dtype(f"int{info.bits}")
     exponent = np.array(((1 << info.nexp) - 1) << info.nmant, integer)
     return (x.view(integer) & exponent).view(x.dtype)
+
+
+def exponent_of(x: Array) -> Array:
+    """The integer e with `power_of_two` (x) = 2^e."""
+    info = np.finfo(x.dtype)
+    return (x.view(np.dtype(f"int{info.bits}")) >> info.nmant) + info.minexp - 1
+
+
+def two_to(exponent: Array) -> Array:
+    """2^e exactly, or zero where it would underflow, in the float as wide as the integer."""
+    info = np.finfo(np.dtype(f"float{8 * exponent.dtype.itemsize}"))
+    return (xp.maximum(exponent + 1 - info.minexp, 0) << info.nmant).view(info.dtype)

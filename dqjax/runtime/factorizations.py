@@ -15,15 +15,15 @@ from jax.custom_batching import custom_vmap
 
 from dqjax.algebra.promotion import lenient
 from dqjax.runtime.backend import is_hosted, matmul, while_loop, xp
-from dqjax.runtime.cores import in_shares
 from dqjax.runtime.devices import varying
-from dqjax.runtime.host import called_back, with_numpy
 from dqjax.runtime.lowering import Destination, deferred
-from dqjax.runtime.stacks import Stack, each
+from dqjax.runtime.qr_algorithm import qr_schur, triangular_eigenvectors
 
 Result = TypeVar("Result")
 
 _BLOCK = 64  # columns of work space, enough for LAPACK's blocked methods
+# Above this order a GPU's own eigensolver, a matrix at a time, replaces the batched QR algorithm.
+_LARGEST_BATCHED = 128
 
 
 def _routine(name: str, matrix: Array) -> Any:
@@ -32,17 +32,14 @@ def _routine(name: str, matrix: Array) -> Any:
     return get_lapack_funcs(name, (matrix,))
 
 
-def one_by_one(
-    function: Callable[..., Result], shared: Callable[..., Result] | None = None
-) -> Callable[..., Result]:
+def one_by_one(function: Callable[..., Result]) -> Callable[..., Result]:
     """A call to LAPACK that under vmap, on a CPU, takes the members in turn.
 
     Given a batch, JAX blocks a thread of XLA's pool until others have done the work. Two such calls
-    side by side on two cores wait for each other for ever. ``shared`` is NumPy's function for a
-    batch of matrices, if the work is long enough to hand to Python's threads instead.
+    side by side on two cores wait for each other for ever.
     """
     if is_hosted():
-        return partial(each, function)
+        return function
     wrapped = custom_vmap(lenient(lambda *arguments: function(*arguments)))  # with no keywords
 
     @wrapped.def_vmap
@@ -59,22 +56,10 @@ def one_by_one(
             )
 
         in_turn = partial(lax.map, member, jnp.arange(size, dtype=np.uint32))
-        on_cpu = in_turn if shared is None else partial(_by_threads, shared, wrapped, *arguments)
-        result = lax.platform_dependent(cpu=on_cpu, default=together)
+        result = lax.platform_dependent(cpu=in_turn, default=together)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
-
-
-def _by_threads(shared: Callable[..., Result], one: Callable[..., Result], batch: Array) -> Result:
-    types = jax.eval_shape(partial(lax.map, one), batch)
-
-    def choose(destination: Destination, batch: Array, _: Result) -> Result:
-        if destination.exported:
-            return lax.map(one, batch)
-        return called_back(partial(with_numpy, partial(in_shares, shared)), types, batch)
-
-    return deferred(choose, batch, varying(jax.tree.map(jnp.zeros_like, types)))
 
 
 @one_by_one
@@ -124,66 +109,43 @@ class Factors(NamedTuple):
         return _by_transpose(self.triangles, b)[back]
 
 
-def _or_nan(function: Callable[..., Result], failed: Result, *arguments: Array) -> Result:
-    try:
-        return function(*arguments)
-    except np.linalg.LinAlgError:
-        return jax.tree.map(lambda x: x * np.nan, failed)
-
-
-def solve(matrix: Array, b: Array) -> Array:
-    """The x with matrix @ x = b, for many columns."""
-    if is_hosted():  # SciPy's threads would contend with those of the products around it
-        return each(partial(_or_nan, xp.linalg.solve), b, matrix, b)
-    return Factors.of(matrix).solve(b)
-
-
 def solve_upper(triangle: Array, b: Array) -> Array:
     """The x with triangle @ x = b."""
     if is_hosted():
-        return each(lambda T, b: _routine("trtrs", T)(T, b)[0], triangle, b)
+        return _routine("trtrs", triangle)(triangle, b)[0]
     return one_by_one(partial(lax.linalg.triangular_solve, left_side=True))(triangle, b)
 
 
-def no_tpu() -> Array:
-    """Zero. A program that uses it before `schur` or `eig_inside` says why a TPU will not do."""
-
-    def check(destination: Destination, _: None, zero: Array) -> Array:
-        if destination.platform == "tpu":
-            raise NotImplementedError(
-                "this solver may need a general eigendecomposition, which JAX does not have on a "
-                'TPU. Use dominant_eig(A, method="squaring"), a power method, or eigh.'
-            )
-        return zero
-
-    return deferred(check, None, jnp.zeros((), np.int32))
+def orthonormal(columns: Array) -> Array:
+    """The Q of a QR factorisation."""
+    return one_by_one(lambda x: xp.linalg.qr(x)[0])(columns)
 
 
-def eig(matrix: Array) -> tuple[Array, Array]:
+def singular_values(matrix: Array) -> Array:
+    return one_by_one(partial(xp.linalg.svd, compute_uv=False))(finite(matrix))
+
+
+def _has_own_eig(destination: Destination, order: int) -> bool:
+    """Whether to call a GPU's library, which an exported program may not."""
+    return destination.platform == "gpu" and not destination.exported and order > _LARGEST_BATCHED
+
+
+def _eig(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a complex matrix, and its unit eigenvectors in columns."""
-    if isinstance(matrix, Stack):
-        value, vectors = map(Stack, _eig_of_batch(matrix.array))
-    else:
-        value, vectors = one_by_one(_eig, _eig_of_batch)(matrix)
-    return value, vectors
 
+    def choose(destination: Destination, matrix: Array, _: object) -> tuple[Array, Array]:
+        if destination.platform == "cpu" or _has_own_eig(destination, len(matrix)):
+            return one_by_one(lambda x: tuple(jnp.linalg.eig(x)))(matrix)  # type: ignore[return-value]
+        T, Q = qr_schur(matrix, jnp.zeros(len(matrix), np.int32))
+        return jnp.diagonal(T), matmul(Q, triangular_eigenvectors(T))
 
-def _eig(matrix: Array) -> tuple[Any, ...]:
-    return _or_nan(lambda x: tuple(xp.linalg.eig(x)), (matrix[0], matrix), matrix)
-
-
-def single_eig(matrix: Array) -> tuple[Array, Array]:
-    """`eig` on the host in single precision, which NumPy's own would widen."""
-    single = matrix.astype(np.complex64)
-    value, _, vectors, failed = _routine("geev", single)(single, 0, 1, _BLOCK * len(single))
-    return (value * np.nan if failed else value), vectors
-
-
-def _eig_of_batch(batch: np.ndarray) -> tuple[Any, ...]:
+    if not is_hosted():
+        return deferred(choose, matrix, varying((matrix[0], matrix)))
     try:
-        return tuple(np.linalg.eig(batch))
-    except np.linalg.LinAlgError:  # one member must not fail the others
-        return tuple(map(np.stack, zip(*(with_numpy(_eig, x) for x in batch), strict=True)))
+        value, vectors = xp.linalg.eig(matrix)
+    except np.linalg.LinAlgError:
+        return matrix[0] * np.nan, matrix * np.nan
+    return value, vectors
 
 
 def eig_inside(matrix: Array, inside: Array) -> tuple[Array, Array]:
@@ -195,7 +157,7 @@ def eig_inside(matrix: Array, inside: Array) -> tuple[Array, Array]:
     # reflection there is nothing to balance.
     both = (inside[:, None] & inside).astype(matrix.dtype)
     mirror = xp.eye(len(inside), dtype=matrix.dtype) - both * (2 / inside.sum().astype(both.dtype))
-    value, vectors = xp.linalg.eig(matmul(mirror, matmul(finite(matrix) * both, mirror)))
+    value, vectors = _eig(matmul(mirror, matmul(finite(matrix) * both, mirror)))
     outside = xp.where(inside[:, None], xp.abs(vectors) ** 2, 0).sum(0) < 0.5
     order = xp.argsort(outside, stable=True)[xp.argsort(xp.argsort(~inside, stable=True))]
     return value[order], matmul(mirror, vectors[:, order])
@@ -203,15 +165,8 @@ def eig_inside(matrix: Array, inside: Array) -> tuple[Array, Array]:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues of a Hermitian matrix, and its eigenvectors in columns."""
-    value, vectors = (xp.linalg.eigh if is_hosted() else one_by_one(jnp.linalg.eigh))(
-        finite(matrix)
-    )
+    value, vectors = one_by_one(xp.linalg.eigh)(finite(matrix))
     return value, vectors
-
-
-def _schur_on_host(matrix: Array) -> tuple[Array, Array]:
-    T, *_, Q, _, failed = _routine("gees", matrix)(bool, matrix, lwork=_BLOCK * len(matrix))
-    return (T * np.nan if failed else T), Q
 
 
 def schur(matrix: Array, block: Array) -> tuple[Array, Array]:
@@ -219,28 +174,40 @@ def schur(matrix: Array, block: Array) -> tuple[Array, Array]:
 
     ``block`` labels the rows, in increasing runs. Q is block diagonal, so the blocks stay put.
     """
+
+    def choose(destination: Destination, block: Array, state: Any) -> tuple[Array, Array]:
+        if destination.platform == "cpu":
+            return _schur_by_lapack(state[0])
+        if _has_own_eig(destination, len(block)):
+            return _schur_by_eig(state[0], block)
+        return qr_schur(state[0], block)
+
+    matrix = finite(matrix)
+    if is_hosted():
+        return _schur_by_lapack(matrix)
+    return deferred(choose, block, varying((matrix, matrix)))
+
+
+def _schur_by_lapack(matrix: Array) -> tuple[Array, Array]:
     # LAPACK would move a row or column that is zero off the diagonal, and so mix the blocks.
     # Entries far too small to matter, above the diagonal, leave it none to move.
     info, index = np.finfo(matrix.dtype), xp.arange(len(matrix))
     above, filler = index[:, None] < index, float(info.tiny / info.eps)
-    filled = xp.where(above & (matrix == 0), filler, finite(matrix))
+    filled = xp.where(above & (matrix == 0), filler, matrix)
     if is_hosted():
-        T, Q = each(_schur_on_host, filled)
+        T, *_, Q, _, failed = _routine("gees", filled)(bool, filled, lwork=_BLOCK * len(filled))
+        T = T * np.nan if failed else T
     else:
-        T, Q = lax.platform_dependent(
-            filled,
-            block,
-            cpu=lambda x, _: tuple(one_by_one(lax.linalg.schur)(x)),
-            default=schur_by_eig,
-        )
-    return xp.where(above & (xp.abs(T) <= len(T) * filler), 0, xp.triu(T)), Q
+        T, Q = one_by_one(lax.linalg.schur)(filled)
+    negligible = xp.abs(T.real) + xp.abs(T.imag) <= len(T) * filler
+    return xp.where(above & negligible, 0, xp.triu(T)), Q
 
 
 # What QR leaves below the diagonal counts as zero up to this many rounding errors.
 _DEFLATION = 32
 
 
-def schur_by_eig(matrix: Array, block: Array) -> tuple[Array, Array]:
+def _schur_by_eig(matrix: Array, block: Array) -> tuple[Array, Array]:
     """`schur` where JAX has only `eig`: orthonormalised eigenvectors are Schur vectors.
 
     Those after a nearly dependent one are inaccurate, so they are found again from what is left.
@@ -257,9 +224,10 @@ def schur_by_eig(matrix: Array, block: Array) -> tuple[Array, Array]:
         first = jnp.argmax(unfinished(T))
         active = same[first] & (index >= first)
         vectors = jnp.where(active[:, None] & active, eig_inside(T, active)[1], jnp.diag(~active))
-        U = jnp.linalg.qr(vectors)[0]
+        U = orthonormal(vectors)
         T = matmul(U.conj().T, matmul(T, U))
         return jnp.where((index[:, None] > index) & (index <= first), 0, T), matmul(Q, U)
 
     start = matrix, jnp.eye(len(matrix), dtype=matrix.dtype)
-    return while_loop(lambda state: unfinished(state[0]).any(), deflate, start)
+    T, Q = while_loop(lambda state: unfinished(state[0]).any(), deflate, start)
+    return jnp.triu(T), Q

@@ -19,7 +19,6 @@ from dqjax.runtime.backend import branch, fori_loop, is_hosted, select, while_lo
 from dqjax.runtime.devices import mesh_of, on_each_device, varying
 from dqjax.runtime.lowering import Destination, deferred
 from dqjax.runtime.memory import require_memory, size_of
-from dqjax.runtime.stacks import singly_if_few
 
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")
@@ -27,10 +26,9 @@ _Flagged = tuple[Array, list[Array]]  # which members need the work, and what st
 
 # An accelerator's chunk has this much work space, if no member needs more by itself.
 _CHUNK_BYTES = 2**28
-# A chunk runs in full however few members are in it, so work that few need goes in small ones.
-_RARE_SHARE = 64
-
-
+# A chunk runs in full however few members are in it. So work that few need takes this share of a
+# batch at a time, but no fewer members than it takes to keep an accelerator busy.
+_RARE_SHARE, _FEWEST = 64, 64
 # A chunk that steps on a CPU fits a second-level cache of 512 KiB.
 _CACHE_BYTES, _MOST_TOGETHER = 400_000, 48
 _SPELL = 100  # steps
@@ -42,7 +40,6 @@ class Cost(NamedTuple):
     space: int = 0  # bytes, beyond a few copies of its arguments
     rare: bool = True  # whether few members are expected to need it
     on_cpu: int = 1  # members that a CPU takes together
-    by_numpy: int = 0  # or those that NumPy does, if it has the work of a program for a CPU
     alone: bool = False  # whether even an accelerator must take them one at a time
     lockstep: bool = False  # whether a batch on a mesh stays sharded as it is, and steps together
 
@@ -66,7 +63,7 @@ def when(
 ) -> State:
     """``function(fixed, state)`` if needed, else ``state``. It may not close over traced arrays."""
     if is_hosted():
-        return branch(needed, partial(singly_if_few, function, fixed), state)
+        return branch(needed, partial(function, fixed), state)
     leaves, tree = jax.tree.flatten(fixed)
 
     @jax.jit  # so that it is traced once, and not again for each batch axis
@@ -164,24 +161,14 @@ def _on_one_device(
     require_memory(size_of(state) + cost.space, f"a batch of {size:,}")
     member = cost.space + 4 * size_of((_marked(own, leaves), state)) // size
 
-    def in_chunks(chunk: int, access: _Access, fixed: _Flagged, state: State) -> State:
-        return _in_chunks(work, min(chunk, size), access, own, *fixed, state)
+    def in_chunks(destination: Destination, fixed: _Flagged, state: State) -> State:
+        if destination.platform == "cpu":
+            return _in_chunks(work, min(cost.on_cpu, size), _ON_CPU, own, *fixed, state)
+        most = 1 if cost.alone else max(size // _RARE_SHARE, _FEWEST) if cost.rare else size
+        chunk = max(1, min(size, most, _CHUNK_BYTES // member))
+        return _in_chunks(work, chunk, _ON_ACCELERATOR, own, *fixed, state)
 
-    def accelerated(_: Destination, fixed: _Flagged, state: State) -> State:
-        most = 1 if cost.alone else size // _RARE_SHARE if cost.rare else size
-        return in_chunks(max(1, min(most, _CHUNK_BYTES // member)), _ON_ACCELERATOR, fixed, state)
-
-    def by_numpy(destination: Destination, fixed: _Flagged, state: State) -> State:
-        chunk = cost.on_cpu if destination.exported else cost.by_numpy
-        return in_chunks(chunk, _ON_CPU, fixed, state)
-
-    compiled = partial(in_chunks, cost.on_cpu, _ON_CPU)
-    return lax.platform_dependent(
-        (needed, leaves),
-        varying(state),
-        cpu=partial(deferred, by_numpy) if cost.by_numpy else compiled,
-        default=partial(deferred, accelerated),
-    )
+    return deferred(in_chunks, (needed, leaves), varying(state))
 
 
 def _in_chunks(

@@ -25,7 +25,7 @@ from dqjax.runtime.backend import select
 from dqjax.runtime.devices import each_member
 from dqjax.runtime.host import through_host, widened
 from dqjax.runtime.members import Cost, when
-from dqjax.solvers.dense.spectrum import SMALL, can_fall_back, together, work_space
+from dqjax.solvers.dense.limits import SMALL, can_fall_back, together, work_space
 from dqjax.solvers.linear.correction import neumann
 from dqjax.solvers.linear.tangents import (
     LEAST_GAP,

@@ -13,10 +13,11 @@ from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.runtime.backend import xp
-from dqjax.runtime.factorizations import finite
+from dqjax.runtime.factorizations import finite, singular_values
 from dqjax.solvers.dense.clusters import decompose
+from dqjax.solvers.dense.limits import require_factorisation
 from dqjax.solvers.dense.reduction import Reduction, reduce
-from dqjax.solvers.dense.spectrum import Structure, balanced, require_factorisation
+from dqjax.solvers.dense.spectrum import Structure, balanced
 from dqjax.solvers.driver import for_each_matrix
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import length, width
@@ -233,7 +234,7 @@ def _diagnose(problem: Problem) -> Diagnosis:
     doubt |= (defective & (actions[0] <= tol)) | (duals.doubt & ~defective & ~tied.any())
     rank = xp.maximum((actions > xp.minimum(actions[0] / 2, eps**0.5)).sum() // copies, 1)
     second = xp.where(others, xp.abs(values), 0).max()
-    order = xp.argsort(xp.where(found.chosen, -merit, np.inf), stable=True)[: matrix.n]
+    order = xp.argsort(xp.where(clusters.upper, -merit, np.inf), stable=True)[: matrix.n]
     dtype = rule.precision.dtype
     return Diagnosis(
         verdict.astype(np.int32),
@@ -256,7 +257,7 @@ def _actions(reduction: Reduction, top: Array) -> Array:
     # Between blocks any action counts, however weak the arcs that carry it.
     size = length(E.T)
     E = E / xp.where((size > 0) & ~reduction.clean & ~found.defective, size, 1)
-    return xp.linalg.svd(finite(E), compute_uv=False)
+    return singular_values(E)
 
 
 def _dual_copies(reduction: Reduction, top: Array, real: Array, tol: Array, eps: float) -> _Copies:
@@ -271,7 +272,7 @@ def _dual_copies(reduction: Reduction, top: Array, real: Array, tol: Array, eps:
     members, value = clusters.tied[mode], found.value[mode]
     action = xp.where(members[:, None] & members, finite(found.solved.coupling), 0)
     action += xp.diag(xp.where(members, xp.diagonal(found.T) - value, 0))
-    singular = xp.linalg.svd(action, compute_uv=False)
+    singular = singular_values(action)
     near, counted = (
         tol * xp.maximum(1, xp.abs(value)),
         found.defective[mode] & (singular > found.radius[mode]),

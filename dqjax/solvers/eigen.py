@@ -6,13 +6,14 @@ from jax.typing import ArrayLike
 from dqjax.algebra.promotion import lenient
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
-from dqjax.solvers.dense.spectrum import require_factorisation
+from dqjax.solvers.dense.limits import require_factorisation
 from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import solve
-from dqjax.solvers.plans import dominant_plan, leading_plan, unitary_plan, whole_plan
+from dqjax.solvers.plans import plan
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem, checked_count
 from dqjax.solvers.solution import Solution
+from dqjax.solvers.stages import DENSE, HERMITIAN
 
 
 @lenient
@@ -46,10 +47,9 @@ def dominant_eig(
     1.5000 + 0.8660i + (0.0000 + 0.0000i)ε
     """
     A = complexified(as_operator(A))
-    request = checked_request(A, 1, "LM", None, max_iter, allow_defective)._replace(single=True)
-    return solve(
-        Problem.checked(A, tol, key), request, dominant_plan(A, request, method), Strategy.DOMINANT
-    )
+    request = checked_request(A, 1, "LM", None, max_iter, allow_defective)
+    request = request._replace(single=True, automatic=method == "auto")
+    return solve(Problem.checked(A, tol, key), request, plan(A, request, method), Strategy.DOMINANT)
 
 
 @lenient
@@ -77,9 +77,7 @@ def eigs(
     """
     A = complexified(as_operator(A))
     request = checked_request(A, k, which, sigma, max_iter, allow_defective)
-    return solve(
-        Problem.checked(A, tol, key, sigma), request, leading_plan(A, request), Strategy.ANY
-    )
+    return solve(Problem.checked(A, tol, key, sigma), request, plan(A, request), Strategy.ANY)
 
 
 @lenient
@@ -91,7 +89,7 @@ def eig(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
     """
     A = complexified(as_operator(A))
     require_factorisation(A, results=1)
-    return solve(Problem.checked(A, tol), Request(A.n), whole_plan(A), Strategy.ANY)
+    return solve(Problem.checked(A, tol), Request(A.n), [DENSE], Strategy.ANY)
 
 
 @lenient
@@ -102,7 +100,7 @@ def eigh(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
     """
     A = as_operator(A)
     require_factorisation(A, results=1)
-    return solve(Problem.checked(A, tol), Request(A.n, "SR"), unitary_plan(A), Strategy.ANY)
+    return solve(Problem.checked(A, tol), Request(A.n, "SR"), [HERMITIAN], Strategy.ANY)
 
 
 def checked_request(

@@ -6,7 +6,7 @@ each Sylvester equation is a run of triangular solves.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import jax
@@ -26,10 +26,10 @@ from dqjax.operators.protocol import LinearMap
 from dqjax.operators.structure import connected_labels
 from dqjax.runtime.backend import fori_loop, matmul
 from dqjax.runtime.devices import each_member
-from dqjax.runtime.factorizations import finite, no_tpu
+from dqjax.runtime.factorizations import finite
 from dqjax.runtime.members import Cost, bounded
 from dqjax.solvers.dense.clusters import decompose
-from dqjax.solvers.dense.spectrum import require_factorisation, work_space
+from dqjax.solvers.dense.limits import require_factorisation, work_space
 from dqjax.solvers.linear.correction import shifted
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import all_spanned, from_rows, to_matrix, width
@@ -111,11 +111,8 @@ def _from_part(A: LinearMap, part: Array) -> Dual:
 @lenient
 def _decompose_batch(A: LinearMap, P_s: Array | None) -> JordanForm:
     ndims = A.core_ndims() + [2 + len(A.ring.tail)] * (P_s is not None)
-    zero = no_tpu() if P_s is None else 0
-    result = each_member(
-        partial(bounded, _decompose, Cost(work_space(A), rare=False)), (A, P_s), ndims
-    )
-    return replace(result, labels=result.labels + zero)
+    one = partial(bounded, _decompose, Cost(work_space(A), rare=False))
+    return each_member(one, (A, P_s), ndims)
 
 
 @_decompose_batch.defjvp

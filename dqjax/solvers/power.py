@@ -19,13 +19,14 @@ from dqjax.operators.dense import MatrixLike, as_operator
 from dqjax.runtime.backend import select, settled, while_loop
 from dqjax.runtime.members import iterate
 from dqjax.solvers.derivative import Strategy
-from dqjax.solvers.driver import Plan, Stage, solve
+from dqjax.solvers.driver import solve
 from dqjax.solvers.iterates import RUNNING, Iterate, Iterates, first_iterate
 from dqjax.solvers.rules.certify import Candidate, blank_solution, certify, code
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem, checked_count
 from dqjax.solvers.rules.rows import Parts
 from dqjax.solvers.solution import Solution, Status
+from dqjax.solvers.stages import Stage
 
 
 @lenient
@@ -90,8 +91,8 @@ class _State(NamedTuple):
 def _run(problem: Problem, max_iter: int, history: bool, adjoint: bool) -> Solution:
     steps = checked_count("max_iter", max_iter)
     request = Request(max_products=steps, single=True, history=bool(history))
-    stage = Stage(_algorithm_2 if adjoint and problem.A.ring.tail else _algorithm_1, None)
-    return solve(problem, request, Plan([stage]), Strategy.DOMINANT)
+    stage = Stage(_algorithm_2 if adjoint and problem.A.ring.tail else _algorithm_1)
+    return solve(problem, request, [stage], Strategy.DOMINANT)
 
 
 def _step(adjoint: bool, max_iter: int, fixed: tuple[Iterates, Array], state: _State) -> _State:

@@ -28,15 +28,16 @@ from dqjax.runtime.devices import each_member
 from dqjax.runtime.factorizations import one_by_one
 from dqjax.solvers.dense.clusters import mean
 from dqjax.solvers.derivative import Strategy
-from dqjax.solvers.driver import Plan, solve, solve_frozen
+from dqjax.solvers.driver import solve, solve_frozen
 from dqjax.solvers.eigen import checked_request
 from dqjax.solvers.krylov.projection import asymmetry
-from dqjax.solvers.plans import is_factorised, leading_plan, unitary_plan
+from dqjax.solvers.plans import is_factorised, plan
 from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status, solution_ndims
+from dqjax.solvers.stages import HERMITIAN, Stage
 
 # An iterative solve looks this far past the k-th eigenvalue for its copies.
 _SPARE = 8
@@ -88,12 +89,14 @@ class _Job(NamedTuple):
     request: Request
     hermitian: bool
 
-    def plan(self, A: LinearMap) -> Plan:
-        unitary = self.hermitian and is_factorised(A, self.request)
-        return unitary_plan(A) if unitary else leading_plan(A, self.request)
+    def plan(self, A: LinearMap) -> tuple[Stage, ...]:
+        stages = plan(A, self.request)
+        return (HERMITIAN,) if self.hermitian and is_factorised(A, self.request) else stages
 
 
 def _values(job: _Job, problem: Problem) -> DualComplex:
+    if job.hermitian and is_factorised(problem.A, job.request):
+        job = job._replace(request=job.request._replace(automatic=False))
     if not is_concrete(problem):
         return _each_traced(job, problem)
     values, status = _each_read(

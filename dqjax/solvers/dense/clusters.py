@@ -11,19 +11,23 @@ matrix.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from dqjax.operators.structure import block_labels, connected_labels
-from dqjax.runtime.backend import branch, fori_loop, while_loop, xp
+from dqjax.runtime.backend import branch, for_any, fori_loop, until_all_done, xp
 from dqjax.runtime.factorizations import schur
 from dqjax.solvers.dense.substitution import Solved, standard_vectors
-from dqjax.solvers.rules.rows import length
+from dqjax.solvers.rules.rows import length, rough_abs
 
 # Copies that act on each other by more than this many times their uncertainty are defective.
 _SEMISIMPLE = 4
+_NEAREST = 1 + 2**-20  # a compiler may round one distance in two ways
+# The eigenvalues of a Hermitian matrix that count as one may span this share of the tolerance,
+# which their residuals use up.
+WIDEST = 3 / 4
 
 
 def roundings(order: int) -> float:
@@ -40,12 +44,19 @@ def mean(members: Array, x: Array) -> Array:
     return xp.where(members, x, 0).sum(1) / members.sum(1).astype(x.real.dtype)
 
 
+class Symmetry(NamedTuple):
+    """Whether a matrix is Hermitian, and the relative tolerance of its residuals."""
+
+    hermitian: Array
+    tolerance: float
+
+
 class Clusters(NamedTuple):
     """One entry for each eigenvalue, in the order of the Schur form."""
 
     label: Array  # equal within a cluster
     real: Array  # whether the cluster is paired and lies on the real axis
-    upper: Array  # whether it is in the half of its cluster that stands for the matrix
+    upper: Array  # whether it stands for the matrix: the upper half, or every other one if real
     centre: Array  # in the upper half plane if paired. A mean is accurate even for a Jordan block
     spread: Array  # the distance from the centre to the furthest member
     condition: Array
@@ -72,6 +83,8 @@ class Decomposition(NamedTuple):
     clusters: Clusters
     solved: Solved  # for the diagonal blocks of T alone
 
+    defective: Array
+
     @property
     def radius(self) -> Array:
         """How far rounding may have moved each cluster."""
@@ -83,12 +96,6 @@ class Decomposition(NamedTuple):
         return self.clusters.same.sum(1) > 1 + self.paired
 
     @property
-    def defective(self) -> Array:
-        Z, E = self.solved
-        coupling = most(self.clusters.same, length(E.T) / xp.abs(xp.diagonal(Z)))
-        return self.several & ~(coupling + self.clusters.spread <= _SEMISIMPLE * self.radius)
-
-    @property
     def value(self) -> Array:
         """A simple eigenvalue as it was computed, and a repeated one by its cluster's centre."""
         clusters = self.clusters
@@ -96,15 +103,14 @@ class Decomposition(NamedTuple):
         centre = xp.where(clusters.real, centre.real, centre)
         return xp.where(self.several, centre, xp.diagonal(self.T))
 
-    @property
-    def chosen(self) -> Array:
-        """The places that stand for the matrix. The first of a real pair has the better vector."""
-        first = self.clusters.label == xp.arange(len(self.T))
-        return xp.where(self.clusters.real & ~self.several, first, self.clusters.upper)
-
 
 def decompose(
-    matrix: Array, reach: Array, paired: Array, eps: float, floor: Array | float
+    matrix: Array,
+    reach: Array,
+    paired: Array,
+    eps: float,
+    floor: Array | float,
+    symmetry: Symmetry | None = None,
 ) -> Decomposition:
     """The decomposition of a matrix that is zero outside the transitive relation ``reach``.
 
@@ -113,72 +119,100 @@ def decompose(
     """
     labels = block_labels(reach)
     order = xp.argsort(labels, stable=True)
-    labels, paired, matrix = labels[order], paired[order], matrix[order][:, order]
-    block = labels[:, None] == labels
-    T, Q = schur(matrix, labels)
-    inner = xp.where(block, T, 0)
-    peak = most(block, xp.abs(inner).max(0))
+    labels, paired = labels[order], paired[order]
+    block, index = labels[:, None] == labels, xp.arange(len(labels), dtype=np.int32)
+    T, Q = schur(matrix[order[:, None], order], labels)
+    if symmetry is not None:
+        T = xp.where(symmetry.hermitian, xp.where(index[:, None] == index, T.real, 0), T)
+    inner, values = xp.where(block, T, 0), xp.diagonal(T)
+    peak = most(block, rough_abs(inner).max(0))
     size = peak * length(inner.T * (1 / xp.where(peak > 0, peak, 1))[:, None])
     noise = eps * most(block, xp.maximum(size, xp.broadcast_to(floor, len(T))[order]))
+    no = xp.zeros(len(T), bool)
+    alone = Clusters(index, no, ~no, _folded(values, paired), 0 * noise, 0 * noise + 1)
+    found = Decomposition(order, T, Q, block, paired, noise, alone, Solved(T, T), no)
+    runs = None if symmetry is None else _runs(found, WIDEST * symmetry.tolerance / eps)
 
-    no, values = xp.zeros(len(T), bool), xp.diagonal(T)
-    alone = Clusters(xp.arange(len(T), dtype=np.int32), no, ~no, values, 0 * noise, 0 * noise + 1)
-    alone = alone._replace(centre=_folded(values, paired))
-
-    def grow(state: tuple[Decomposition, Array, Array]) -> tuple[Decomposition, Array, Array]:
-        found, _, first = state
-        old, new = found.clusters, _merged(found)
+    def grow(state: tuple[Clusters, Solved, Array]) -> tuple[Any, Array]:
+        old, solved, first = state
+        joins, nearest = _joins(found._replace(clusters=old))
+        joins = joins if symmetry is None else xp.where(symmetry.hermitian, runs, joins)
+        new = _merged(found._replace(clusters=old), joins, nearest)
         changed = first | xp.any((new.label != old.label) | (new.real != old.real))
-        found = branch(changed, _conditioned, found._replace(clusters=new))
-        return found, changed, xp.zeros_like(first)
+        condition, solved = branch(
+            for_any(changed),
+            lambda last: _conditioned(inner, new, last[1]),
+            (old.condition, solved),
+        )
+        return (new._replace(condition=condition), solved, xp.zeros((), bool)), changed
 
-    start = Decomposition(order, T, Q, block, paired, noise, alone, Solved(T, T))
-    return while_loop(lambda state: state[1], grow, (start, ~no[0], ~no[0]))[0]
+    clusters, solved, _ = until_all_done(grow, (alone, found.solved, xp.ones((), bool)))
+    found = found._replace(clusters=clusters, solved=solved)
+    coupling = most(clusters.same, length(solved.coupling.T) / xp.diagonal(solved.vectors).real)
+    defective = found.several & ~(coupling + clusters.spread <= _SEMISIMPLE * found.radius)
+    return found._replace(defective=defective & (symmetry is None or ~symmetry.hermitian))
 
 
 def _folded(values: Array, paired: Array) -> Array:
     return xp.where(paired & (values.imag < 0), values.conj(), values)
 
 
-def _merged(found: Decomposition) -> Clusters:
-    """The clusters after each that must has joined its nearest neighbour, or its own conjugate."""
-    old, paired, values, radius = found.clusters, found.paired, xp.diagonal(found.T), found.radius
-    distance = xp.where(found.block & ~old.same, xp.abs(old.centre[:, None] - old.centre), xp.inf)
-    nearest = distance.min(1)
-    odd = paired & (old.same.sum(1) % 2 == 1)
-    reached = distance <= radius[:, None] + xp.maximum(old.spread[:, None], old.spread)
-    joins = (distance == nearest[:, None]) & (reached | odd[:, None]) & found.block
-    joins |= distance <= roundings(len(values)) * found.noise
-    label = connected_labels(old.same | joins | joins.T)
+def _runs(found: Decomposition, widest: float) -> Array:
+    """Which real eigenvalues rounding cannot part, in runs no wider than ``widest`` errors."""
+    x, index = xp.diagonal(found.T).real, xp.arange(len(found.T))
+    lower = found.block & ((x < x[:, None]) | ((x == x[:, None]) & (index < index[:, None])))
+    previous = xp.where(lower, x, -np.inf).max(1)
+    second = found.paired & (lower.sum(1) % 2 == 1)
+    starts = ~second & (x - previous > roundings(len(x)) * found.noise)
+    start = xp.where(starts & (lower | (index == index[:, None])), x, -np.inf).max(1)
+    offset = xp.where(second, previous, x) - start
+    piece = xp.where(offset > 0, xp.floor(offset / (widest * found.noise)), 0)
+    return found.block & (start == start[:, None]) & (piece == piece[:, None])
 
+
+def _joins(found: Decomposition) -> tuple[Array, Array]:
+    """Which clusters must join, and the distance from each to its nearest neighbour."""
+    old, unit = found.clusters, xp.where(found.noise > 0, found.noise, 1)
+    x, y = old.centre.real, old.centre.imag
+    distance = unit * xp.sqrt(((x[:, None] - x) / unit) ** 2 + ((y[:, None] - y) / unit) ** 2)
+    distance = xp.where(found.block & ~old.same, distance, xp.inf)
+    nearest = distance.min(1)
+    odd = found.paired & (old.same.sum(1) % 2 == 1)
+    reached = distance <= found.radius[:, None] + xp.maximum(old.spread[:, None], old.spread)
+    joins = (distance <= nearest[:, None] * _NEAREST) & (reached | odd[:, None]) & found.block
+    joins |= distance <= roundings(len(unit)) * found.noise
+    return old.same | joins | joins.T, nearest
+
+
+def _merged(found: Decomposition, joins: Array, nearest: Array) -> Clusters:
+    """The clusters after those joins, and after any that must has joined its own conjugate."""
+    old, paired, values = found.clusters, found.paired, xp.diagonal(found.T)
+    label = connected_labels(joins)
     same, folded = label[:, None] == label, _folded(values, paired)
     centre = mean(same, folded)
     spread = most(same, xp.abs(folded - centre))
     # A large radius counts only once no neighbour is nearer than the conjugate.
-    within = xp.where(2 * centre.imag <= nearest, radius, roundings(len(values)) * found.noise)
+    within = xp.where(
+        2 * centre.imag <= nearest, found.radius, roundings(len(values)) * found.noise
+    )
     real = paired & (same & (old.real | (centre.imag <= within + 2 * spread))).any(1)
-    height, index = values.imag, xp.arange(len(values))
+    height, index = xp.where(real, 0, values.imag), xp.arange(len(values))
     above = (height > height[:, None]) | ((height == height[:, None]) & (index < index[:, None]))
-    upper = ~paired | (2 * (same & above).sum(1) < same.sum(1))
+    rank = (same & above).sum(1)
+    upper = ~paired | xp.where(real, rank % 2 == 0, 2 * rank < same.sum(1))
     return Clusters(label, real, upper, centre, spread, old.condition)
 
 
-def _conditioned(found: Decomposition) -> Decomposition:
-    """With the vectors of the clusters, and their condition numbers from both sides."""
-    clusters = found.clusters
+def _conditioned(T: Array, clusters: Clusters, like: Solved) -> tuple[Array, Solved]:
+    """The condition numbers of the clusters, from both sides, and their right vectors."""
 
-    def side(
-        _: Array, state: tuple[Array, Array, Array, Array, Solved]
-    ) -> tuple[Array, Array, Array, Array, Solved]:
+    def side(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         # Left vectors are the right ones of the matrix mirrored in its other diagonal.
-        T, tied, same = (x[::-1, ::-1].T for x in state[:3])
-        solved = standard_vectors(T, tied, same)
-        growth = length(solved.vectors.T) / xp.abs(xp.diagonal(solved.vectors))
-        return T, tied, same, state[3][::-1] * growth, solved
+        T, label, half, condition = (x[::-1, ::-1].T if x.ndim == 2 else x[::-1] for x in state[:4])
+        Z, E = standard_vectors(T, half[:, None] == half, label[:, None] == label)
+        return T, label, half, condition * length(Z.T) / xp.diagonal(Z).real, Solved(Z, E)
 
-    inner, ones = xp.where(found.block, found.T, 0), xp.ones_like(found.noise)
-    *_, condition, solved = fori_loop(
-        0, 2, side, (inner, clusters.tied, clusters.same, ones, found.solved)
-    )
-    condition = xp.fmin(most(clusters.same, condition), np.finfo(ones.dtype).max ** 0.5)
-    return found._replace(clusters=clusters._replace(condition=condition), solved=solved)
+    half = 2 * clusters.label + (clusters.real | clusters.upper)
+    start = T, clusters.label, half, xp.ones_like(clusters.spread), like
+    *_, condition, solved = fori_loop(0, 2, side, start)
+    return xp.fmin(most(clusters.same, condition), np.finfo(T.dtype).max ** 0.5), solved

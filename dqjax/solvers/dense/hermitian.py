@@ -8,7 +8,7 @@ from jax import Array
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import while_loop, xp
 from dqjax.runtime.members import when
-from dqjax.solvers.dense.clusters import mean, most, roundings
+from dqjax.solvers.dense.clusters import WIDEST, mean, most, roundings
 from dqjax.solvers.dense.pairs import NEGLIGIBLE, Pairs
 from dqjax.solvers.dense.tridiagonal import unitary_eigenvectors
 from dqjax.solvers.rules.matrix import Stored
@@ -24,9 +24,6 @@ from dqjax.solvers.rules.rows import (
     width,
 )
 from dqjax.solvers.rules.stopping import Rule
-
-# Eigenvalues that count as one may span this share of the tolerance, which their residuals use up.
-_WIDEST = 3 / 4
 
 
 def nearly_hermitian(matrix: Stored, eps: float, floor: float = 0.0) -> Array:
@@ -59,7 +56,7 @@ def hermitian_pairs(
     value, U = _by_blocks(ring, S, label, eps * entries)
     scale = xp.maximum(most(block, xp.abs(value)), floor)
     radius = roundings(step * n) * eps * scale
-    group = _groups(value, label, radius, _WIDEST * rule.precision.tolerance * scale)
+    group = _groups(value, label, radius, WIDEST * rule.precision.tolerance * scale)
     same = group[:, None] == group
 
     # In each eigenspace of A_s, the basis that makes A_d diagonal too.

@@ -12,12 +12,13 @@ from jax.typing import DTypeLike
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import matmul, select, xp
 from dqjax.runtime.factorizations import finite
-from dqjax.solvers.dense.clusters import most
-from dqjax.solvers.dense.reduction import eigenbasis, reduce
+from dqjax.solvers.dense.clusters import Symmetry, most
+from dqjax.solvers.dense.eigenbasis import eigenbasis
+from dqjax.solvers.dense.reduction import reduce
 from dqjax.solvers.rules.certify import Candidate, code, verdict
 from dqjax.solvers.rules.matrix import Matrix, Stored
 from dqjax.solvers.rules.ordering import Target, order_values, standard_form
-from dqjax.solvers.rules.rows import Parts, dot, inner, length, scalar_of, width
+from dqjax.solvers.rules.rows import Parts, dot, inner, length, rough_abs, scalar_of, width
 from dqjax.solvers.rules.stopping import Rule, Sizes
 from dqjax.solvers.solution import Status
 
@@ -49,10 +50,10 @@ class Pairs(NamedTuple):
     def take(self, index: Array) -> Pairs:
         return jax.tree.map(lambda x: x[index], self)
 
-    def first(self, ring: Ring, target: Target, eps: float) -> Pairs:
+    def first(self, ring: Ring, target: Target, rule: Rule) -> Pairs:
         """The pairs that the target asks for, in order."""
         value, known = standard_form(ring, self.value), self.claim != Status.DEFECTIVE.value
-        order = order_values(target, self.merit, value, known, self.radius, eps)
+        order = order_values(target, self.merit, value, known, self.radius, rule)
         return self.take(order[: target.request.k])
 
     @property
@@ -66,29 +67,39 @@ def trusted_scale(rule: Rule, largest: Array, floor: float = 0.0) -> Array:
 
 
 def general_pairs(
-    matrix: Stored, reach: Array, rule: Rule, target: Target, eps: float, floor: float = 0.0
+    matrix: Stored,
+    reach: Array,
+    hermitian: Array,
+    rule: Rule,
+    target: Target,
+    eps: float,
+    floor: float = 0.0,
 ) -> Pairs:
     """The n pairs of any matrix. ``reach`` relates its rows; see `decompose` for the rest."""
-    ring = matrix.ring
-    reduction = reduce(matrix.parts, reach, bool(ring.tail), eps, floor)
+    ring, symmetry = matrix.ring, Symmetry(hermitian, rule.precision.tolerance)
+    reduction = reduce(matrix.parts, reach, bool(ring.tail), eps, floor, symmetry)
     found, clean, tie = reduction.standard, reduction.clean, reduction.tie
     clusters = found.clusters
-    basis = eigenbasis(reduction, eps, NEGLIGIBLE * rule.accuracy * rule.scale_d)
+    basis = eigenbasis(
+        reduction, bool(ring.tail), eps, NEGLIGIBLE * rule.accuracy * rule.scale_d, symmetry
+    )
 
     # Where a copy acts on another, that other has no eigenvector, and repeats one that exists.
     place = xp.argsort(~basis.chosen, stable=True)[: matrix.n]
     donors = tie[place] & clean & basis.chosen
     source = xp.where(~clean[place] & donors.any(1), xp.argmax(donors, 1), place)
-    weights, Q = basis.weights[:, source].T, found.Q[xp.argsort(found.order)].T
-    vector = reduction.vectors.map(lambda x: matmul(matmul(weights, finite(x).T), Q))
-    peak = xp.abs(vector.standard).max(1, keepdims=True)
-    vector = Parts(vector.standard / peak, select(clean[source], vector.dual / peak, 0 * peak))
+    X, weights = found.solved.vectors, basis.weights[:, source].T
+    columns = xp.stack([*reduction.vectors, X]).mT
+    sums = xp.stack([weights, weights, reduction.own.coupling[:, source].T])
+    rows = xp.concatenate([matmul(finite(sums), finite(columns)), X.T[source][None]])
+    right, right_dual, image, own = matmul(rows, found.Q[xp.argsort(found.order)].T)
+    scale = 1 / rough_abs(right).max(1, keepdims=True)
+    vector = Parts(right * scale, select(clean[source], right_dual * scale, 0 * scale))
 
     # The dual part of a simple class is the quaternion by which R multiplies its vector.
-    own = matmul(found.solved.vectors.T, Q)
-    image = matmul(finite(reduction.own.coupling[:, source]).T, own)
-    dual = inner(ring, own[source], image) / dot(own[source], own[source])[:, None]
+    dual = inner(ring, own, image) * (1 / dot(own, own))[:, None]
     dual = select(basis.repeated[source], scalar_of(ring, basis.dual[source]), dual)
+    dual = xp.where(hermitian, scalar_of(ring, dual[:, 0].real), dual)
     standard, largest = found.value, xp.abs(clusters.centre).max()
     noise = xp.abs(standard.imag) <= NEGLIGIBLE * rule.precision.tolerance / eps * found.noise
     noise &= clusters.real | (xp.abs(standard.imag) <= found.radius)
@@ -115,5 +126,5 @@ def general_pairs(
         merit[source],
         found.radius[source],
         condition,
-        xp.zeros(matrix.n, bool),
+        hermitian | xp.zeros(matrix.n, bool),
     )

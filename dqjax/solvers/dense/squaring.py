@@ -16,12 +16,13 @@ from dqjax.algebra.quaternion import INDEX, SIGN, TABLE
 from dqjax.algebra.rings import Ring
 from dqjax.operators.dense import Dense
 from dqjax.runtime.backend import (
+    branch,
     complex_of,
+    for_any,
     fori_loop,
     is_hosted,
     matmul,
     select,
-    unless_idle,
     while_loop,
     xp,
 )
@@ -86,7 +87,9 @@ def squaring(request: Request, problem: Problem) -> Solution:
         found = squared(matrix, rule, dense.standard * (1 / rule.unit_s), problem.start())
         return select(acyclic.found, known, found)
 
-    found = unless_idle(~acyclic.found, by_squaring, Squared(acyclic.vector, claim, one, one, zero))
+    found = branch(
+        for_any(~acyclic.found), by_squaring, Squared(acyclic.vector, claim, one, one, zero)
+    )
     candidate = found.candidate._replace(exact=(acyclic.found, acyclic.value))
     return replace(certify(matrix, rule, candidate, sure=False), iterations=found.squarings)
 

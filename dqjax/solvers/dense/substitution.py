@@ -5,14 +5,16 @@ cannot be divided by. What is left over in those rows is the matrix by which the
 other.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import branch, fori_loop, is_hosted, matmul, put, xp
+from dqjax.runtime.backend import complex_of, exponent_of, fori_loop, matmul, put, two_to, xp
 from dqjax.solvers.rules.rows import rough_abs
+
+_PANEL = 32  # rows at most, which take what lies below them from one matrix product
 
 
 class Solved(NamedTuple):
@@ -20,16 +22,79 @@ class Solved(NamedTuple):
     coupling: Array  # what was left over in the tied rows
 
 
-def _from_below(strict: Array, i: Array, vectors: Array) -> Array:
-    """Row i of a strictly upper triangular matrix, times the vectors."""
-    return strict[i, i + 1 :] @ vectors[i + 1 :] if is_hosted() else matmul(strict[i], vectors)
+class _Term(NamedTuple):
+    upper: Array  # strictly upper triangular
+    weights: Array
+    given: Array
 
 
 def _inverse_gaps(T: Array, tied: Array) -> Array:
     values = xp.diagonal(T)
     gaps = values - values[:, None]
-    apart = ~tied & (gaps != 0)
-    return xp.where(apart, 1 / xp.where(apart, gaps, 1), 0)
+    size = rough_abs(gaps)
+    scale = xp.where(~tied & (size > 0), 1 / size, 0)  # so that no square vanishes
+    x, y = gaps.real * scale, gaps.imag * scale
+    return gaps.conj() * scale * (scale / xp.maximum(x * x + y * y, 1 / 2))
+
+
+def _back_substitute(terms: Sequence[_Term], forcing: Array | None) -> tuple[Array, Array]:
+    """The sums S = forcing + Σ upper Y, where each term's unknown is Y = given + weights S.
+
+    Without a forcing, a column that nears overflow is divided by 2^e, and the second result is e.
+    """
+    order, info = len(terms[0].upper), np.finfo(terms[0].upper.dtype)
+    panels = -(-order // _PANEL)
+    rows = -(-order // panels)
+    spare = panels * rows - order
+
+    def in_panels(x: Array) -> Array:
+        return xp.pad(x, ((0, spare), (0, 0))).reshape(panels, rows, -1)
+
+    def solve_panel(upper: list[Array], own: list[_Term], sums: Array) -> tuple[Array, Array]:
+        """``upper`` holds the columns within the panel, as rows."""
+
+        def row(step: Array, state: tuple[Array, list[Array], Array, Array]) -> Any:
+            (sums, below, factor, exponent), i = state, rows - 1 - step
+            for columns, entries in zip(upper, below, strict=True):
+                sums = sums + columns[xp.minimum(i + 1, rows - 1)][:, None] * entries
+            if forcing is None:
+                sums = complex_of(sums.real * factor, sums.imag * factor)
+            entries_of_row = [term.given[i] + term.weights[i] * sums[i] for term in own]
+            if forcing is not None:
+                return sums, entries_of_row, factor, exponent
+            size = exponent_of(rough_abs(entries_of_row[0]))
+            excess = xp.where(size > info.maxexp // 8, size, 0)
+            return sums, entries_of_row, two_to(-excess), exponent + excess
+
+        start = sums, [xp.zeros_like(sums[0])] * len(own), two_to(none), none
+        sums, _, factor, exponent = fori_loop(0, rows, row, start)
+        return sums * factor, exponent
+
+    none = xp.zeros(order, np.dtype(f"int{info.bits}"))
+    sums = xp.zeros_like(terms[0].upper) if forcing is None else forcing
+    if panels == 1:
+        return solve_panel([term.upper.T for term in terms], list(terms), sums)
+    terms = [x._replace(upper=xp.pad(x.upper, ((0, 0), (0, spare)))) for x in terms]
+    terms = [_Term(*map(in_panels, term)) for term in terms]
+
+    def panel(step: Array, state: tuple[Array, list[Array], Array]) -> Any:
+        (sums, unknowns, shrunk), k = state, panels - 1 - step
+        own, total = [_Term(*(x[k] for x in term)) for term in terms], sums[k]
+        for term, Y in zip(own, unknowns, strict=True):
+            total = total + matmul(term.upper, Y.reshape(-1, order))
+        total, exponent = solve_panel(
+            [term.upper.reshape(rows, panels, rows)[:, k].T for term in own], own, total
+        )
+        factor = two_to(-exponent)
+        if forcing is None:
+            sums, unknowns = sums * factor, [Y * factor for Y in unknowns]
+        pairs = zip(own, unknowns, strict=True)
+        unknowns = [put(Y, k, x.given * factor + x.weights * total) for x, Y in pairs]
+        return put(sums, k, total), unknowns, shrunk + exponent
+
+    start = in_panels(sums), [xp.zeros_like(term.given) for term in terms], none
+    sums, _, shrunk = fori_loop(0, panels, panel, start)
+    return sums.reshape(-1, order)[:order], shrunk
 
 
 def standard_vectors(T: Array, tied: Array, together: Array) -> Solved:
@@ -38,31 +103,11 @@ def standard_vectors(T: Array, tied: Array, together: Array) -> Solved:
     Z has a unit diagonal until a column nears overflow. It is then scaled down, along with the
     columns that belong ``together`` with it, and its lowest rows may vanish.
     """
-    order, strict, inverse_gaps = len(T), xp.triu(T, 1), _inverse_gaps(T, tied)
-    largest = float(np.finfo(T.dtype).max) ** 0.125
-
-    def row(step: Array, Z: Array) -> Array:
-        i = order - 1 - step
-        return put(Z, i, Z[i] + _from_below(strict, i, Z) * inverse_gaps[i])
-
-    def bounded_row(step: Array, Z: Array) -> Array:
-        Z = row(step, Z)
-        sizes = rough_abs(Z[order - 1 - step])
-
-        def shrunk(Z: Array) -> Array:
-            return Z * (1 / xp.maximum(1, xp.where(together, sizes, 0).max(1)))
-
-        return branch(sizes.max() > largest, shrunk, Z)
-
-    def by(rows: Callable[[Array, Array], Array]) -> Array:
-        return fori_loop(1, order, rows, xp.eye(order, dtype=T.dtype))
-
-    if is_hosted():  # a look at each row would double NumPy's calls, and few matrices need it
-        Z = by(row)
-        Z = branch(~(rough_abs(Z).max() <= largest), lambda _: by(bounded_row), Z)
-    else:
-        Z = by(bounded_row)
-    return Solved(Z, xp.where(tied, matmul(strict, Z), 0))
+    term = _Term(xp.triu(T, 1), _inverse_gaps(T, tied), xp.eye(len(T), dtype=T.dtype))
+    sums, own = _back_substitute([term], None)
+    shrunk = xp.where(together, own, 0).max(1)
+    sums = sums * two_to(own - shrunk)
+    return Solved(term.given * two_to(-shrunk) + term.weights * sums, xp.where(tied, sums, 0))
 
 
 def dual_vectors(T: Array, G: Array, Z: Array, tied: Array, given: Array, known: Array) -> Solved:
@@ -71,13 +116,9 @@ def dual_vectors(T: Array, G: Array, Z: Array, tied: Array, given: Array, known:
     R is the paper's reduced matrix, whose eigenvalues are the dual parts. In the ``known`` places
     it is ``given``, since the rows of Z that would tell it may have vanished.
     """
-    order, strict, inverse_gaps = len(T), xp.triu(T, 1), _inverse_gaps(T, tied)
-    forcing, pivots, above = matmul(G, Z), xp.diagonal(Z)[:, None], xp.triu(Z, 1)
-    weights = xp.where(tied & ~known & (pivots != 0), 1 / xp.where(pivots != 0, pivots, 1), 0)
-
-    def row(step: Array, solved: Solved) -> Solved:
-        i, (W, R) = order - 1 - step, solved
-        total = _from_below(strict, i, W) + forcing[i] - _from_below(above, i, R)
-        return Solved(put(W, i, total * inverse_gaps[i]), put(R, i, R[i] + total * weights[i]))
-
-    return fori_loop(0, order, row, Solved(xp.zeros_like(T), xp.where(known, given, 0)))
+    pivots = xp.diagonal(Z).real[:, None]
+    weights = xp.where(tied & ~known & (pivots != 0), 1 / pivots, 0)
+    W = _Term(xp.triu(T, 1), _inverse_gaps(T, tied), xp.zeros_like(T))
+    R = _Term(-xp.triu(Z, 1), weights, xp.where(known, given, 0))
+    sums, _ = _back_substitute([W, R], matmul(G, Z))
+    return Solved(W.weights * sums, R.given + R.weights * sums)

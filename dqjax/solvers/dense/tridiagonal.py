@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import fori_loop, is_hosted, leading, matmul, put, while_loop, xp
+from dqjax.runtime.backend import fori_loop, leading, matmul, put, while_loop, xp
 from dqjax.runtime.factorizations import eigh
 from dqjax.solvers.linear.gmres import project_out
 from dqjax.solvers.rules.rows import dot, length, spanned
@@ -72,6 +72,4 @@ def unitary_eigenvectors(
     )
     beside = xp.diag(xp.where(entries[:, 1] <= 2 * push, 0, entries[:, 1])[1:], 1)
     value, vectors = eigh(xp.diag(entries[:, 0]) + beside + beside.T)
-    if is_hosted():  # a real product has half the flops
-        return value, (vectors.T @ basis[:, 0].view(vectors.dtype)).view(basis.dtype)
     return value, matmul(vectors.T.astype(basis.dtype), basis[:, 0])

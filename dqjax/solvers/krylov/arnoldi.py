@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import branch, matmul, put, while_loop, xp
-from dqjax.runtime.factorizations import eig_inside
-from dqjax.runtime.host import numpy_on_cpu
+from dqjax.runtime.factorizations import eig_inside, orthonormal
 from dqjax.solvers.krylov.transforms import Transform
 from dqjax.solvers.linear.gmres import arnoldi_step, project_out
 
@@ -116,32 +115,18 @@ def _extend(transform: Transform, state: Arnoldi) -> Arnoldi:
 
 
 def _ritz(transform: Transform, state: Arnoldi) -> Ritz:
-    square, m = state.images[:, :-1].T, len(state.images)
-    inside = xp.arange(m) < state.size
-    like = square[0], square, square[0].real
-    value, vectors, residual = numpy_on_cpu(_unordered, (state.images, inside), like)
+    inside = xp.arange(len(state.images)) < state.size
+    value, vectors = eig_inside(state.images[:, :-1].T, inside)
+    residual = xp.abs(matmul(state.images[:, state.size], vectors))
     order = xp.argsort(xp.where(inside, -transform.merit(value), np.inf))
     return Ritz(value[order], vectors[:, order], residual[order], inside)
-
-
-def _unordered(fixed: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    images, inside = fixed
-    value, vectors = eig_inside(images[:, :-1].T, inside)
-    return value, vectors, xp.abs(matmul(images[:, inside.sum()], vectors))
 
 
 def _restart(state: Arnoldi, ritz: Ritz) -> Arnoldi:
     """Shrink the basis to the span of the better half of the Ritz vectors, and the residual."""
     m = len(state.images)
-    like = state.images[: m // 2 + 1], state.images
-    change, images = numpy_on_cpu(_halved, (state.images, ritz.coefficients), like)
+    kept = orthonormal(ritz.coefficients[:, : m // 2]).T
+    change = xp.concatenate([xp.pad(kept, ((0, 0), (0, 1))), xp.eye(1, m + 1, m, dtype=kept.dtype)])
+    images = xp.pad(matmul(matmul(kept, state.images), change.conj().T), (0, m - m // 2))
     basis = xp.pad(matmul(change, state.basis), ((0, m - m // 2), (0, 0)))
     return state._replace(basis=basis, images=images, size=xp.asarray(m // 2, np.int32))
-
-
-def _halved(fixed: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The new rows in terms of the old, and their images."""
-    (images, coefficients), m = fixed, len(fixed[0])
-    kept = xp.linalg.qr(coefficients[:, : m // 2])[0].T.astype(images.dtype)
-    change = xp.concatenate([xp.pad(kept, ((0, 0), (0, 1))), xp.eye(1, m + 1, m, dtype=kept.dtype)])
-    return change, xp.pad(matmul(matmul(kept, images), change.conj().T), (0, m - m // 2))

@@ -6,20 +6,17 @@ vector shows how far a random change of A moves each eigenvalue, which is its co
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import fori_loop, is_hosted, leading, matmul, padded, put, xp
+from dqjax.runtime.backend import fori_loop, leading, matmul, padded, put, xp
 from dqjax.runtime.factorizations import Factors
-from dqjax.runtime.host import in_float64_on_cpu, numpy_on_cpu
+from dqjax.solvers.dense.limits import can_fall_back
 from dqjax.solvers.dense.pairs import Pairs
-from dqjax.solvers.dense.spectrum import can_fall_back
 from dqjax.solvers.krylov.search import Inverse, Search
-from dqjax.solvers.krylov.small import Extension, Projection, aside, lifted_pairs
+from dqjax.solvers.krylov.small import Extension, aside, lifted_pairs
 from dqjax.solvers.krylov.subspace import Subspace, find_subspace
 from dqjax.solvers.linear.correction import (
     DEGREE,
@@ -30,11 +27,11 @@ from dqjax.solvers.linear.correction import (
 )
 from dqjax.solvers.linear.gmres import Result, gmres, project_out
 from dqjax.solvers.rules.certify import certify, code
-from dqjax.solvers.rules.matrix import Entries, Mapped, Matrix
+from dqjax.solvers.rules.matrix import Matrix
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import Parts, length, spanned, to_matrix
-from dqjax.solvers.rules.starts import probe_row, scattered
+from dqjax.solvers.rules.starts import probe_row, scattered, seed_of
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
 
@@ -60,15 +57,16 @@ def krylov_pairs(request: Request, problem: Problem) -> Solution:
     rule, matrix = problem.mapped()
     target = Target.of(request, matrix.ring, problem.shift, rule)
     inverse = (
-        _inverse(problem, matrix, xp.asarray(target.shift)) if request.which == "near" else None
+        _inverse(problem, rule, matrix, xp.asarray(target.shift))
+        if request.which == "near"
+        else None
     )
-    seed = 0 if problem.key is None else jax.random.key_data(problem.key).sum()
-    search = Search(matrix, rule, target, is_hermitian(matrix, rule), inverse, seed)
+    search = Search(matrix, rule, target, is_hermitian(matrix, rule), inverse, seed_of(problem.key))
     return certified(matrix, rule, projected_pairs(search))
 
 
 def certified(matrix: Matrix, rule: Rule, found: Found) -> Solution:
-    solution = certify(matrix, rule, found.pairs.candidate, sure=False, run=in_float64_on_cpu)
+    solution = certify(matrix, rule, found.pairs.candidate, sure=False)
     status = xp.where(solution.status == Status.INACCURATE.value, found.cause, solution.status)
     return replace(solution, status=status, iterations=found.products)
 
@@ -76,12 +74,7 @@ def certified(matrix: Matrix, rule: Rule, found: Found) -> Solution:
 def projected_pairs(search: Search) -> Found:
     space = find_subspace(search)
     extension = _extend(search, space)
-    known = Entries(search.matrix.kind), search.rule, search.target, search.hermitian
-    # The dense method would take longer to compile than all the rest, for a matrix so small.
-    blank = Pairs.blank(search.matrix, search.k, space.rows.dtype)
-    pairs = numpy_on_cpu(
-        partial(lifted_pairs, search.eps), Projection(*known, space, extension), blank
-    )
+    pairs = lifted_pairs(search, space, extension)
     exhausted = extension.products >= search.target.request.max_products
     cause = xp.where(exhausted, code(Status.MAX_ITER), code(Status.INACCURATE))
     return Found(pairs, extension.products, xp.where(space.full, code(Status.UNRESOLVED), cause))
@@ -103,8 +96,9 @@ def _extend(search: Search, space: Subspace) -> Extension:
         X = spanned(matrix.ring, leading(state.dual, space.size)).reshape(rows.shape)
         carried, change = matmul(earlier[: len(X)], X), matrix.dual(v)
         # Beside a Jordan block's ring, an inverse would be all rounding error.
-        sound = search.inverse is None and is_hosted() and space.ring == 0
-        near = search.factorise(t, space.products // search.k) if sound else None
+        near = None
+        if search.factorise is not None and search.inverse is None and space.ring == 0:
+            near = search.factorise(t, space.products // search.k)
 
         def solve(turn: Array, state: Extension) -> Extension:
             """First for the dual part of A, and then roughly for a random change."""
@@ -172,20 +166,17 @@ def is_hermitian(matrix: Matrix, rule: Rule) -> Array:
 def asymmetry(matrix: Matrix, rule: Rule) -> Array:
     """About the relative size of A - A* in its worse part, from x* A y - (A x)* y at random."""
     x, y = (probe_row(matrix.ring, matrix.n, rule.unit_s.dtype, seed=seed) for seed in (0, 1))
-    if is_hosted():
-        images = xp.array([[A(y), A(x)] for A in (matrix.standard, matrix.dual)])
-    else:  # one product to compile, in place of four
-        images = xp.stack(matrix.both(Parts(xp.stack([y, x]), xp.zeros((2, len(x)), x.dtype))))
+    images = xp.stack(matrix.both(Parts(xp.stack([y, x]), xp.zeros((2, len(x)), x.dtype))))
     # The rounding error of `overlap` grows with the order, and that of a sum by halves does not.
     gaps = (x.conj() * images[:, 0] - images[:, 1].conj() * y).sum(-1)
     return xp.abs(gaps).max() * len(x) ** 0.5
 
 
-def _inverse(problem: Problem, matrix: Mapped, shift: Array) -> Inverse:
+def _inverse(problem: Problem, rule: Rule, matrix: Matrix, shift: Array) -> Inverse:
     """The solve with the nudged shift: by LU, or by GMRES for a matrix too large to store."""
     shift = nudge(shift)
     if can_fall_back(problem.A):
-        standard = to_matrix(matrix.ring, problem.dense().standard * (1 / matrix.unit_s))
+        standard = to_matrix(matrix.ring, problem.dense().standard * (1 / rule.unit_s))
         return Inverse(shift, Factors.of(shifted(standard, shift)).solve)
 
     def solve(b: Array) -> Array:

@@ -44,7 +44,7 @@ class Search(NamedTuple):
     hermitian: Array
     inverse: Inverse | None
     seed: Array | int
-    factorise: Factorise = lambda *_: None
+    factorise: Factorise | None = None  # only the sparse stage has one
 
     @property
     def k(self) -> int:

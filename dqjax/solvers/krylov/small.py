@@ -5,16 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import fori_loop, is_hosted, leading, matmul, put, xp
+from dqjax.runtime.backend import fori_loop, leading, matmul, put, xp
 from dqjax.runtime.factorizations import finite, solve_upper
-from dqjax.runtime.host import widened
-from dqjax.solvers.dense.hermitian import hermitian_pairs
 from dqjax.solvers.dense.pairs import Pairs, general_pairs
+from dqjax.solvers.krylov.search import Search
 from dqjax.solvers.krylov.subspace import Subspace
 from dqjax.solvers.linear.correction import shifted
 from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.matrix import Entries, Stored
-from dqjax.solvers.rules.ordering import Target
 from dqjax.solvers.rules.rows import Parts, length, spanned, width
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Status
@@ -31,33 +29,20 @@ class Extension(NamedTuple):
     solved: Array
 
 
-class Projection(NamedTuple):
-    """All that the pairs depend on, once no more products are needed."""
-
-    entries: Entries
-    rule: Rule
-    target: Target
-    hermitian: Array
-    space: Subspace
-    extension: Extension
-
-
 def aside(rule: Rule, space: Subspace, t: Array) -> Array:
     """How far from t to solve at random, since copies that found no room make t itself singular."""
     return xp.where(space.full, rule.precision.eps**0.5 * (1 + xp.abs(t)), 0)
 
 
-def lifted_pairs(eps: float, projection: Projection) -> Pairs:
-    """The first k pairs, from a subspace of accuracy ``eps``, with their conditions in A."""
-    projection = widened(projection) if is_hosted() else projection
-    entries, rule, target, hermitian, space, extension = projection
-    ring, k, V = entries.ring, target.request.k, space.flat
-    small = _small_pairs(eps, projection)
-
+def lifted_pairs(search: Search, space: Subspace, extension: Extension) -> Pairs:
+    """The first k pairs, with their conditions in A."""
+    rule, hermitian = search.rule, search.hermitian
+    ring, k, V = search.matrix.ring, search.k, space.flat
+    small = _small_pairs(search, space, extension)
     X, y = spanned(ring, leading(extension.dual, space.size)).reshape(V.shape), small.vector
     y = y.map(lambda rows: rows[:, : len(V)])
     vector = Parts(matmul(y.standard, V), matmul(y.dual, V) + matmul(y.standard, X))
-    outer = _conditions(projection)
+    outer = _conditions(search, space, extension)
     shares = length(small.vector.standard.reshape(k, -1, width(ring)))
     condition = small.condition * xp.maximum(1, (shares * outer).sum(1) / length(shares))
 
@@ -75,10 +60,10 @@ def lifted_pairs(eps: float, projection: Projection) -> Pairs:
     return small._replace(vector=vector, claim=claim, condition=condition, hermitian=hermitian)
 
 
-def _conditions(projection: Projection) -> Array:
+def _conditions(search: Search, space: Subspace, extension: Extension) -> Array:
     """For each vector, about the factor by which what lies beyond the subspace adds to κ."""
-    entries, rule, _, _, space, extension = projection
-    T = spanned(entries.ring, extension.columns.standard).reshape(extension.response.shape[1], -1).T
+    rule, ring = search.rule, search.matrix.ring
+    T = spanned(ring, extension.columns.standard).reshape(extension.response.shape[1], -1).T
 
     def damp(j: Array, response: Array) -> Array:
         """Those copies magnify the response of other eigenvalues, and this undoes it."""
@@ -90,9 +75,10 @@ def _conditions(projection: Projection) -> Array:
     return xp.nan_to_num(length(response), nan=np.inf)
 
 
-def _small_pairs(eps: float, projection: Projection) -> Pairs:
+def _small_pairs(search: Search, space: Subspace, extension: Extension) -> Pairs:
     """The first k pairs of the small matrix, whose unused part is a diagonal far from them all."""
-    entries, rule, target, hermitian, space, extension = projection
+    rule, target, hermitian, eps = search.rule, search.target, search.hermitian, search.eps
+    entries = Entries(search.matrix.kind)
     ring, (capacity, step, _) = entries.ring, space.rows.shape
     inside = xp.repeat(space.inside, step)
     standard, dual = extension.columns.map(lambda x: spanned(ring, x).reshape(len(inside), -1).T)
@@ -102,12 +88,8 @@ def _small_pairs(eps: float, projection: Projection) -> Pairs:
     # Only the structure of A itself can show that a pair of a defective matrix is a true one.
     target = target._replace(request=target.request._replace(allow_defective=False))
     label = xp.where(space.inside, 0, xp.arange(capacity))
-    if is_hosted() and hermitian:
-        pairs = hermitian_pairs(matrix, label, rule, target, eps, 1.0)
-    else:
-        rows = xp.repeat(label, step)
-        pairs = general_pairs(matrix, rows[:, None] == rows, rule, target, eps, 1.0)
+    rows = xp.repeat(label, step)
+    pairs = general_pairs(matrix, rows[:, None] == rows, hermitian, rule, target, eps, 1.0)
     own = length(xp.where(inside, pairs.vector.standard, 0)) > 0
     merit = xp.where(own, pairs.merit, -np.inf)
-    claim = xp.where(hermitian, code(Status.CONVERGED), pairs.claim)
-    return pairs._replace(merit=merit, claim=claim).first(ring, target, eps)
+    return pairs._replace(merit=merit).first(ring, target, rule)

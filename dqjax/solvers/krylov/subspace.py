@@ -4,7 +4,6 @@ One Krylov space holds only one copy of a repeated eigenvalue. So the search goe
 starts from a new random vector, orthogonal to what is locked, and the last finds nothing better.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ from jax import Array
 
 from dqjax.runtime.backend import leading, matmul, put, while_loop, xp
 from dqjax.runtime.factorizations import Factors
-from dqjax.runtime.host import numpy_on_cpu
 from dqjax.solvers.krylov.arnoldi import Review, Ritz, Run, arnoldi
 from dqjax.solvers.krylov.search import Search
 from dqjax.solvers.krylov.transforms import Transform
@@ -101,12 +99,7 @@ def _round(search: Search, m: int, space: Subspace) -> Subspace:
     run = arnoldi(transform, reviewed, m, stride, steps)
     wanted, bar, _ = run.review
 
-    space = space._replace(
-        ring=xp.maximum(
-            space.ring, numpy_on_cpu(partial(_ring, search.eps), (run.ritz, wanted), space.ring)
-        )
-    )
-
+    space = space._replace(ring=xp.maximum(space.ring, _ring(search.eps, run.ritz, wanted)))
     # A locked vector that has been overtaken goes, with those after it, which depend on it.
     # What this round found depends on them too, and the next round finds it again.
     ahead = xp.cumprod(_merits(search, space) >= bar - 2 * _margin(search, space, bar)).sum()
@@ -143,9 +136,8 @@ def _margin(search: Search, space: Subspace, merit: Array) -> Array:
     return xp.maximum(slack.astype(merit.dtype), space.ring) * xp.maximum(1, xp.abs(merit))
 
 
-def _ring(eps: float, fixed: tuple[Ritz, Array]) -> Array:
+def _ring(eps: float, ritz: Ritz, wanted: Array) -> Array:
     """A Jordan block of order k scatters into a ring of radius eps^(1/k), which is about eps κ."""
-    ritz, wanted = fixed
     both = ritz.valid[:, None] & ritz.valid
     factors = Factors.of(xp.where(both, ritz.coefficients, xp.eye(len(both), dtype=bool)))
     z = scattered(wanted.shape, ritz.value.dtype) * len(wanted) ** 0.5

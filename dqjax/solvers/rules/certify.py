@@ -1,9 +1,7 @@
 """The last step of every solver: test the true residual of the very pair that is returned."""
 
-import operator
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -13,7 +11,7 @@ from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import may_hold, select, settled, xp
 from dqjax.solvers.rules.gauge import gauge_factor
-from dqjax.solvers.rules.matrix import Entries, Matrix
+from dqjax.solvers.rules.matrix import Matrix
 from dqjax.solvers.rules.rows import (
     Parts,
     conjugate,
@@ -59,41 +57,17 @@ def certify(
     otherwise: Status = Status.INACCURATE,
     restrict: Callable[[Parts], Parts] | None = None,
     sure: bool = True,
-    run: Callable[..., Any] = operator.call,
 ) -> Solution:
     """The solution, with no iterations counted.
 
     A claim to have converged stands only if the pair passes in the gauge; ``otherwise`` replaces
     it. ``restrict`` may narrow the value of a pair that makes no such claim. A method that is not
     ``sure`` of the eigenvalue when it fails cannot tell that only ``tol`` stood in its way.
-    The steps before and after the product go through ``run``, which may leave them to the host.
     """
-    offer = run(_as_returned, _Offer(Entries(matrix.kind), rule, candidate))
-    product = matrix.both(offer.candidate.vector)
-    return run(partial(_judged, otherwise, restrict, sure), (offer, product))
-
-
-class _Offer(NamedTuple):
-    entries: Entries
-    rule: Rule
-    candidate: Candidate
-
-
-def _as_returned(offer: _Offer) -> _Offer:
-    entries, rule, candidate = offer
-    v, value = _in_gauge(entries.ring, rule, candidate)
+    ring, claim = matrix.ring, candidate.claim
+    v, value = _in_gauge(ring, rule, candidate)
     v, value = settled((v.map(lambda z: _as_stored(rule, z)), value))
-    return offer._replace(candidate=candidate._replace(vector=v, value=value))
-
-
-def _judged(
-    otherwise: Status,
-    restrict: Callable[[Parts], Parts] | None,
-    sure: bool,
-    fixed: tuple[_Offer, Parts],
-) -> Solution:
-    (entries, rule, candidate), product = fixed
-    ring, (v, claim, value, *_) = entries.ring, candidate
+    product = matrix.both(v)
     claimed = claim == Status.CONVERGED.value
     value = dual_product(inner, ring, v, product) if value is None else value
     failed = value if restrict is None else restrict(value)
@@ -117,8 +91,8 @@ def _judged(
     v = Parts(v.standard, v.dual * (rule.unit_d / rule.unit_s))
     last = claim.ndim  # the axis of the entries, which in a solution comes before that of the pairs
     return Solution(
-        _dual(entries, rule, value).map_parts(lambda x: xp.squeeze(x, last)),
-        _dual(entries, rule, v).map_parts(lambda x: xp.swapaxes(x, 0, last)),
+        _dual(matrix, rule, value).map_parts(lambda x: xp.squeeze(x, last)),
+        _dual(matrix, rule, v).map_parts(lambda x: xp.swapaxes(x, 0, last)),
         rule.residual(sizes).astype(rule.precision.dtype),
         xp.zeros((), np.int32),
         status,
@@ -183,9 +157,9 @@ def _as_stored(rule: Rule, z: Array) -> Array:
     return _rounded(rule, z).astype(z.dtype, copy=False)
 
 
-def _dual(entries: Entries, rule: Rule, rows: Parts) -> Dual:
-    parts = rows.map(lambda z: from_rows(entries.ring, _rounded(rule, z)))
-    return entries.kind.from_parts(*parts)
+def _dual(matrix: Matrix, rule: Rule, rows: Parts) -> Dual:
+    parts = rows.map(lambda z: from_rows(matrix.ring, _rounded(rule, z)))
+    return matrix.kind.from_parts(*parts)
 
 
 def blank_solution(kind: type[Dual], n: int, real: DTypeLike, *k: int) -> Solution:

@@ -14,7 +14,7 @@ from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
 from dqjax.operators.protocol import LinearMap
 from dqjax.runtime.backend import matmul
-from dqjax.solvers.rules.rows import Parts, applied, from_rows, is_large, to_matrix, to_rows, width
+from dqjax.solvers.rules.rows import Parts, from_rows, to_matrix, to_rows, width
 
 
 @jax.tree_util.register_static
@@ -76,8 +76,7 @@ class Stored(NamedTuple):
             return matmul(matrix, z)
         if hasattr(matrix, "nnz"):
             return (matrix @ z.T).T
-        large = is_large(self.ring, z, matrix)
-        return applied(self.ring, matrix[::2], z) if large else matmul(z, matrix.T)
+        return matmul(z, matrix.T)
 
 
 def _over(part: Any, unit: Array) -> Any:

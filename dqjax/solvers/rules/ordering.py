@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from dqjax.algebra.rings import Ring
@@ -15,6 +14,8 @@ from dqjax.solvers.rules.stopping import Rule
 
 # Dual parts tie within this power of the rounding error: they lose digits as a gap closes.
 _DUAL_TIE = 0.55
+# Values tie within this many times their uncertainty. Both are uncertain, and it is an estimate.
+_TIE = 4
 
 
 @jax.tree_util.register_static
@@ -27,6 +28,7 @@ class Request(NamedTuple):
     max_products: int = 0
     single: bool = False  # whether the solution has no axis of pairs
     history: bool = False
+    automatic: bool = True  # whether the stages are ours to choose
 
 
 class Target(NamedTuple):
@@ -77,18 +79,22 @@ def standard_form(ring: Ring, value: Parts) -> Parts:
     return Parts(complex_of(standard.real, size), complex_of(dual.real, slope))
 
 
+def tie_window(radius: Array, standard: Array, rule: Rule) -> Array:
+    """How near a value must be to tie. It never exceeds the error that a converged one may have."""
+    return xp.minimum(
+        _TIE * radius, rule.precision.bound * xp.maximum(rule.scale_s, xp.abs(standard))
+    )
+
+
 def order_values(
-    target: Target, merit: Array, value: Parts, known: Array, error: Array, eps: float
+    target: Target, merit: Array, value: Parts, known: Array, radius: Array, rule: Rule
 ) -> Array:
     """Indices by merit, then by its dual part, then by the real and the imaginary parts.
 
-    The values are in standard form. Two tie when they differ by no more than the larger of their
-    errors, and within a tie those whose dual part is not ``known`` come last.
+    The values are in standard form, and rounding may have moved them by ``radius``. Within a tie,
+    those whose dual part is not ``known`` come last.
     """
-    if isinstance(merit, np.ndarray) and isinstance(error, np.ndarray):  # most have no ties
-        order = (-merit).argsort()
-        if (merit[order[:-1]] - merit[order[1:]] > error.max()).all():
-            return xp.asarray(order)
+    error, eps = tie_window(radius, value.standard, rule), rule.precision.eps
     known = known & xp.isfinite(value.dual)
     standard, dual = value.standard, xp.where(known, value.dual, 0)
     dual_error = eps**_DUAL_TIE * (1 + xp.abs(dual))

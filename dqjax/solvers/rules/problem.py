@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -17,8 +16,7 @@ from dqjax.algebra.records import is_concrete
 from dqjax.operators.host import dense_on_host
 from dqjax.operators.protocol import LinearMap, matched
 from dqjax.runtime.backend import is_hosted
-from dqjax.runtime.stacks import each
-from dqjax.solvers.rules.matrix import Mapped, Stored
+from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
 from dqjax.solvers.rules.rows import to_rows
 from dqjax.solvers.rules.starts import probe
 from dqjax.solvers.rules.stopping import M, Rule
@@ -62,17 +60,15 @@ class Problem(NamedTuple):
 
     def start(self) -> Array:
         """The random unit vector over A's ring that sets the rule's scales, and starts a method."""
-        A = self.A
-        return each(
-            partial(probe, A.ring, A.n, np.float64 if is_hosted() else A.real_dtype), self.key
-        )
+        return probe(self.A.ring, self.A.n, self.A.real_dtype, self.key)
 
     def measured(self, matrix: M) -> tuple[Rule, M]:
         """The rule for A, given as a matrix, and that matrix in the rule's units."""
         return Rule.of(matrix, self.A.real_dtype, self.tol, to_rows(self.A.ring, self.start()))
 
-    def mapped(self) -> tuple[Rule, Mapped]:
-        return self.measured(Mapped(self.A))
+    def mapped(self) -> tuple[Rule, Matrix]:
+        """With A known by its products. NumPy takes those from the complex adjoint."""
+        return self.stored() if is_hosted() else self.measured(Mapped(self.A))
 
     def stored(self) -> tuple[Rule, Stored]:
         return self.measured(Stored.of(self.dense()))

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.components import totals
-from dqjax.algebra.eightfold import weighted_sums
 from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import complex_of, is_hosted, matmul, xp
@@ -29,8 +28,6 @@ _RIGHT = _TABLE.swapaxes(0, 1).reshape(4, 16)
 _CONJUGATE_LEFT = (_TABLE.T * [1, -1, -1, -1]).T.reshape(16, 4)
 # XLA makes three kernels of a longer sum, but one of several sums that are taken together.
 _SHORT = 32
-# From this many quaternions along each side, NumPy gains by a product of half the flops.
-_EIGHTFOLD_FROM = 224
 
 
 class Parts(NamedTuple):
@@ -134,38 +131,14 @@ def all_spanned(ring: Ring, rows: Array) -> Array:
     return spanned(ring, rows).reshape(width(ring) * len(rows), rows.shape[-1])
 
 
-def is_large(ring: Ring, *matrices: Array) -> bool:
-    """Whether a product of these rows is quicker over the quaternions than through an adjoint."""
-    return (
-        bool(ring.tail)
-        and all(
-            isinstance(x, np.ndarray)
-            and x.ndim == 2
-            and min(len(x), x.shape[1] // 2) >= _EIGHTFOLD_FROM
-            and x.dtype == complex
-            for x in matrices
-        )
-        and is_hosted()
-    )
-
-
 def combined(ring: Ring, weights: Array, rows: Array) -> Array:
-    """For each row of scalars, the sum of the rows times them: ``weights @ all_spanned(rows)``."""
-    if is_large(ring, weights, rows):
-        return _weighted(weights, rows, transposed=False)
+    """For each row of scalars, the sum of the rows times them."""
     return matmul(weights, all_spanned(ring, rows))
 
 
 def applied(ring: Ring, top: Array, z: Array) -> Array:
     """The product of the adjoint ``all_spanned(top)`` with each of the rows z."""
-    if is_large(ring, top, z):
-        return _weighted(z, top, transposed=True)
     return matmul(z, all_spanned(ring, top).T)
-
-
-def _weighted(weights: Array, rows: Array, transposed: bool) -> Array:
-    y = weighted_sums(_fours(weights), _fours(rows), _SIGNS.diagonal(), transposed)
-    return y.reshape(len(y), -1).view(complex)
 
 
 def times(ring: Ring, z: Array, scalar: Array) -> Array:

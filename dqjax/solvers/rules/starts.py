@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +28,9 @@ def probe(ring: Ring, n: int, real: DTypeLike, key: Array | None = None, seed: i
     """A Gaussian unit vector over the ring, from a key or else fixed by the seed."""
     shape = n, 2**ring.rank
     if key is None and (is_hosted() or math.prod(shape) <= _LONGEST_CONSTANT):
-        draws = xp.asarray(_fixed(shape, seed), real)
+        draws = xp.asarray(_fixed(shape, seed), float if is_hosted() else real)
     elif is_hosted():
-        draws = xp.asarray(_fixed(shape, seed_of(key)), real)
+        draws = xp.asarray(_fixed(shape, seed_of(key)))
     else:
         key = jax.random.key(seed, impl="threefry2x32") if key is None else key
         draws = jax.random.normal(key, shape, jnp.float32).astype(real)
@@ -46,9 +47,11 @@ def probe_row(
     return to_rows(ring, probe(ring, n, real, key, seed))
 
 
-def seed_of(words: Array | None) -> int:
-    """A seed from the words of a key."""
-    return 0 if words is None else int(np.bitwise_xor.reduce(np.ravel(words)))
+def seed_of(key: Array | None) -> Any:
+    """An integer from a key, which reaches NumPy as its words."""
+    if key is None:
+        return 0
+    return int(np.bitwise_xor.reduce(key, None)) if is_hosted() else jax.random.key_data(key).sum()
 
 
 def scattered(shape: tuple[int, ...], dtype: DTypeLike, seed: Array | int = 0) -> Array:

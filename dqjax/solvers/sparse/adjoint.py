@@ -1,7 +1,5 @@
 """The complex adjoint of a matrix as SciPy's sparse arrays, and what their patterns tell."""
 
-import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,32 +37,6 @@ def sparse_adjoint(n: int, entries: Listed) -> Stored:
         return matrix
 
     return Stored(Entries(type(data)), Parts(data.standard, data.dual).map(adjoint))
-
-
-def standard_of(matrix: Any) -> Callable[[Any], Any]:
-    """`Stored.standard` for one row at a time, with no calls in between."""
-    return product_of(matrix.parts.standard)
-
-
-def product_of(part: Any) -> Callable[[Any], Any]:
-    """The product with one complex row at a time.
-
-    On a graph of a few hundred nodes, SciPy's checks take twice as long as its kernel. That has no
-    public name, so it is used only where it is found.
-    """
-    kernel = getattr(sys.modules.get("scipy.sparse._sparsetools"), "csr_matvec", None)
-    if kernel is None or getattr(part, "format", None) != "csr" or part.dtype != complex:
-        return part.__matmul__
-    (rows, columns), arrays = part.shape, (part.indptr, part.indices, part.data)
-
-    def product(z: Any) -> Any:
-        if z.shape != (columns,):
-            raise ValueError(f"a row of {columns} entries is needed, got shape {z.shape}")
-        y = np.zeros(rows, complex)
-        kernel(rows, columns, *arrays, z, y)
-        return y
-
-    return product
 
 
 def rows_of(nodes: Array, step: int) -> Array:

@@ -12,12 +12,13 @@ from dqjax.algebra.rings import Ring
 from dqjax.operators.host import Listed, entries_on_host
 from dqjax.runtime.backend import xp
 from dqjax.solvers.dense.clusters import roundings
+from dqjax.solvers.dense.limits import fallback_order
 from dqjax.solvers.dense.pairs import Pairs
-from dqjax.solvers.dense.spectrum import fallback_order, stored_pairs
+from dqjax.solvers.dense.spectrum import stored_pairs
 from dqjax.solvers.krylov.projection import Found, certified
 from dqjax.solvers.rules.certify import code, not_finite
 from dqjax.solvers.rules.matrix import Stored
-from dqjax.solvers.rules.ordering import Request, Target, order_values, standard_form
+from dqjax.solvers.rules.ordering import Request, Target, order_values, standard_form, tie_window
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import (
     Parts,
@@ -102,7 +103,7 @@ def _by_blocks(
         lambda *x: xp.concatenate(x), *(pairs._replace(vector=pairs.value) for pairs in found)
     )
     block, ends = xp.concatenate(blocks), np.cumsum([len(x) for x in blocks])
-    places, claims = _first_places(table, block, components, ring, target, rule.precision.eps)
+    places, claims = _first_places(table, block, components, ring, target, rule)
 
     extensions = {b: Extension(matrix, components, b) for b in set(block[places])}
 
@@ -168,7 +169,7 @@ def _single_nodes(matrix: Stored, value: Parts, merit: Array, rule: Rule) -> Pai
 
 
 def _first_places(
-    table: Pairs, block: Array, components: Components, ring: Ring, target: Target, eps: float
+    table: Pairs, block: Array, components: Components, ring: Ring, target: Target, rule: Rule
 ) -> tuple[Array, Array]:
     """Which rows of the table give the first k pairs, and their claims.
 
@@ -176,7 +177,8 @@ def _first_places(
     """
     k, value = target.request.k, standard_form(ring, table.value)
     last = np.argsort(-table.merit, kind="stable")[k - 1]
-    waiting = xp.flatnonzero(table.merit >= table.merit[last] - table.radius - table.radius[last])
+    window = np.maximum(table.radius, tie_window(table.radius, value.standard, rule))
+    waiting = xp.flatnonzero(table.merit >= table.merit[last] - window - window[last])
     places, claims = [], []
     while len(waiting):
         first = waiting[0]
@@ -202,5 +204,5 @@ def _first_places(
         claims.append(xp.where(refused, code(Status.DEFECTIVE), table.claim[own]))
     place, claim = xp.concatenate(places), xp.concatenate(claims)
     value, known = value.map(lambda x: x[place]), claim != Status.DEFECTIVE
-    order = order_values(target, table.merit[place], value, known, table.radius[place], eps)[:k]
+    order = order_values(target, table.merit[place], value, known, table.radius[place], rule)[:k]
     return place[order], claim[order]

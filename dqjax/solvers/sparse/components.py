@@ -12,12 +12,12 @@ from jax import Array
 from dqjax.operators.host import Listed, is_filled
 from dqjax.runtime.backend import xp
 from dqjax.runtime.factorizations import Factors
-from dqjax.solvers.dense.spectrum import SMALL
+from dqjax.solvers.dense.limits import SMALL
 from dqjax.solvers.linear.correction import shifted
 from dqjax.solvers.linear.gmres import Map, gmres
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.rows import Parts, length, times, width
-from dqjax.solvers.sparse.adjoint import Sparse, product_of, rows_of
+from dqjax.solvers.sparse.adjoint import Sparse, rows_of
 from dqjax.solvers.sparse.factors import factor_cost, factorise
 
 # By this much a vector may grow in one solve, far enough from overflow for its squares.
@@ -124,9 +124,7 @@ class Extension:
             standard, dual = self._matrix.parts.map(itemgetter(rows))
             square: Sparse = standard[:, rows]
             square = square.toarray() if len(rows) <= _FEW_ROWS else square
-            self._slices[start, stop] = _Stretch(
-                rows, product_of(standard), product_of(dual), square
-            )
+            self._slices[start, stop] = _Stretch(rows, standard.__matmul__, dual.__matmul__, square)
         return self._slices[start, stop]
 
     def vector(self, own: Parts, value: Parts) -> Parts:

@@ -28,10 +28,8 @@ from dqjax.solvers.rules.starts import probe, probe_row
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Status
 from dqjax.solvers.sparse.adjoint import discs, node_sizes
-from dqjax.solvers.sparse.exclusion import Disc
-from dqjax.solvers.sparse.factors import factor_cost, factorise_and_keep, solves_near
+from dqjax.solvers.sparse.factors import factor_cost, factorise, solves_near
 from dqjax.solvers.sparse.lanczos import end_pairs
-from dqjax.solvers.sparse.plain import plain_pairs
 
 # Products alone find the small end of a Laplacian's spectrum in about this many times √n, on the
 # meshes whose factors are cheap.
@@ -119,27 +117,7 @@ def _iterated(matrix: Stored, rule: Rule, target: Target, seed: int) -> Found:
             pairs=found.pairs._replace(vector=found.pairs.vector.map(lambda z: z * scaling))
         )
     search = _inverted(matrix, search, target.shift) if target.which == "near" else search
-    return _plain(matrix, search, Disc.around(centres, radii)) or projected_pairs(search)
-
-
-def _plain(matrix: Stored, search: Search, disc: Disc) -> Found | None:
-    """By products, or by solves just beyond the end of the disc where the factors are cheap.
-
-    A Laplacian's spectrum reaches the low end, but only on graphs such as rings the high one.
-    """
-    which, reach = search.target.which, disc.radius * (1 + _ASIDE / matrix.n)
-    side = -1 if which == "SR" or (which == "LM" and disc.centre < 0) else 1
-
-    def by_solves() -> Found | None:
-        if which == "near" or not _factorises_cheaply(matrix):
-            return None
-        return plain_pairs(_inverted(matrix, search, disc.centre + side * reach), disc)
-
-    def by_search() -> Found | None:
-        ahead = solves_near(matrix.parts.standard, ahead=True) if search.k == 1 else None
-        return plain_pairs(search, disc, ahead)
-
-    return (by_solves() or by_search()) if which == "SR" else (by_search() or by_solves())
+    return projected_pairs(search)
 
 
 def _factorises_cheaply(matrix: Stored) -> bool:
@@ -168,7 +146,7 @@ def _hermitian(matrix: Stored, search: Search) -> Found:
 
 def _inverted(matrix: Stored, search: Search, shift: Array | float) -> Search:
     shift = nudge(xp.asarray(shift + 0j), bool(search.hermitian))
-    return search._replace(inverse=Inverse(shift, factorise_and_keep(matrix.parts.standard, shift)))
+    return search._replace(inverse=Inverse(shift, factorise(matrix.parts.standard, shift).solve))
 
 
 def _scaling(matrix: Stored, diagonal: Array, rest: Array) -> Array | None:

@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import xp
-from dqjax.runtime.cores import side_by_side
 from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.krylov.projection import Found
 from dqjax.solvers.krylov.search import Search
@@ -24,8 +23,6 @@ from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.rows import Parts, length, scalar_of, spanned, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.solution import Status
-from dqjax.solvers.sparse.adjoint import standard_of
-from dqjax.solvers.sparse.bases import THREADED
 
 # Residuals go down to this share of the tolerance; of an explicit one, which has no allowance for
 # a large dual vector, to the second.
@@ -60,7 +57,7 @@ def end_pairs(search: Search) -> Found | None:
     ring, budget = matrix.ring, search.target.request.max_products
     accuracy = float(rule.accuracy) * (_MARGIN if rule.tol is None else _STRICT_MARGIN)
     accuracy = max(accuracy, 4 * np.finfo(float).eps)
-    operator = standard_of(matrix) if search.inverse is None else search.inverse.solve
+    operator = matrix.standard if search.inverse is None else search.inverse.solve
     rows, hint = xp.zeros((0, matrix.n * width(ring)), complex), None
     steps: list[int] = []
     for i in range(k):
@@ -90,9 +87,9 @@ def end_pairs(search: Search) -> Found | None:
     G = forcing @ rows.conj().T
     X = xp.where(np.abs(gaps) > radius[:, None], G / gaps, 0) @ rows
     most = min(_PATIENCE * max(steps) + _LEAST_STEPS, budget - sum(steps))
-    solve = partial(_conjugate_gradients, search, rows, accuracy=accuracy, most=most)
-    tasks = [partial(solve, value[i], G[i] @ rows - forcing[i]) for i in reversed(range(k))]
-    for i, (x, count) in enumerate(side_by_side(tasks, V.shape[1] >= THREADED)[::-1]):
+    for i in range(k):
+        b = G[i] @ rows - forcing[i]
+        x, count = _conjugate_gradients(search, rows, value[i], b, accuracy, most)
         if x is None or length(x) * _APART * radius[i] > 1:
             return None
         X[i] += x
@@ -106,7 +103,7 @@ def end_pairs(search: Search) -> Found | None:
     scalars, ones = Parts(value, slope).map(lambda x: scalar_of(ring, x + 0j)), xp.ones(k)
     claim = xp.full(k, code(Status.CONVERGED))
     pairs = Pairs(scalars, Parts(V, X), claim, search.target.merit(value), radius, ones, ones > 0)
-    pairs = pairs.first(ring, search.target, rule.precision.eps) if k > 1 else pairs
+    pairs = pairs.first(ring, search.target, rule) if k > 1 else pairs
     return Found(pairs, xp.asarray(sum(steps), np.int32), code(Status.INACCURATE))
 
 
@@ -213,7 +210,7 @@ def _conjugate_gradients(
     from scipy.linalg.blas import daxpy, ddot, dscal
 
     # The rows are eigenvectors, so only an inverse magnifies what rounding leaves along them.
-    product = standard_of(search.matrix)
+    product = search.matrix.standard
     inverse = search.inverse
     r, x = project_out(rows, b)[0].view(float), xp.zeros(2 * len(b))
     direction, before = xp.zeros_like(x), 1.0
