@@ -3,32 +3,51 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from hashlib import blake2b
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.typing import DTypeLike
 
 from dqjax.algebra.arrays import zeros
 from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion
-from dqjax.algebra.records import assign, pytree, updated
+from dqjax.algebra.records import assign, is_concrete, pytree, updated
 from dqjax.operators.protocol import LinearMap
 
 
 @dataclass(frozen=True)
 class _Program:
-    """A traced product. Equal when it comes from one function, so that jit compiles it once."""
+    """A traced product. Equal when one function gave one program, so that jit compiles it once."""
 
     matvec: Callable[[Any], Any]
     n: int
     kind: type[Dual]
     dtype: np.dtype
+    text: str
+    constants: tuple[bytes, ...]
     jaxpr: Any = field(compare=False)
     complexified: bool = False
+
+
+def _constants(jaxpr: Any) -> Iterator[bytes]:
+    """The values inside a program, which its text abridges or leaves out."""
+    values = [x.val for x in jaxpr.outvars if isinstance(x, Literal)]
+    for equation in jaxpr.eqns:
+        values += [x.val for x in equation.invars if isinstance(x, Literal)]
+        for inner in jax.tree.leaves(equation.params):
+            if isinstance(inner, (Jaxpr, ClosedJaxpr)):
+                values += getattr(inner, "consts", [])
+                yield from _constants(getattr(inner, "jaxpr", inner))
+    for x in values:
+        # An array of JAX cannot change, and the program keeps it alive.
+        is_large = isinstance(x, Array) and (x.size > 1 or not is_concrete(x))
+        yield str(id(x)).encode() if is_large else blake2b(np.asarray(x).tobytes()).digest()
 
 
 @pytree("_program")
@@ -61,15 +80,18 @@ class Operator(LinearMap):
         if n < 1:
             raise ValueError(f"n must be at least 1, got {n}")
         v = jax.eval_shape(lambda: zeros(n, dtype, kind=kind))
-        traced, y = jax.make_jaxpr(matvec, return_shape=True)(v)
+        # JAX remembers the trace of a function, with the values that it closed over at the time.
+        traced, y = jax.make_jaxpr(lambda v: matvec(v), return_shape=True)(v)
         if not (isinstance(y, kind) and y.shape == v.shape and y.dtype == v.dtype):
             got = f"{type(y).__name__} {getattr(y, 'dtype', '')} {getattr(y, 'shape', '')}"
             raise TypeError(
                 f"matvec must return what it is given, a {kind.__name__} {v.dtype} {v.shape}; "
                 f"got {got}. Set kind and dtype to match the product."
             )
-        program = _Program(matvec, n, kind, v.dtype, traced.jaxpr)
-        assign(self, _program=program, _arrays=list(traced.consts))
+        jaxpr = traced.jaxpr
+        program = _Program(matvec, n, kind, v.dtype, str(jaxpr), tuple(_constants(jaxpr)), jaxpr)
+        arrays = [x if isinstance(x, Array) else np.array(x) for x in traced.consts]
+        assign(self, _program=program, _arrays=arrays)
 
     @property
     def shape(self) -> tuple[int, ...]:

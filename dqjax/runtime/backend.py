@@ -23,6 +23,8 @@ from dqjax.runtime.lowering import Destination, deferred
 from dqjax.runtime.memory import size_of
 
 State = TypeVar("State")
+Input = TypeVar("Input")
+Output = TypeVar("Output")
 
 # Up to this many entries, a call to the library for a complex matrix and a vector costs more than
 # the product does.
@@ -108,6 +110,36 @@ def may_hold(flag: Array) -> bool:
 def for_any(flag: Array) -> Array:
     """The flag; under vmap, whether any member has it, so that a `branch` on it stays one."""
     return flag if is_hosted() else any_member(flag)
+
+
+def once_or_twice(
+    function: Callable[[Input], Output],
+    between: Callable[[Output], tuple[State, Input, Array]],
+    first: Input,
+) -> tuple[State, Output]:
+    """A long function that is compiled once, for a first input and perhaps a second.
+
+    ``between`` takes the first output, and gives a result, the second input and whether that is
+    needed. This returns that result and the last output.
+    """
+    if is_hosted():
+        result, second, needed = between(output := function(first))
+        return result, function(second) if needed else output
+    function, between = jax.jit(function), jax.jit(between)  # so that each is traced once
+
+    def step(state: Any) -> tuple[Any, Array]:
+        result, argument, _, is_first = state
+        output, no = function(argument), jnp.zeros((), bool)
+        result, argument, again = branch(
+            is_first, lambda _: between(output), (result, argument, no)
+        )
+        return (result, argument, output, no), again
+
+    first, output = varying(first), jax.eval_shape(function, varying(first))
+    types = jax.eval_shape(between, output)[0], output
+    result, output = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types)
+    result, _, output, _ = until_all_done(step, (result, first, output, jnp.ones((), bool)))
+    return result, output
 
 
 def settled(state: State) -> State:

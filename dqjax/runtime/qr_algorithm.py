@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from dqjax.runtime.backend import fori_loop, matmul, power_of_two, until_all_done
-from dqjax.runtime.devices import varying
 
 # The sweeps allowed for each row. A matrix needs 1 to 5.
 _SWEEPS = 30
@@ -92,25 +91,28 @@ def _sweep(stack: Array, coupled: Array, exceptional: Array) -> Array:
     shifts = jnp.eye(2 * order, order, dtype=stack.dtype) * _shifts(
         stack[:order], coupled, exceptional
     )
-    kept = (index[:, None] <= index) | ((index[:, None] == index + 1) & jnp.append(coupled, False))
-    H = jnp.where(kept, stack[:order] - shifts[:order], 0)
+    rows = jnp.arange(2 * order)[:, None]
+    kept = (rows <= index) | (rows >= order) | ((rows == index + 1) & jnp.append(coupled, False))
 
-    def eliminate(upper: Array, item: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        i, lower = item
-        a, b = upper[i], lower[i]
+    def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Rotate rows i and i + 1, and then columns i - 1 and i by the step before's rotation."""
+        stack, c_before, s_before = state
+        upper, lower = lax.dynamic_slice_in_dim(stack, i, 2, 0)
+        a, b = upper[i], jnp.where(i < order - 1, lower[i], 0)
         scale = lax.rsqrt(_squares(a) + _squares(b))
         c, s = jnp.where(b == 0, 1, a * scale), jnp.where(b == 0, 0, b * scale)
-        row = c.conj() * upper + s.conj() * lower
-        return jnp.where(index > i, c * lower - s * upper, 0), (row, jnp.stack([c, s]))
+        cleared = jnp.where((index == i) & (b != 0), 0, c * lower - s * upper)
+        pair = jnp.stack([c.conj() * upper + s.conj() * lower, cleared])
+        stack, j = lax.dynamic_update_slice_in_dim(stack, pair, i, 0), jnp.maximum(i - 1, 0)
+        left, right = lax.dynamic_slice_in_dim(stack, j, 2, 1).T
+        turned = (
+            c_before * left + s_before * right,
+            c_before.conj() * right - s_before.conj() * left,
+        )
+        return lax.dynamic_update_slice_in_dim(stack, jnp.stack(turned, 1), j, 1), c, s
 
-    def rotate(left: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        (c, s), right = item
-        return c.conj() * right - s.conj() * left, c * left + s * right
-
-    last, (rows, rotations) = lax.scan(eliminate, varying(H[0]), (index[:-1], H[1:]))
-    columns = jnp.concatenate([rows, last[None], stack[order:]]).T
-    last, columns = lax.scan(rotate, varying(columns[0]), (rotations, columns[1:]))
-    return jnp.concatenate([columns, last[None]]).T + shifts
+    one = jnp.ones((), stack.dtype)
+    return fori_loop(0, order, step, (jnp.where(kept, stack - shifts, 0), one, 0 * one))[0] + shifts
 
 
 def triangular_eigenvectors(T: Array) -> Array:

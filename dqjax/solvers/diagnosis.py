@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from jax import Array
 from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
-from dqjax.runtime.backend import xp
+from dqjax.runtime.backend import once_or_twice, xp
 from dqjax.runtime.factorizations import finite, singular_values
-from dqjax.solvers.dense.clusters import decompose
+from dqjax.solvers.dense.clusters import Blocks, Decomposition, decompose
 from dqjax.solvers.dense.limits import require_factorisation
 from dqjax.solvers.dense.reduction import Reduction, reduce
 from dqjax.solvers.dense.spectrum import Structure, balanced
@@ -197,13 +198,23 @@ def _diagnose(problem: Problem) -> Diagnosis:
     matrix = matrix.mapped(finite)
     structure, paired, eps = Structure.of(matrix), bool(matrix.ring.tail), rule.precision.eps
     scaled = balanced(matrix, structure.scaling(matrix))
-    reduction = reduce(scaled.parts, structure.rows_reach(matrix), paired, eps, 0.0)
+
+    def dual_parts(found: Decomposition) -> tuple[tuple[Reduction, Array], Blocks, Array]:
+        """The reduced matrix of the dominant eigenvalue, whose eigenvalues are its dual parts."""
+        reduction, top = reduce(found, scaled.parts.dual, eps), xp.argmax(_merits(found, eps))
+        own = reduction.tied[top]
+        inside, identity = own[:, None] & own, xp.eye(len(own), dtype=bool)
+        R = xp.where(inside & ~reduction.defective[top], finite(reduction.coupling.dual), 0)
+        real, floor = (own & found.clusters.real).any(), reduction.dual_floor(eps)
+        blocks = Blocks(R, inside | identity, own & real, xp.where(own, floor, 0))
+        return (reduction, top), blocks, own.any()
+
+    whole = Blocks.of(scaled.parts.standard, structure.rows_reach(matrix), paired)
+    (reduction, top), reduced = once_or_twice(partial(decompose, eps, None), dual_parts, whole)
     found, clusters = reduction.standard, reduction.standard.clusters
 
     values = xp.where(clusters.real, clusters.centre.real, clusters.centre)
-    # A cluster stands at its centre, unless it is so scattered that a member may be an eigenvalue.
-    merit = xp.abs(values) + xp.maximum(clusters.spread - eps**0.25, 0)
-    top = xp.argmax(merit)
+    merit = _merits(found, eps)
     own, others, size = reduction.tied[top], ~reduction.tie[top], xp.abs(values[top])
     real = (own & clusters.real).any()
     count, copies = reduction.tie[top].sum() // width(matrix.ring), 1 + real
@@ -211,7 +222,7 @@ def _diagnose(problem: Problem) -> Diagnosis:
     tied = others & (gap <= xp.maximum(found.radius, found.radius[top]))
     defective, near = reduction.defective[top], tol * xp.maximum(xp.minimum(1, merit[top]), size)
     actions = _actions(reduction, top)
-    duals = _dual_copies(reduction, top, real, tol, eps)
+    duals = _dual_copies(reduced, own, real, tol)
     multiplicity = xp.clip(duals.most // (1 + duals.real), 1, count)
 
     conditions = {
@@ -248,6 +259,13 @@ def _diagnose(problem: Problem) -> Diagnosis:
     )
 
 
+def _merits(found: Decomposition, eps: float) -> Array:
+    """A cluster stands at its centre, unless it is so scattered that a member may be the top."""
+    clusters = found.clusters
+    size = xp.abs(xp.where(clusters.real, clusters.centre.real, clusters.centre))
+    return size + xp.maximum(clusters.spread - eps**0.25, 0)
+
+
 def _actions(reduction: Reduction, top: Array) -> Array:
     """The singular values of the matrix by which the copies of an eigenvalue act on each other."""
     own, found = reduction.tied[top], reduction.standard
@@ -260,13 +278,7 @@ def _actions(reduction: Reduction, top: Array) -> Array:
     return singular_values(E)
 
 
-def _dual_copies(reduction: Reduction, top: Array, real: Array, tol: Array, eps: float) -> _Copies:
-    own = reduction.tied[top]
-    inside, identity = own[:, None] & own, xp.eye(len(own), dtype=bool)
-    R = xp.where(inside & ~reduction.defective[top], finite(reduction.coupling.dual), 0)
-    found = decompose(
-        R, inside | identity, own & real, eps, xp.where(own, reduction.dual_floor(eps), 0)
-    )
+def _dual_copies(found: Decomposition, own: Array, real: Array, tol: Array) -> _Copies:
     clusters, own = found.clusters, own[found.order]
     mode = xp.argmax(xp.where(own, clusters.same.sum(1), 0))
     members, value = clusters.tied[mode], found.value[mode]

@@ -28,7 +28,7 @@ from dqjax.runtime.backend import fori_loop, matmul
 from dqjax.runtime.devices import each_member
 from dqjax.runtime.factorizations import finite
 from dqjax.runtime.members import Cost, bounded
-from dqjax.solvers.dense.clusters import decompose
+from dqjax.solvers.dense.clusters import Blocks, decompose
 from dqjax.solvers.dense.limits import require_factorisation, work_space
 from dqjax.solvers.linear.correction import shifted
 from dqjax.solvers.rules.problem import Problem
@@ -162,9 +162,9 @@ def _sylvester(S: Array, G: Array, same: Array) -> Array:
 def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
     """(P_s, its labels, a triangularising complex basis, its matrix, its labels)."""
     rule, matrix = Problem(A).stored()
-    n, everywhere = A.n, jnp.ones(len(matrix.parts.standard), bool)
-    reach, paired = everywhere[:, None] & everywhere, everywhere & bool(A.ring.tail)
-    found = decompose(finite(matrix.parts.standard), reach, paired, rule.precision.eps, 0.0)
+    n, standard = A.n, finite(matrix.parts.standard)
+    whole = Blocks.of(standard, jnp.ones(standard.shape, bool), bool(A.ring.tail))
+    found = decompose(rule.precision.eps, None, whole)
     T, Z, clusters = found.T, found.Q, found.clusters
     inner, upper = clusters.label, clusters.real | clusters.upper
     X, S = _decouple(T, (inner[:, None] == inner) & (upper[:, None] == upper))

@@ -11,15 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.rings import COMPLEX
-from dqjax.runtime.backend import fori_loop, is_hosted, while_loop, xp
+from dqjax.runtime.backend import while_loop, xp
 from dqjax.solvers.rules.certify import Candidate, certify, verdict
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import (
     Parts,
     complex_form,
-    from_rows,
     inner,
     length,
     safe_length,
@@ -49,14 +47,8 @@ class _State(NamedTuple):
 
 def split_power(_: Request, problem: Problem) -> Solution:
     """The dominant pair of one matrix, or the status MAX_ITER."""
-    rule, matrix = problem.stored() if is_hosted() else problem.mapped()
+    rule, matrix = problem.mapped()
     A, ring, tolerance = problem.A, problem.A.ring, rule.precision.tolerance
-
-    # Compiled steps keep to the layout of A's own products, and NumPy's to rows.
-    layout = COMPLEX if is_hosted() else ring
-
-    def product(x: Array) -> Array:
-        return matrix.standard(x) if is_hosted() else A.apply_standard(x) * (1 / rule.unit_s)
 
     def beyond(v: Array, y: Array) -> Array:
         return y - times(ring, v, inner(ring, v, y))
@@ -80,7 +72,7 @@ def split_power(_: Request, problem: Problem) -> Solution:
         return while_loop(lambda state: state.running, advance, start)
 
     def standard_block(z: Array) -> tuple[Array, Array, Array]:
-        z = to_rows(layout, fori_loop(1, _BLOCK, lambda _, x: product(x), from_rows(layout, z)))
+        z = matrix.iterated(z, _BLOCK - 1, None, None)
         size = safe_length(z)
         z = z / size
         y = matrix.standard(z)
@@ -95,13 +87,9 @@ def split_power(_: Request, problem: Problem) -> Solution:
     change = matrix.dual(v)
 
     def dual_block(z: Array) -> tuple[Array, Array, Array]:
-        inverse, forcing = (1 / t if is_hosted() else ring.embed(1 / t)), from_rows(layout, change)
-
-        def step(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-            return layout.multiply(product(last[0]) + forcing, inverse), last[0]
-
-        x, before = fori_loop(0, _BLOCK, step, (from_rows(layout, z),) * 2)
-        x, moved = beyond(v, to_rows(layout, xp.stack([x, x - before])))
+        before = matrix.iterated(z, _BLOCK - 1, 1 / t, change)
+        x = (matrix.standard(before) + change) / t
+        x, moved = beyond(v, xp.stack([x, x - before]))
         return x, length(moved) * xp.abs(t), xp.zeros_like(allowed)
 
     allowed = xp.where(found, _HEAD_START**2 * (1 + length(change)), 0)

@@ -124,7 +124,11 @@ def _read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualComplex,
     converged, defective = status == Status.CONVERGED.value, status == Status.DEFECTIVE.value
     true = solution.residual <= rule.precision.ceiling * jnp.hypot(rule.unit_s, rule.unit_d)
     value, nan = _standard_form(solution.value), complex(np.nan, np.nan)
-    standard = jnp.where(converged | defective, value.standard, nan)
+    # Of a Hermitian matrix, only a dual part can be ill-conditioned.
+    close = (status == Status.INACCURATE.value) & (
+        job.hermitian and is_factorised(problem.A, job.request)
+    )
+    standard = jnp.where(converged | defective | close, value.standard, nan)
     return DualComplex.from_parts(
         standard, jnp.where(converged | (defective & true), value.dual, nan)
     ), status
@@ -173,12 +177,38 @@ def _traced_jvp(
         inverse = one_by_one(inv)(lax.stop_gradient(overlap))
         W = (2 * inverse - inverse @ overlap @ inverse) @ W  # the same, but with its derivative
     change = (W * jax.jvp(lambda A: A.apply_columns(V), (A,), (tangents[0].A,))[1].T).sum(1)
-    change = jax.jvp(_standard_form, (where(clusters.regular, right.value, 1),), (change,))[1]
+    change = _standard_change(where(clusters.regular, right.value, 1), change)
     means = (
         mean(*pair) for pair in ((clusters.standard, change.standard), (clusters.dual, change.dual))
     )
     return values, DualComplex.from_parts(
         *(_undefined(~clusters.regular[:k], x[:k]) for x in means)
+    )
+
+
+def _standard_change(value: Dual, change: Dual) -> DualComplex:
+    """The change of the standard form.
+
+    Where λ_s is real that has a kink. Its imaginary part then counts along that of λ_d, with a
+    sign, which is exact for every smooth function of the eigenvalue, such as its magnitude.
+    """
+    if not value.ring.tail:
+        return convert(change, DualComplex)
+    (b, d), (db, dd) = ((x.standard[:, 1:], x.dual[:, 1:]) for x in (value, change))
+
+    def inner(x: Array, y: Array) -> Array:
+        return (x * y).sum(1, keepdims=True)
+
+    real = (b == 0).all(1, keepdims=True)
+    axis = jnp.where(real, d, b)
+    peak = lax.stop_gradient(jnp.abs(axis).max(1, keepdims=True))
+    axis = axis / jnp.where(peak > 0, peak, 1)
+    size = jnp.sqrt(jnp.where(peak > 0, inner(axis, axis), 1))
+    u = axis / size
+    turning = jnp.where(real, 0, d - u * inner(u, d)) / jnp.where(real, 1, size * peak)
+    return DualComplex.from_parts(
+        lax.complex(change.standard[:, 0], inner(u, db)[:, 0]),
+        lax.complex(change.dual[:, 0], (inner(u, dd) + inner(turning, db))[:, 0]),
     )
 
 

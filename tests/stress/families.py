@@ -37,7 +37,17 @@ def poses(rng, count, turn, reach):
 
 
 def graph(
-    rng, n, source, target, gain=None, noise=None, undirected=False, adjacency=False, reach=None
+    rng,
+    n,
+    source,
+    target,
+    gain=None,
+    noise=None,
+    undirected=False,
+    adjacency=False,
+    reach=None,
+    turn=None,
+    origin=0,
 ):
     """A Laplacian in a random node order, with a formation's noisy relative poses on its arcs."""
     source, target = (rng.permutation(n)[np.array([source, target], int)]).reshape(2, -1)
@@ -47,7 +57,9 @@ def graph(
     if noise is None:
         noise = 0 if rng.random() < 0.3 else 10 ** rng.uniform(-14, -1)
     reach = rng.choice([0, 1, 1, 1e3, 1e6]) if reach is None else reach
-    x = poses(rng, n, rng.choice([0, 100, 100, 100]), reach)
+    x = poses(rng, n, rng.choice([0, 100, 100, 100]) if turn is None else turn, reach)
+    if origin:
+        x = multiply(np.repeat(poses(rng, 1, 0, origin), n, 1), x)
     weight = multiply(
         multiply(x[:, source] * CONJUGATE, x[:, target]), poses(rng, m, noise, noise * reach)
     )
@@ -176,6 +188,150 @@ def near_tie(rng, n):
     return constructed(rng, np.diag(values) + link, rng.normal(size=n) * either(rng), values)
 
 
+def two_way(rng, n, source, target, **options):
+    """The arcs, with gain 1, and their reverses, with one gain of their own."""
+    gain = np.repeat([1, rng.choice([0.25, 0.5, 0.8])], len(source))
+    return graph(rng, n, np.append(source, target), np.append(target, source), gain, **options)
+
+
+def platoon(rng, n):
+    return two_way(rng, n, np.arange(1, n), np.arange(n - 1), noise=rng.choice([0, 1e-2]))
+
+
+def ladder(rng, n):
+    rails, rungs = np.arange(2, n), np.arange(1, n, 2)
+    arcs = np.append(rails, rungs), np.append(rails - 2, rungs - 1)
+    return two_way(rng, n, *arcs, noise=rng.choice([0, 1e-2]))
+
+
+def between_parts(part):
+    return np.nonzero(part[:, None] < part)
+
+
+def multipartite(rng, n):
+    """Complete multipartite, and at times complete; undirected, or with unequal directions."""
+    part = np.sort(rng.integers(0, rng.choice([2, 2, 3, 4]), n))
+    part[0] -= part[0] == part[-1]
+    source, target = between_parts(np.arange(n) if rng.random() < 0.25 else part)
+    options = {"noise": 0, "reach": 3, "turn": rng.choice([0, 100])}
+    if either(rng) or len(source) == n * (n - 1) // 2:
+        return graph(rng, n, source, target, np.ones(len(source)), undirected=True, **options)
+    return two_way(rng, n, source, target, **options)
+
+
+def equal_gains(rng, n, source, target, **options):
+    return graph(rng, n, source, target, np.ones(len(source)), **options)
+
+
+def star(rng, n):
+    return equal_gains(rng, n, np.arange(1, n), np.zeros(n - 1), undirected=True)
+
+
+def equal_components(rng, n):
+    size = rng.integers(2, min(6, n // 2) + 1)
+    nodes = np.arange(n // size * size)
+    around = nodes - nodes % size + (nodes + 1) % size
+    return equal_gains(rng, n, nodes, around, noise=0, undirected=either(rng))
+
+
+def random_walk(rng, n):
+    """The steps of a walk on a bipartite graph, whose eigenvalues come in pairs ±λ."""
+    source = np.arange(1, n)
+    target = source - 1 if either(rng) else rng.integers(0, source)
+    parts = graph(rng, n, source, target, undirected=True, adjacency=True).parts
+    return Case(parts / np.linalg.norm(parts[0], axis=-1).sum(1)[:, None, None])
+
+
+def toeplitz(rng, n):
+    decay = rng.choice([0.3, 0.7]) ** np.abs(np.arange(2 * n) - n)
+    return Case((rng.normal(size=(2, 2 * n, 4)) * decay[:, None])[:, offsets(n) + n])
+
+
+def offsets(n):
+    return np.arange(n)[:, None] - np.arange(n)
+
+
+def translations(rng, n):
+    """No rotations, and offsets that agree or are noisy: λ_s may be real where λ_d is not."""
+    arcs = sensor_arcs(rng, n) if either(rng) else ring_arcs(n)
+    undirected = either(rng)
+    parts = graph(rng, n, *arcs, noise=0, undirected=undirected, reach=3, turn=0).parts
+    noise = rng.choice([0, 1e-2, 1]) * rng.normal(size=(n, n, 4)) * [0, 1, 1, 1]
+    noise *= (parts[0, ..., 0] < 0)[..., None]
+    parts[1] += noise + undirected * noise.swapaxes(0, 1) * CONJUGATE
+    return Case(parts)
+
+
+def millimetres(rng, n):
+    return graph(rng, n, *sensor_arcs(rng, n), noise=1e-3, undirected=either(rng), reach=5e3)
+
+
+def far_from_the_origin(rng, n):
+    arcs = random_arcs(rng, n, 3 * n)
+    return graph(rng, n, *arcs, undirected=either(rng), reach=10, origin=5e6)
+
+
+def hypercube(rng, n):
+    """Eigenvalues of binomial multiplicities, which noise splits."""
+    size = 2 ** int(np.log2(n))
+    source, bit = np.nonzero(np.arange(size)[:, None] & 2 ** np.arange(int(np.log2(n))))
+    return equal_gains(rng, n, source, source - 2**bit, undirected=True)
+
+
+def barbell(rng, n):
+    """Two equal rings and one weak arc between them: every eigenvalue has a close neighbour."""
+    source, target = ring_arcs(n // 2)
+    arcs = [*source, *source + n // 2, 0], [*target, *target + n // 2, n // 2]
+    gain = np.append(np.ones(len(arcs[0]) - 1), 10 ** rng.uniform(-12, -1))
+    return graph(rng, n, *arcs, gain, noise=0, undirected=either(rng))
+
+
+def wheel(rng, n):
+    source, target = ring_arcs(n - 1)
+    return equal_gains(rng, n, [*source, *[n - 1] * (n - 1)], [*target, *source])
+
+
+def permutation(rng, n):
+    """Unitary, so that all the magnitudes tie. It also stalls the plain QR algorithm."""
+    target = np.roll(np.arange(n), 1) if either(rng) else rng.permutation(n)
+    return equal_gains(rng, n, np.arange(n), target, adjacency=True, noise=rng.choice([0, 100]))
+
+
+def circulant(rng, n):
+    entries = rng.normal(size=(2, n, 4)) * (np.arange(4) < rng.choice([1, 2, 4]))
+    return Case(entries[:, offsets(n) % n])
+
+
+def skew_hermitian(rng, n):
+    parts = rng.normal(size=(2, n, n, 4)) * (np.arange(4) < rng.choice([1, 4]))
+    return Case(parts - parts.swapaxes(1, 2) * CONJUGATE)
+
+
+def low_rank(rng, n):
+    """Zero is an eigenvalue many times over, and A_d splits it."""
+    left, right = (ref.adjoint(rng.normal(size=(n, 2, 4))) for _ in range(2))
+    standard = ref.from_adjoint(left @ (left if either(rng) else right).conj().T)
+    return Case(np.stack([standard, rng.normal(size=(n, n, 4))]))
+
+
+def extreme_scale(rng, n):
+    """Each part is so large or so small that its squares leave the range of float32."""
+    scales = 10.0 ** (rng.choice([-22, 22]) + rng.uniform(-4, 4, (2, 1, 1, 1)))
+    return Case(graph(rng, n, *random_arcs(rng, n, 4 * n), reach=1).parts * scales)
+
+
+def flipped_signs(rng, n):
+    """A balanced graph in which some quaternions have the other sign."""
+    parts = graph(rng, n, *lattice_arcs(n), noise=0, undirected=True).parts
+    flipped = np.triu(rng.random((n, n)) < 0.2, 1)
+    return Case(np.where((flipped | flipped.T)[..., None], -parts, parts))
+
+
+def real_entries(rng, n):
+    """Every non-real eigenvalue is double, and a quaternion A_d splits it."""
+    return Case(rng.normal(size=(2, n, n, 4)) * [[[[1, 0, 0, 0]]], [[[1, *[either(rng)] * 3]]]])
+
+
 FAMILIES = {
     "random": lambda rng, n: graph(rng, n, *random_arcs(rng, n, 4 * n), noise=100),
     "nearly balanced": lambda rng, n: graph(rng, n, *random_arcs(rng, n, 4 * n)),
@@ -199,6 +355,26 @@ FAMILIES = {
             weak_arc,
             hidden_chain,
             near_tie,
+            platoon,
+            ladder,
+            multipartite,
+            star,
+            equal_components,
+            random_walk,
+            toeplitz,
+            translations,
+            millimetres,
+            far_from_the_origin,
+            hypercube,
+            barbell,
+            wheel,
+            permutation,
+            circulant,
+            skew_hermitian,
+            low_rank,
+            extreme_scale,
+            flipped_signs,
+            real_entries,
         )
     },
 }

@@ -7,13 +7,15 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import dqjax as dq
 from tests import reference as ref
-from tests.calls import batched
+from tests.calls import BATCH, ORDER, batched
 from tests.stress.families import FAMILIES
-from tests.stress.truth import judge, truth_of
+from tests.stress.gradients import judge_gradient
+from tests.stress.truth import Verdict, judge, truth_of
 
 
 def sparse(A):
@@ -25,24 +27,20 @@ def sparse(A):
 class Call(NamedTuple):
     solver: Callable
     merit: Callable = np.abs
-    compiled: bool = False
-    portable: bool = False
     whole: bool = True  # whether it should solve every well-conditioned matrix
+    gradient: str = ""  # of a "pair", or of the "mean" of an eigenvalue's copies
+
+
+def _real_parts(value):
+    return jnp.stack([value.real.standard, value.real.dual])
 
 
 CALLS = {
-    "dominant_eig, batched": Call(dq.dominant_eig, compiled=True),
-    "eig, batched": Call(dq.eig, compiled=True),
-    "eig, exported": Call(dq.eig, compiled=True, portable=True),
-    "squaring alone, batched": Call(
-        partial(dq.dominant_eig, method="squaring"), compiled=True, whole=False
-    ),
-    "Krylov alone, batched": Call(
-        partial(dq.dominant_eig, method="krylov"), compiled=True, whole=False
-    ),
     "dominant_eig": Call(dq.dominant_eig),
     "eig": Call(dq.eig),
-    "eigs": Call(partial(dq.eigs, k=2)),
+    "squaring alone": Call(partial(dq.dominant_eig, method="squaring"), whole=False),
+    "Krylov alone": Call(partial(dq.dominant_eig, method="krylov"), whole=False),
+    "eigs": Call(partial(dq.eigs, k=3)),
     "eigs near 1 + i/2": Call(
         partial(dq.eigs, k=2, sigma=1 + 0.5j), lambda x: -np.abs(x - 1 - 0.5j)
     ),
@@ -50,6 +48,12 @@ CALLS = {
     "dominant_eig, sparse": Call(lambda A: dq.dominant_eig(sparse(A))),
     "eigs SR, sparse": Call(lambda A: dq.eigs(sparse(A), 3, which="SR"), lambda x: -x.real),
     "eigs near 0, sparse": Call(lambda A: dq.eigs(sparse(A), 3, sigma=0), lambda x: -np.abs(x)),
+    "gradient of dominant_eig": Call(
+        jax.jacrev(lambda A: _real_parts(dq.dominant_eig(A).value)), gradient="pair"
+    ),
+    "gradient of eigvals": Call(
+        jax.jacrev(lambda A: _real_parts(dq.eigvals(A)[0])), gradient="mean"
+    ),
 }
 
 
@@ -65,42 +69,42 @@ def _with_pair_axis(solution):
     return dq.Solution(value, vector, solution.residual, solution.iterations, solution.status[None])
 
 
-def verdicts(family, n, seeds, dtype, names):
-    """Yields (call, seed, verdict, statuses)."""
+def verdicts(family, n, seeds, dtype, calls):
+    """Yields (call, way, seed, verdict, statuses), for calls that are pairs (name, way)."""
     cases = [case_of(family, n, seed) for seed in seeds]
     truths = [truth_of(case, dtype) for case in cases]
     members = [dq.DualQuaternion.from_parts(*case.parts.astype(dtype)) for case in cases]
     with jax.enable_x64(jax.config.jax_enable_x64 or dtype is np.float64):
-        for name in names:
-            call = CALLS[name]
-            batch = batched(call.solver, members, call.portable) if call.compiled else None
+        for name, way in calls:
+            call, size = CALLS[name], BATCH if n <= 2 * ORDER else 2 if n < 100 else 1
+            if way != "direct":
+                batch = batched(call.solver, members, None if way == "cpu" else way, size)
             for i, (seed, truth) in enumerate(zip(seeds, truths, strict=True)):
-                solution = ref.member(batch, i) if call.compiled else call.solver(members[i])
-                solution = _with_pair_axis(jax.tree.map(np.asarray, solution))
+                result = call.solver(members[i]) if way == "direct" else ref.member(batch, i)
+                if call.gradient:
+                    yield name, way, seed, judge_gradient(truth, result, call.gradient, dtype), []
+                    continue
+                solution = _with_pair_axis(jax.tree.map(np.asarray, result))
                 verdict = judge(truth, solution, call.merit, dtype)
-                yield (
-                    name,
-                    seed,
-                    verdict._replace(refused=verdict.refused and call.whole),
-                    solution.status,
-                )
+                if not call.whole:
+                    verdict = Verdict(verdict.wrong, False, False, False)
+                yield name, way, seed, verdict, solution.status.tolist()
 
 
 def tally(plan, dtype, families=FAMILIES, report=print):
     """Counts for each family. The plan lists (order, matrices of each family, calls)."""
     counts = defaultdict(Counter)
-    for n, count, names in plan:
+    for n, count, calls in plan:
         for family in families:
-            for name, seed, verdict, status in verdicts(family, n, range(count), dtype, names):
-                flags = bool(verdict.wrong), verdict.refused, verdict.failed and CALLS[name].whole
-                counts[family].update(
-                    dict(zip(("wrong", "refused", "failed"), map(int, flags), strict=True)), cases=1
-                )
+            for name, way, seed, verdict, status in verdicts(family, n, range(count), dtype, calls):
+                flags = {field: int(bool(x)) for field, x in verdict._asdict().items()}
+                counts[family].update(flags | {"cases": 1, way: 1})
                 if verdict.wrong or verdict.refused:
                     fault = (
                         f"wrong: {verdict.wrong}"
                         if verdict.wrong
-                        else f"refused: {set(status.tolist()) - {0}}"
+                        else f"refused: {set(status) - {0}}"
                     )
-                    report(f"{family}, order {n}, seed {seed}, {dtype.__name__}, {name}: {fault}")
+                    case = f"{family}, order {n}, seed {seed}, {dtype.__name__}"
+                    report(f"{case}, {name}, {way}: {fault}")
     return counts

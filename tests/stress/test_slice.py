@@ -12,9 +12,9 @@ from tests.stress.run import case_of, tally
 from tests.stress.truth import judge, truth_of
 
 PLAN = [
-    (ORDER, 12, ["dominant_eig, batched", "eig, batched", "eig, exported"]),
-    (4, 2, ["dominant_eig", "eig"]),
-    (56, 1, ["dominant_eig, sparse", "eigs near 0, sparse"]),
+    (ORDER, 6, [("dominant_eig", "cpu"), ("eig", "cpu"), ("dominant_eig", "gpu"), ("eig", "gpu")]),
+    (4, 1, [("dominant_eig", "direct"), ("eig", "direct")]),
+    (56, 1, [("dominant_eig, sparse", "direct")]),
 ]
 
 
@@ -35,7 +35,7 @@ def test_the_judge_sees_each_kind_of_fault():
     def verdict(**fields):
         return judge(truth, replace(good, **fields), np.abs, np.float64)
 
-    assert verdict() == ("", False, False)
+    assert verdict() == ("", False, False, True)
     assert verdict(value=good.value[np.array([0, 0, 2, 3])]).wrong == "standard part"
     assert verdict(value=good.value[::-1], vector=good.vector[:, ::-1]).wrong == "out of place"
     assert verdict(value=good.value + dq.DualNumber(0, 1e-4)).wrong == "dual part"

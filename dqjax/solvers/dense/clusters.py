@@ -104,19 +104,23 @@ class Decomposition(NamedTuple):
         return xp.where(self.several, centre, xp.diagonal(self.T))
 
 
-def decompose(
-    matrix: Array,
-    reach: Array,
-    paired: Array,
-    eps: float,
-    floor: Array | float,
-    symmetry: Symmetry | None = None,
-) -> Decomposition:
-    """The decomposition of a matrix that is zero outside the transitive relation ``reach``.
+class Blocks(NamedTuple):
+    """A complex matrix that is zero outside a transitive relation."""
 
-    Each block has errors of ``eps`` times its own size, or times ``floor`` if that is larger.
-    ``paired`` and ``floor`` have an entry for each row.
-    """
+    matrix: Array
+    reach: Array
+    paired: Array  # for each row
+    floor: Array  # for each row, the least size at which its block has rounding errors
+
+    @classmethod
+    def of(cls, matrix: Array, reach: Array, paired: bool, floor: float = 0.0) -> Blocks:
+        order = len(matrix)
+        return cls(matrix, reach, xp.full(order, paired), xp.full(order, floor, matrix.real.dtype))
+
+
+def decompose(eps: float, symmetry: Symmetry | None, blocks: Blocks) -> Decomposition:
+    """The decomposition, for blocks that have errors of ``eps`` times their own sizes."""
+    matrix, reach, paired, floor = blocks
     labels = block_labels(reach)
     order = xp.argsort(labels, stable=True)
     labels, paired = labels[order], paired[order]
@@ -127,7 +131,7 @@ def decompose(
     inner, values = xp.where(block, T, 0), xp.diagonal(T)
     peak = most(block, rough_abs(inner).max(0))
     size = peak * length(inner.T * (1 / xp.where(peak > 0, peak, 1))[:, None])
-    noise = eps * most(block, xp.maximum(size, xp.broadcast_to(floor, len(T))[order]))
+    noise = eps * most(block, xp.maximum(size, floor[order]))
     no = xp.zeros(len(T), bool)
     alone = Clusters(index, no, ~no, _folded(values, paired), 0 * noise, 0 * noise + 1)
     found = Decomposition(order, T, Q, block, paired, noise, alone, Solved(T, T), no)

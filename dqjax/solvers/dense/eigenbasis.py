@@ -1,15 +1,17 @@
 """The eigenvectors of a repeated standard eigenvalue, which make its reduced matrix diagonal."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from dqjax.operators.structure import connected_labels
-from dqjax.runtime.backend import branch, for_any, matmul, while_loop, xp
+from dqjax.runtime.backend import branch, for_any, matmul, once_or_twice, while_loop, xp
 from dqjax.runtime.factorizations import finite, orthonormal, solve_upper
-from dqjax.solvers.dense.clusters import Decomposition, Symmetry, decompose, mean
-from dqjax.solvers.dense.reduction import Reduction
+from dqjax.solvers.dense.clusters import Blocks, Decomposition, Symmetry, decompose, mean
+from dqjax.solvers.dense.reduction import Reduction, reduce
+from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.rows import length, partner, rough_abs
 from dqjax.solvers.rules.starts import scattered
 
@@ -25,46 +27,65 @@ class Basis(NamedTuple):
     space: Array  # labels the copies of a real eigenvalue, in both parts; -1 for the others
 
 
+class _Families(NamedTuple):
+    """The copies of each standard eigenvalue, in groups that A_d joins."""
+
+    reduction: Reduction
+    real: Array
+    repeated: Array  # whether the family holds more than one eigenvalue of the matrix
+    dual: Array  # the mean of its dual parts
+    split: Array  # whether they differ
+
+
 def eigenbasis(
-    reduction: Reduction, paired: bool, eps: float, negligible: Array, symmetry: Symmetry
-) -> Basis:
-    """The sums that make R diagonal. Entries of R up to ``negligible`` do not count."""
-    found, clean = reduction.standard, reduction.clean
-    clusters, real = found.clusters, (reduction.tie & found.clusters.real).any(1)
-    identity = xp.eye(len(clean), dtype=found.T.dtype)
-    space = xp.where(clusters.real & found.several & clean, clusters.label, -1)
-    no, ones = xp.zeros_like(clean), xp.ones_like(found.noise)
-    simple = Basis(identity, clusters.upper, no, 0 * identity[0], ones, space)
+    matrix: Stored, reach: Array, eps: float, floor: float, negligible: Array, symmetry: Symmetry
+) -> tuple[Reduction, Basis]:
+    """The reduction, and the sums that make R diagonal.
+
+    Entries of R up to ``negligible`` do not count. See `decompose` for the other arguments.
+    """
+    paired = bool(matrix.ring.tail)
+    (reduction, real, repeated, dual, split), reduced = once_or_twice(
+        partial(decompose, eps, symmetry),
+        partial(_families, matrix.parts.dual, eps, negligible),
+        Blocks.of(matrix.parts.standard, reach, paired, floor),
+    )
+    found, clusters = reduction.standard, reduction.standard.clusters
+    space = xp.where(clusters.real & found.several & reduction.clean, clusters.label, -1)
+    identity = xp.eye(len(space), dtype=found.T.dtype)
+    basis = Basis(identity, clusters.upper, repeated, dual, xp.ones_like(found.noise), space)
 
     def with_copies(basis: Basis) -> Basis:
-        usable = reduction.tied & clean[:, None] & clean
-        R = xp.where(usable, finite(reduction.coupling.dual), 0)
-        coupled = rough_abs(R) > negligible
-        label = connected_labels(usable & (clusters.same | coupled | coupled.T))
-        family = label[:, None] == label
-        repeated, dual = family.sum(1) > 1 + real, mean(family, xp.diagonal(R))
-        uneven = rough_abs(xp.where(family, R - identity * dual, 0)).max(0) > negligible
-        split = repeated & (family & uneven).any(1)
-
-        def diagonalised(basis: Basis) -> Basis:
-            inside, floor = family & split, xp.where(split, reduction.dual_floor(eps), 0)
-            reach = inside | (identity != 0)
-            own = decompose(xp.where(inside, R, 0), reach, real & split, eps, floor, symmetry)
-            new = _of_dual_parts(own, real | clusters.upper)
-            return Basis(*(xp.where(split, a, b) for a, b in zip(new, basis, strict=True)))
-
-        basis = branch(
-            for_any(split.any()), diagonalised, basis._replace(repeated=repeated, dual=dual)
-        )
+        new = _of_dual_parts(reduced, real | clusters.upper, split.any())
+        basis = Basis(*(xp.where(split, a, b) for a, b in zip(new, basis, strict=True)))
         return basis._replace(weights=_independent(found, basis)) if paired else basis
 
-    return branch(for_any((reduction.tied.sum(1) > 1 + real).any()), with_copies, simple)
+    return reduction, branch(for_any((split | (space >= 0)).any()), with_copies, basis)
 
 
-def _of_dual_parts(found: Decomposition, upper: Array) -> Basis:
+def _families(
+    dual_part: Array, eps: float, negligible: Array, found: Decomposition
+) -> tuple[_Families, Blocks, Array]:
+    """The families, R in those where it is not a multiple of the identity, and if there are any."""
+    reduction = reduce(found, dual_part, eps)
+    clean, real = reduction.clean, (reduction.tie & found.clusters.real).any(1)
+    usable, identity = reduction.tied & clean[:, None] & clean, xp.eye(len(clean), dtype=bool)
+    R = xp.where(usable, finite(reduction.coupling.dual), 0)
+    coupled = rough_abs(R) > negligible
+    label = connected_labels(usable & (found.clusters.same | coupled | coupled.T))
+    family = label[:, None] == label
+    repeated, dual = family.sum(1) > 1 + real, mean(family, xp.diagonal(R))
+    uneven = (family & (rough_abs(R - xp.where(identity, dual, 0)) > negligible)).any(0)
+    split = repeated & (family & uneven).any(1)
+    inside, floor = family & split, xp.where(split, reduction.dual_floor(eps), 0)
+    blocks = Blocks(xp.where(inside, R, 0), inside | identity, real & split, floor)
+    return _Families(reduction, real, repeated, dual, split), blocks, split.any()
+
+
+def _of_dual_parts(found: Decomposition, upper: Array, needed: Array) -> Basis:
     """The basis that the decomposition of R gives, in the order of R's own rows."""
     clusters, back = found.clusters, xp.argsort(found.order)
-    weights = matmul(found.Q, _sharpened(found, found.solved.vectors))[back[:, None], back]
+    weights = matmul(found.Q, _sharpened(found, found.defective & needed))[back[:, None], back]
     copies = clusters.real & found.several & ~found.defective
     space = xp.where(copies, clusters.label + len(back), -1)
     chosen, repeated = clusters.upper[back] & upper, xp.ones_like(upper)
@@ -93,11 +114,12 @@ def _independent(found: Decomposition, basis: Basis) -> Array:
     return matmul(basis.weights, mixing)
 
 
-def _sharpened(found: Decomposition, vectors: Array) -> Array:
-    """With the one eigenvector of each Jordan block in all of its columns.
+def _sharpened(found: Decomposition, defective: Array) -> Array:
+    """The vectors, with the one eigenvector of each Jordan block in all of its columns.
 
     Rounding scatters its vectors, and one step of inverse iteration at the centre gathers them.
     """
+    vectors = found.solved.vectors
     index, tied, value = xp.arange(len(vectors)), found.clusters.tied, found.value
 
     def sharpen(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -112,4 +134,4 @@ def _sharpened(found: Decomposition, vectors: Array) -> Array:
         x = xp.where(xp.isfinite(x).all(), x, found.solved.vectors[:, i])
         return pending & ~tied[i], xp.where(tied[i], x[:, None], vectors)
 
-    return while_loop(lambda state: state[0].any(), sharpen, (found.defective, vectors))[1]
+    return while_loop(lambda state: state[0].any(), sharpen, (defective, vectors))[1]

@@ -14,7 +14,6 @@ from dqjax.runtime.backend import matmul, select, xp
 from dqjax.runtime.factorizations import finite
 from dqjax.solvers.dense.clusters import Symmetry, most
 from dqjax.solvers.dense.eigenbasis import eigenbasis
-from dqjax.solvers.dense.reduction import reduce
 from dqjax.solvers.rules.certify import Candidate, code, verdict
 from dqjax.solvers.rules.matrix import Matrix, Stored
 from dqjax.solvers.rules.ordering import Target, order_values, standard_form
@@ -77,12 +76,10 @@ def general_pairs(
 ) -> Pairs:
     """The n pairs of any matrix. ``reach`` relates its rows; see `decompose` for the rest."""
     ring, symmetry = matrix.ring, Symmetry(hermitian, rule.precision.tolerance)
-    reduction = reduce(matrix.parts, reach, bool(ring.tail), eps, floor, symmetry)
+    negligible = NEGLIGIBLE * rule.accuracy * rule.scale_d
+    reduction, basis = eigenbasis(matrix, reach, eps, floor, negligible, symmetry)
     found, clean, tie = reduction.standard, reduction.clean, reduction.tie
     clusters = found.clusters
-    basis = eigenbasis(
-        reduction, bool(ring.tail), eps, NEGLIGIBLE * rule.accuracy * rule.scale_d, symmetry
-    )
 
     # Where a copy acts on another, that other has no eigenvector, and repeats one that exists.
     place = xp.argsort(~basis.chosen, stable=True)[: matrix.n]
@@ -110,7 +107,9 @@ def general_pairs(
     sizes = Sizes(change, eps * basis.condition[source], xp.abs(standard), length(dual), growth)
     scale = trusted_scale(rule, largest, floor)
     condition = clusters.condition[source]
-    claim = verdict(rule._replace(scale_s=scale).trusts(sizes, condition), Status.INACCURATE)
+    claim = verdict(
+        rule._replace(scale_s=scale).trusts(sizes, condition) | hermitian, Status.INACCURATE
+    )
     refused = ~clean[source] if target.request.allow_defective else reduction.defective[place]
     claim = xp.where(refused, code(Status.DEFECTIVE), claim)
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from dqjax.operators.structure import connected_labels
 from dqjax.runtime.backend import branch, for_any, matmul, xp
-from dqjax.solvers.dense.clusters import Decomposition, Symmetry, decompose, most, roundings
+from dqjax.solvers.dense.clusters import Decomposition, most, roundings
 from dqjax.solvers.dense.substitution import Solved, dual_vectors, standard_vectors
 from dqjax.solvers.rules.rows import Parts, length, rough_abs
 
@@ -47,18 +47,10 @@ class Reduction(NamedTuple):
         return self.standard.clusters.condition * (1 + self.growth * self.standard.noise / eps)
 
 
-def reduce(
-    matrix: Parts,
-    reach: Array,
-    paired: bool,
-    eps: float,
-    floor: float,
-    symmetry: Symmetry | None = None,
-) -> Reduction:
-    """The reduction of a complex dual matrix; the other arguments are those of `decompose`."""
-    found = decompose(matrix.standard, reach, xp.full(len(reach), paired), eps, floor, symmetry)
+def reduce(found: Decomposition, dual: Array, eps: float) -> Reduction:
+    """The reduction of a complex dual matrix, from the decomposition of its standard part."""
     T, Q, block, clusters = found.T, found.Q, found.block, found.clusters
-    G = matmul(Q.conj().T, matmul(matrix.dual[found.order[:, None], found.order], Q))
+    G = matmul(Q.conj().T, matmul(dual[found.order[:, None], found.order], Q))
 
     value = xp.where(clusters.real, clusters.centre.real, clusters.centre)
     near = rough_abs(value[:, None] - value) <= xp.maximum(found.radius[:, None], found.radius)
@@ -68,7 +60,7 @@ def reduce(
     # For a simple class the conjugate direction is only a change of gauge. Near the real axis it
     # would be huge, so there it is not solved for.
     low = clusters.centre.imag < found.noise / eps**_NEAR_REAL
-    free = tied | (tie & low & (tie.sum(1) == 1 + paired))
+    free = tied | (tie & low & (tie.sum(1) == 1 + found.paired))
 
     X, E = found.solved
     own = dual_vectors(xp.where(block, T, 0), xp.where(block, G, 0), X, free, E, xp.zeros_like(tie))

@@ -14,7 +14,6 @@ from jax import Array
 from dqjax.algebra.eightfold import from_products, left_sums, right_sums, squared_by_rows
 from dqjax.algebra.quaternion import INDEX, SIGN, TABLE
 from dqjax.algebra.rings import Ring
-from dqjax.operators.dense import Dense
 from dqjax.runtime.backend import (
     branch,
     complex_of,
@@ -30,7 +29,7 @@ from dqjax.runtime.factorizations import Factors, one_by_one
 from dqjax.solvers.dense.acyclic import acyclic_pair
 from dqjax.solvers.linear.correction import deflated
 from dqjax.solvers.rules.certify import Candidate, certify, code, verdict
-from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
+from dqjax.solvers.rules.matrix import Matrix
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import (
@@ -72,13 +71,8 @@ _LARGEST_ERROR = 8
 
 def squaring(request: Request, problem: Problem) -> Solution:
     """The dominant pair of one matrix. Its iterations are the squarings, if it needs any."""
-    dense = problem.dense()
-    # Compiled, a real product with A in place is quicker than a complex one with its adjoint.
-    rule, matrix = (
-        problem.measured(Stored.of(dense))
-        if is_hosted()
-        else problem.measured(Mapped(Dense(dense)))
-    )
+    problem = problem.densified()
+    dense, (rule, matrix) = problem.dense(), problem.mapped()
     acyclic = acyclic_pair(matrix, rule, dense)
     claim = verdict(~acyclic.defective | request.allow_defective, Status.DEFECTIVE)
     one, zero = xp.ones_like(rule.unit_s), xp.zeros((), np.int32)

@@ -41,6 +41,7 @@ _MARGIN = 1 / 10
 _ROUGH = 1 / 100
 # An operator is Hermitian if two of its inner products agree within this many rounding errors.
 _SYMMETRY = 64
+_PASSES = 3  # of a solve beside its eigenvalue, each for what the one before has left
 _INNER_STEPS = 5000  # of a solve with a shifted operator
 
 
@@ -100,20 +101,20 @@ def _extend(search: Search, space: Subspace) -> Extension:
         if search.factorise is not None and search.inverse is None and space.ring == 0:
             near = search.factorise(t, space.products // search.k)
 
-        def solve(turn: Array, state: Extension) -> Extension:
-            """First for the dual part of A, and then roughly for a random change."""
-            rough, z = turn > 0, scattered((dimension,), v.dtype, j)
-            b, value = (
-                xp.where(rough, -z, carried - change),
-                xp.where(rough, t + aside(rule, space, t), t),
-            )
+        def solve(turn: Array, last: tuple[Extension, Array]) -> tuple[Extension, Array]:
+            """For A_d and for what that leaves, and then roughly for a random change."""
+            (state, left), rough, z = last, turn == passes, scattered((dimension,), v.dtype, j)
+            b = xp.where(rough, -z, left)
             rtol = xp.where(
-                rough, _ROUGH / dimension**0.5, _MARGIN * rule.accuracy / xp.maximum(1, length(b))
+                rough,
+                _ROUGH / dimension**0.5,
+                _MARGIN * rule.accuracy / xp.maximum(length(b), turn == 0),
             )
+            value = t + aside(rule, space, t)
             x, converged, steps = _solve(search, space, near, value, b, rtol, state.products)
+            x = xp.where(rough, x, state.dual[j] + x)
             y, along = split(matrix.standard(x) + xp.where(rough, z, change))
-            error = length(split(y - t * x - carried)[0])
-            size = xp.maximum(xp.maximum(1, length(b)), search.hermitian * length(x))
+            left = split(carried + t * x - y)[0]
             response = xp.where(converged, along * dimension**0.5, np.inf)
             dual = put(state.columns.dual, j, xp.where(rough, state.columns.dual[j], along))
             return state._replace(
@@ -121,17 +122,19 @@ def _extend(search: Search, space: Subspace) -> Extension:
                 columns=state.columns._replace(dual=dual),
                 response=put(state.response, j, xp.where(rough, response, 0)),
                 products=state.products + steps,
-                solved=state.solved & (rough | (error <= rule.precision.ceiling * size)),
-            )
+                error=xp.where(rough, state.error, length(left) / xp.maximum(1, length(change))),
+            ), left
 
-        state = fori_loop(0, xp.where(search.hermitian, 1, 2), solve, state)
+        passes, before = xp.where(space.full, _PASSES, 1), state.error
+        state = fori_loop(0, passes + ~search.hermitian, solve, (state, carried - change))[0]
+        state = state._replace(error=xp.maximum(before, state.error))
         standard = put(state.columns.standard, j, xp.where(place == j * step, t, earlier))
         residual = xp.maximum(state.residual, length(rest))
         return state._replace(columns=state.columns._replace(standard=standard), residual=residual)
 
     standard, dual, response = (xp.zeros((capacity, len(place)), rows.dtype) for _ in range(3))
     X, zero = xp.zeros((capacity, dimension), rows.dtype), xp.zeros_like(space.bar)
-    start = Extension(X, Parts(standard, dual), response, zero, space.products, zero == 0)
+    start = Extension(X, Parts(standard, dual), response, zero, space.products, zero)
     return fori_loop(0, space.size, column, start)
 
 

@@ -26,11 +26,11 @@ class Extension(NamedTuple):
     response: Array  # the column that a random change of A of unit gain would add
     residual: Array  # the largest of the standard vectors
     products: Array
-    solved: Array
+    error: Array  # the largest relative residual of the dual vectors
 
 
 def aside(rule: Rule, space: Subspace, t: Array) -> Array:
-    """How far from t to solve at random, since copies that found no room make t itself singular."""
+    """How far from t to solve, since copies that found no room make t itself singular."""
     return xp.where(space.full, rule.precision.eps**0.5 * (1 + xp.abs(t)), 0)
 
 
@@ -49,7 +49,8 @@ def lifted_pairs(search: Search, space: Subspace, extension: Extension) -> Pairs
     # A wrong dual part would not only fail its own pair: it could hand a tie to another.
     growth = length(vector.dual) / length(vector.standard)
     sizes = rule.sizes_at(extension.residual, small.value, growth)
-    trusted = extension.solved & (rule.trusts(sizes, condition) | hermitian)
+    solved = extension.error <= xp.where(hermitian, rule.dual_bound, rule.precision.ceiling)
+    trusted = solved & (rule.trusts(sizes, condition) | hermitian)
     # The small matrix may be defective, but its centre is an eigenvalue only if the subspace is
     # sound.
     sound = rule.trusts(sizes._replace(vector_d=0 * growth), outer.max())

@@ -80,7 +80,9 @@ def certify(
     sizes = Sizes(*residual.map(length), *value.map(length), length(v.dual))
     passed = rule.passes(sizes, hermitian=candidate.hermitian)
     if candidate.condition is not None:
-        passed &= rule.trusts(sizes, candidate.condition) | candidate.hermitian
+        passed &= rule.trusts(sizes, candidate.condition)
+    elif candidate.hermitian is not False:
+        passed &= rule.trusts(sizes, xp.ones_like(sizes.value_s)) | ~xp.asarray(candidate.hermitian)
     status = xp.where(claimed & ~passed, code(otherwise), claim)
     stalled = (status == Status.MAX_ITER.value) | (status == Status.INACCURATE.value)
     stalled &= sure | claimed

@@ -13,7 +13,7 @@ from jax import Array
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.backend import matmul
+from dqjax.runtime.backend import fori_loop, matmul
 from dqjax.solvers.rules.rows import Parts, from_rows, to_matrix, to_rows, width
 
 
@@ -71,6 +71,15 @@ class Stored(NamedTuple):
     def both(self, v: Parts) -> Parts:
         return Parts(self.standard(v.standard), self.standard(v.dual) + self.dual(v.standard))
 
+    def iterated(self, z: Array, count: int, factor: Array | None, forcing: Array | None) -> Array:
+        """The row after so many steps of z ← (A_s z + forcing) factor, or of z ← A_s z."""
+
+        def step(_: Array, x: Array) -> Array:
+            y = self.standard(x)
+            return y if factor is None or forcing is None else (y + forcing) * factor
+
+        return fori_loop(0, count, step, z)
+
     def _times(self, matrix: Array, z: Array) -> Array:
         if z.ndim == 1:
             return matmul(matrix, z)
@@ -127,6 +136,18 @@ class Mapped(NamedTuple):
         y = self.A.apply(self.kind.from_parts(x.standard, x.dual * (self.unit_d / self.unit_s)))
         scaled = Parts(y.standard * (1 / self.unit_s), y.dual * (1 / self.unit_d))
         return scaled.map(lambda x: to_rows(self.ring, x))
+
+    def iterated(self, z: Array, count: int, factor: Array | None, forcing: Array | None) -> Array:
+        """As in `Stored`. The steps keep to the layout of A's own products."""
+        ring = self.ring
+
+        def step(_: Array, x: Array) -> Array:
+            y = self.A.apply_standard(x) * (1 / self.unit_s)
+            if factor is None or forcing is None:
+                return y
+            return ring.multiply(y + from_rows(ring, forcing), ring.embed(factor))
+
+        return to_rows(ring, fori_loop(0, count, step, from_rows(ring, z)))
 
 
 Matrix = Stored | Mapped

@@ -21,7 +21,9 @@ _LONGEST_CONSTANT = 2**16
 @functools.lru_cache(8)
 def _fixed(shape: tuple[int, ...], seed: int) -> np.ndarray:
     draws = np.random.RandomState(seed).standard_normal(shape)  # this stream never changes
-    return draws / math.sqrt((draws * draws).sum())
+    draws /= math.sqrt((draws * draws).sum())
+    draws.flags.writeable = False
+    return draws
 
 
 def probe(ring: Ring, n: int, real: DTypeLike, key: Array | None = None, seed: int = 0) -> Array:

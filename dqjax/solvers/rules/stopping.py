@@ -88,6 +88,11 @@ class Rule(NamedTuple):
             return default
         return xp.minimum(default, self.tol / (2 * xp.hypot(self.unit_s, self.unit_d)))
 
+    @property
+    def dual_bound(self) -> float:
+        """The most relative error in λ_d."""
+        return _DUAL_SLACK * self.precision.bound
+
     def covering(self, radius: Array) -> Rule:
         """The rule with a standard scale of at least ``radius``, the size of some eigenvalue."""
         return self._replace(scale_s=xp.fmax(self.scale_s, radius))
@@ -113,15 +118,16 @@ class Rule(NamedTuple):
         )
         dual = xp.minimum(dual, ceiling * self.scale_d) if capped else dual
         # Every Hermitian matrix has its pairs, so there a change of A_s within the tolerance will
-        # do.
-        dual = xp.where(hermitian, tolerance * (self.scale_d + scale * sizes.vector_d) + dual, dual)
+        # do, for as long as λ_d stays within its bound.
+        loose = xp.minimum(tolerance * scale * sizes.vector_d, self.dual_bound * self.scale_d)
+        dual = xp.where(hermitian, xp.maximum(dual, tolerance * self.scale_d + loose), dual)
         return (sizes.residual_s <= tolerance * scale) & (sizes.residual_d <= dual)
 
     def trusts(self, sizes: Sizes, condition: Array) -> Array:
         """Whether λ is within the bound, to first order, given its condition number."""
         scale, bound = xp.maximum(self.scale_s, sizes.value_s), self.precision.bound
         change = xp.maximum(sizes.residual_s, self.precision.eps * scale)
-        most_s, most_d = bound * scale, _DUAL_SLACK * bound * (self.scale_d + sizes.value_d)
+        most_s, most_d = bound * scale, self.dual_bound * (self.scale_d + sizes.value_d)
         if self.tol is not None:
             most_s = xp.maximum(most_s, self.tol / self.unit_s)
             most_d = xp.maximum(most_d, self.tol / self.unit_d)

@@ -1,0 +1,50 @@
+"""The verdict on a gradient of the dominant eigenvalue's real parts, by finite differences."""
+
+import numpy as np
+import scipy.linalg
+
+from tests import reference as ref
+from tests.stress.truth import Verdict, folded
+
+_ERROR = {np.float64: 1e-5, np.float32: 1e-2}
+_GAP = 1e-2  # below which finite differences cannot tell
+
+
+def _means(S, D, centre, radius):
+    """The mean of each part over the eigenvalues in a disc, by their projector."""
+    T, Q, count = scipy.linalg.schur(S, sort=lambda x: abs(folded(x) - centre) < radius)
+    left = Q[:, :count].conj().T
+    if count < len(S):
+        blocks = T[:count, :count], -T[count:, count:], T[:count, count:]
+        left = left + scipy.linalg.solve_sylvester(*blocks) @ Q[:, count:].conj().T
+    return np.array([np.trace(left @ X @ Q[:, :count]).real / count for X in (S, D)])
+
+
+@np.errstate(all="ignore")
+def judge_gradient(truth, jacobian, kind, dtype):
+    """``jacobian`` is that of (Re λ_s, Re λ_d), for a "pair" or for the "mean" of the copies."""
+    scales, sizes = np.array(truth.scales), np.abs(truth.standard)
+    top = sizes.argmax()
+    copies, finite = truth.copies[top], np.isfinite([jacobian.standard, jacobian.dual]).all()
+    gap = np.where(copies, np.inf, sizes[top] - sizes).min() / scales[0]
+    if not (truth.sharp[copies].all() and gap >= _GAP):
+        return Verdict("", False, not finite, False)
+    if kind == "pair" and copies.sum() > 2:
+        return Verdict("a gradient that does not exist" * bool(finite), False, not finite, False)
+    if np.ptp(truth.dual[copies].real) > 1e-12 * scales[1] or not finite:
+        return Verdict("", not finite and copies.sum() == 2, not finite, copies.sum() == 2)
+    # A change of the entries that are there keeps the blocks, which the truth relies on.
+    parts = np.stack([ref.from_adjoint(x) for x in truth.adjoint])
+    change = np.random.default_rng(0).normal(size=parts.shape) * parts.any((0, 3))[..., None]
+    change *= scales[:, None, None, None] / (4 * len(parts[0])) ** 0.5
+    if copies.sum() > 2:  # only a change of A_s that splits no copies leaves λ_d a derivative
+        change[0] = parts[0]
+    step, disc = 1e-6, (truth.standard[top], min(gap, 1) * scales[0] / 2)
+    up, down = (_means(*map(ref.adjoint, parts + h * change), *disc) for h in (step, -step))
+    expected = (up - down) / (2 * step) / scales
+    terms = np.stack([jacobian.standard, jacobian.dual], 1) * change
+    terms = terms.reshape(2, -1) / scales[:, None]
+    slack = _ERROR[dtype] * (1 + np.linalg.norm(terms, axis=1))
+    return Verdict(
+        "gradient" * bool((np.abs(terms.sum(1) - expected) > slack).any()), False, False, True
+    )
