@@ -17,7 +17,7 @@ from dqjax.algebra.promotion import lenient
 from dqjax.runtime.backend import is_hosted, matmul, while_loop, xp
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, deferred
-from dqjax.runtime.qr_algorithm import qr_schur, triangular_eigenvectors
+from dqjax.runtime.qr_algorithm import polished, qr_schur, triangular_eigenvectors
 
 Result = TypeVar("Result")
 
@@ -199,6 +199,8 @@ def _schur_by_lapack(matrix: Array) -> tuple[Array, Array]:
         T = T * np.nan if failed else T
     else:
         T, Q = one_by_one(lax.linalg.schur)(filled)
+        if info.bits == 32:  # the default tolerance then has no room for LAPACK's errors
+            T, Q = polished(matrix, Q)
     negligible = xp.abs(T.real) + xp.abs(T.imag) <= len(T) * filler
     return xp.where(above & negligible, 0, xp.triu(T)), Q
 

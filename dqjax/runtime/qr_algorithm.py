@@ -37,11 +37,27 @@ def qr_schur(matrix: Array, label: Array) -> tuple[Array, Array]:
 
     stack = _hessenberg(jnp.concatenate([matrix * (1 / scale), jnp.eye(order, dtype=matrix.dtype)]))
     stack = until_all_done(sweep, (stack, jnp.ones((), np.int32)))[0]
-    return jnp.where(coupled(stack).any(), np.nan, jnp.triu(stack[:order]) * scale), stack[order:]
+    T, Q = polished(matrix, stack[order:])
+    return jnp.where(coupled(stack).any(), np.nan, T), Q
+
+
+def polished(matrix: Array, Q: Array) -> tuple[Array, Array]:
+    """The Schur form, with Q made unitary again and T formed afresh from it.
+
+    Rounding errors gather over the sweeps, and this leaves only those below the diagonal.
+    """
+    Q = Q + matmul(Q, (jnp.eye(len(Q), dtype=Q.dtype) - matmul(Q.conj().T, Q)) / 2)
+    return jnp.triu(matmul(Q.conj().T, matmul(matrix, Q))), Q
 
 
 def _squares(z: Array) -> Array:
     return z.real**2 + z.imag**2
+
+
+def _polar(z: Array) -> tuple[Array, Array]:
+    size = jnp.abs(z)
+    is_zero = size <= np.finfo(z.dtype).tiny ** 0.5
+    return size, jnp.where(is_zero, 1, z * (1 / size))
 
 
 def _diagonal(matrix: Array, offset: int) -> Array:
@@ -59,8 +75,7 @@ def _hessenberg(stack: Array) -> Array:
     def reflect(j: Array, stack: Array) -> Array:
         x, first = jnp.where(index > j, stack[:order, j], 0), index == j + 1
         lead, rest = stack[j + 1, j], jnp.where(first, 0, _squares(x)).sum()
-        size, lead_size = jnp.sqrt(rest + _squares(lead)), jnp.sqrt(_squares(lead))
-        phase = jnp.where(lead_size**2 > least, lead * (1 / lead_size), 1)
+        size, (lead_size, phase) = jnp.sqrt(rest + _squares(lead)), _polar(lead)
         v = jnp.where(first, phase * (lead_size + size), x)
         v = jnp.where(rest > least, v * lax.rsqrt(size * (size + lead_size)), 0)
         stack = stack - matmul(stack, v)[:, None] * v.conj()
@@ -99,20 +114,25 @@ def _sweep(stack: Array, coupled: Array, exceptional: Array) -> Array:
         stack, c_before, s_before = state
         upper, lower = lax.dynamic_slice_in_dim(stack, i, 2, 0)
         a, b = upper[i], jnp.where(i < order - 1, lower[i], 0)
+        # A real c is exactly 1 once s is small, so rows that are nearly finished stay as they are.
+        size, phase = _polar(a)
         scale = lax.rsqrt(_squares(a) + _squares(b))
-        c, s = jnp.where(b == 0, 1, a * scale), jnp.where(b == 0, 0, b * scale)
+        c, s = jnp.where(b == 0, 1, size * scale), jnp.where(b == 0, 0, b * phase.conj() * scale)
         cleared = jnp.where((index == i) & (b != 0), 0, c * lower - s * upper)
-        pair = jnp.stack([c.conj() * upper + s.conj() * lower, cleared])
+        pair = jnp.stack([c * upper + s.conj() * lower, cleared])
         stack, j = lax.dynamic_update_slice_in_dim(stack, pair, i, 0), jnp.maximum(i - 1, 0)
         left, right = lax.dynamic_slice_in_dim(stack, j, 2, 1).T
         turned = (
             c_before * left + s_before * right,
-            c_before.conj() * right - s_before.conj() * left,
+            c_before * right - s_before.conj() * left,
         )
         return lax.dynamic_update_slice_in_dim(stack, jnp.stack(turned, 1), j, 1), c, s
 
-    one = jnp.ones((), stack.dtype)
-    return fori_loop(0, order, step, (jnp.where(kept, stack - shifts, 0), one, 0 * one))[0] + shifts
+    zero = jnp.zeros((), stack.dtype)
+    return (
+        fori_loop(0, order, step, (jnp.where(kept, stack - shifts, 0), 1 + zero.real, zero))[0]
+        + shifts
+    )
 
 
 def triangular_eigenvectors(T: Array) -> Array:

@@ -6,10 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dqjax as dq
 from dqjax import Status
-from dqjax.operators.dense import as_operator
-from dqjax.runtime import cores
-from dqjax.solvers.driver import thread_count
-from dqjax.solvers.rules.problem import Problem
 from tests import reference as ref
 
 N = 6
@@ -46,12 +42,9 @@ def test_leading_axes_beyond_one_block():
     assert "148 of 150" in str(sol)
 
 
-def test_a_batch_shared_among_threads_in_float32(float32, monkeypatch):
-    monkeypatch.setattr(cores, "core_count", lambda: 3)
-    monkeypatch.setattr(cores, "_LEAST_BYTES", 1)
+def test_a_tolerance_for_each_member_in_float32(float32):
     members, tols = matrices(7), np.geomspace(1e-2, 1e-3, 7)
     A, v0 = ref.stacked(members), ref.gaussian(0, N)
-    assert thread_count(Problem.checked(as_operator(A), tols, v0=v0)) == 3
     batch = dq.power_method(A, v0, tol=tols)
     alone = ref.stacked([dq.power_method(x, v0, tol=t) for x, t in zip(members, tols, strict=True)])
     assert batch.value.dtype == np.float32

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 
 from dqjax.operators.structure import block_labels, connected_labels
-from dqjax.runtime.backend import branch, for_any, fori_loop, until_all_done, xp
-from dqjax.runtime.factorizations import schur
+from dqjax.runtime.backend import branch, for_any, fori_loop, select, until_all_done, xp
+from dqjax.runtime.factorizations import eigh, schur
 from dqjax.solvers.dense.substitution import Solved, standard_vectors
 from dqjax.solvers.rules.rows import length, rough_abs
 
@@ -125,9 +125,7 @@ def decompose(eps: float, symmetry: Symmetry | None, blocks: Blocks) -> Decompos
     order = xp.argsort(labels, stable=True)
     labels, paired = labels[order], paired[order]
     block, index = labels[:, None] == labels, xp.arange(len(labels), dtype=np.int32)
-    T, Q = schur(matrix[order[:, None], order], labels)
-    if symmetry is not None:
-        T = xp.where(symmetry.hermitian, xp.where(index[:, None] == index, T.real, 0), T)
+    T, Q = _triangular(matrix[order[:, None], order], labels, symmetry)
     inner, values = xp.where(block, T, 0), xp.diagonal(T)
     peak = most(block, rough_abs(inner).max(0))
     size = peak * length(inner.T * (1 / xp.where(peak > 0, peak, 1))[:, None])
@@ -155,6 +153,21 @@ def decompose(eps: float, symmetry: Symmetry | None, blocks: Blocks) -> Decompos
     coupling = most(clusters.same, length(solved.coupling.T) / xp.diagonal(solved.vectors).real)
     defective = found.several & ~(coupling + clusters.spread <= _SEMISIMPLE * found.radius)
     return found._replace(defective=defective & (symmetry is None or ~symmetry.hermitian))
+
+
+def _triangular(matrix: Array, labels: Array, symmetry: Symmetry | None) -> tuple[Array, Array]:
+    """The Schur form. That of a Hermitian matrix is real and diagonal, and more accurate."""
+    if symmetry is None:
+        return schur(matrix, labels)
+
+    def diagonalised(general: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, Q = eigh((matrix + matrix.conj().T) / 2)
+        order = xp.argsort(labels[xp.argmax(rough_abs(Q), 0)], stable=True)
+        T = xp.eye(len(Q), dtype=Q.dtype) * value[order]
+        return select(symmetry.hermitian, (T, Q[:, order]), general)
+
+    general = branch(for_any(~symmetry.hermitian), lambda x: schur(x[0], labels), (matrix, matrix))
+    return branch(for_any(symmetry.hermitian), diagonalised, general)
 
 
 def _folded(values: Array, paired: Array) -> Array:

@@ -36,6 +36,15 @@ class Arnoldi(NamedTuple):
     steps: Array
     invariant: Array
 
+    @classmethod
+    def of(cls, start: Array, m: int) -> "Arnoldi":
+        """Before the first step, with room for m."""
+        basis, zero = (
+            put(xp.zeros((m + 1, len(start)), start.dtype), 0, start),
+            xp.zeros((), np.int32),
+        )
+        return cls(basis, xp.zeros((m, m + 1), start.dtype), zero, zero, zero > 0)
+
 
 class Review(NamedTuple):
     """What a search makes of the Ritz pairs."""
@@ -70,12 +79,14 @@ def arnoldi(
     spell = xp.maximum(max_steps // _SPELLS, 4 * m)
 
     def examine(run: Run) -> Run:
-        state = branch(run.arnoldi.size == m, lambda full: _restart(full, run.ritz), run.arnoldi)
+        state = branch(
+            run.arnoldi.size == m, lambda full: restarted(full, run.ritz, m), run.arnoldi
+        )
         end = xp.minimum(state.size + stride, m)
         state = while_loop(
-            lambda s: (s.size < end) & ~s.invariant, lambda s: _extend(transform, s), state
+            lambda s: (s.size < end) & ~s.invariant, lambda s: extended(transform, s), state
         )
-        ritz = _ritz(transform, state)
+        ritz = ritz_pairs(transform, state)
         left = (review := reviewed(ritz)).left
         least, due = xp.minimum(run.least, left), state.steps // spell > run.arnoldi.steps // spell
         stalled = (due & ~(least * _LEAST_GAIN < run.mark)) | (state.steps >= max_steps)
@@ -89,23 +100,14 @@ def arnoldi(
             stalled,
         )
 
-    start, zero, no = transform.start, xp.zeros((), np.int32), xp.zeros((), bool)
-    basis = put(xp.zeros((m + 1, len(start)), start.dtype), 0, start)
-    images, far = xp.zeros((m, m + 1), start.dtype), xp.asarray(np.inf, start.real.dtype)
+    empty, no = Arnoldi.of(transform.start, m), xp.zeros((), bool)
+    images, far = empty.images, xp.asarray(np.inf, transform.start.real.dtype)
     blank = Ritz(images[:, 0], images[:, 1:], images[:, 0].real, xp.zeros(m, bool))
-    first = Run(
-        Arnoldi(basis, images, zero, zero, no),
-        blank,
-        Review(blank.valid, far, far),
-        no,
-        far,
-        far,
-        no,
-    )
+    first = Run(empty, blank, Review(blank.valid, far, far), no, far, far, no)
     return while_loop(lambda run: ~run.settled & ~run.stalled, examine, first)
 
 
-def _extend(transform: Transform, state: Arnoldi) -> Arnoldi:
+def extended(transform: Transform, state: Arnoldi) -> Arnoldi:
     basis, images, j, steps, _ = state
     vector, image, below = arnoldi_step(basis, j + 1, transform(basis[j]))
     invariant = ~(below > _INVARIANT * np.finfo(below.dtype).eps * xp.abs(image).max())
@@ -114,7 +116,7 @@ def _extend(transform: Transform, state: Arnoldi) -> Arnoldi:
     return Arnoldi(put(basis, j + 1, vector), put(images, j, image), j + 1, steps + 1, invariant)
 
 
-def _ritz(transform: Transform, state: Arnoldi) -> Ritz:
+def ritz_pairs(transform: Transform, state: Arnoldi) -> Ritz:
     inside = xp.arange(len(state.images)) < state.size
     value, vectors = eig_inside(state.images[:, :-1].T, inside)
     residual = xp.abs(matmul(state.images[:, state.size], vectors))
@@ -122,11 +124,14 @@ def _ritz(transform: Transform, state: Arnoldi) -> Ritz:
     return Ritz(value[order], vectors[:, order], residual[order], inside)
 
 
-def _restart(state: Arnoldi, ritz: Ritz) -> Arnoldi:
-    """Shrink the basis to the span of the better half of the Ritz vectors, and the residual."""
-    m = len(state.images)
-    kept = orthonormal(ritz.coefficients[:, : m // 2]).T
-    change = xp.concatenate([xp.pad(kept, ((0, 0), (0, 1))), xp.eye(1, m + 1, m, dtype=kept.dtype)])
-    images = xp.pad(matmul(matmul(kept, state.images), change.conj().T), (0, m - m // 2))
-    basis = xp.pad(matmul(change, state.basis), ((0, m - m // 2), (0, 0)))
-    return state._replace(basis=basis, images=images, size=xp.asarray(m // 2, np.int32))
+def restarted(state: Arnoldi, ritz: Ritz, room: int) -> Arnoldi:
+    """The span of the better half of the Ritz vectors and the residual, with room to grow."""
+    half = len(state.images) // 2
+    kept, images = orthonormal(ritz.coefficients[:, :half]).T, state.images
+    square, last = matmul(matmul(kept, images[:, :-1]), kept.conj().T), matmul(kept, images[:, -1:])
+    rows = matmul(kept, state.basis[:-1]), state.basis[-1:]
+    return state._replace(
+        basis=xp.concatenate([*rows, xp.zeros((room - half, len(rows[0].T)), kept.dtype)]),
+        images=xp.pad(xp.concatenate([square, last], 1), (0, room - half)),
+        size=xp.asarray(half, np.int32),
+    )

@@ -28,8 +28,10 @@ from dqjax.solvers.rules.starts import probe, probe_row
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Status
 from dqjax.solvers.sparse.adjoint import discs, node_sizes
+from dqjax.solvers.sparse.exclusion import Disc
 from dqjax.solvers.sparse.factors import factor_cost, factorise, solves_near
 from dqjax.solvers.sparse.lanczos import end_pairs
+from dqjax.solvers.sparse.well_conditioned import well_conditioned_pairs
 
 # Products alone find the small end of a Laplacian's spectrum in about this many times √n, on the
 # meshes whose factors are cheap.
@@ -117,7 +119,25 @@ def _iterated(matrix: Stored, rule: Rule, target: Target, seed: int) -> Found:
             pairs=found.pairs._replace(vector=found.pairs.vector.map(lambda z: z * scaling))
         )
     search = _inverted(matrix, search, target.shift) if target.which == "near" else search
-    return projected_pairs(search)
+    return _in_one_run(matrix, search, Disc.around(centres, radii)) or projected_pairs(search)
+
+
+def _in_one_run(matrix: Stored, search: Search, disc: Disc) -> Found | None:
+    """By products, or by solves just beyond the end of the disc where the factors are cheap.
+
+    A Laplacian's spectrum reaches the low end, but only on graphs such as rings the high one.
+    """
+    which, reach = search.target.which, disc.radius * (1 + _ASIDE / matrix.n)
+    side = -1 if which == "SR" or (which == "LM" and disc.centre < 0) else 1
+
+    def by_solves() -> Found | None:
+        if which == "near" or not _factorises_cheaply(matrix):
+            return None
+        return well_conditioned_pairs(_inverted(matrix, search, disc.centre + side * reach), disc)
+
+    if which == "SR":
+        return by_solves() or well_conditioned_pairs(search, disc)
+    return well_conditioned_pairs(search, disc) or by_solves()
 
 
 def _factorises_cheaply(matrix: Stored) -> bool:
