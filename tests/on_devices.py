@@ -68,18 +68,19 @@ def check_rows(axis_type):
     assert_allclose(ref.standard_form(value), [2 + 1j, 1j], atol=1e-8)
 
 
-def check_gradient():
-    A = batch(AxisType.Auto)
-    gradient = run(jax.grad(lambda A: dq.power_method(A).value.real.standard.sum()), A, most=1)
-    assert_allclose((gradient.standard * A.standard).sum((1, 2, 3)), TOPS)  # λ is linear in scale
-
-
 def check_shard_map():
     A, spec = batch(AxisType.Auto), PartitionSpec("x")
+
+    def loss(A):
+        solution = dq.dominant_eig(A)
+        return solution.value.real.standard.sum(), solution
+
     mapped = jax.shard_map(
-        dq.dominant_eig, mesh=A.standard.sharding.mesh, in_specs=spec, out_specs=spec
+        jax.grad(loss, has_aux=True), mesh=A.standard.sharding.mesh, in_specs=spec, out_specs=spec
     )
-    assert_local_shares(run(mapped, A, most=0))
+    gradient, solution = run(mapped, A, most=0)
+    assert_local_shares(solution)
+    assert_allclose((gradient.standard * A.standard).sum((1, 2, 3)), TOPS)  # λ is linear in scale
 
 
 def check_later_stages():
@@ -98,18 +99,28 @@ def check_later_stages():
     assert dq.dominant_eig(jax.device_put(members[5], last)).status.devices() == {last}
 
 
-def check_numpy_stage(axis_type):
-    """A CPU leaves the dense stage to NumPy, for members and for rows alike.
+def check_dominant_gradient(axis_type):
+    A = batch(axis_type)
 
-    With more devices than cores, `jax.pure_callback` hangs here.
-    """
-    members = [ref.hidden(i, [top, *ref.disc(i, ROWS - 1)], 1) for i, top in enumerate(TOPS)]
-    dense = jax.jit(partial(dq.dominant_eig, method="dense"))
-    assert_local_shares(dense(placed(ref.stacked(members), axis_type)))
-    value = jax.tree.map(
-        lambda x: x.addressable_data(0), dense(placed(members[0], axis_type)).value
-    )
-    assert_allclose(ref.standard_form(value), [TOPS[0], 1], atol=1e-8)
+    def loss(A):
+        solution = dq.dominant_eig(A)
+        return solution.value.real.standard.sum(), solution
+
+    gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(A)
+    assert_local_shares(solution)
+    for own, slope in zip(
+        A.standard.addressable_shards, gradient.standard.addressable_shards, strict=True
+    ):
+        assert own.index[0] == slope.index[0]
+        assert_allclose((own.data * slope.data).sum((1, 2, 3)), TOPS[own.index[0]])
+
+
+def check_callback():
+    """With more devices than cores, `jax.pure_callback` would hang here."""
+    keys = jax.random.split(jax.random.key(0), COUNT)
+    L = jax.vmap(lambda key: dq.laplacian(dq.random.wheel(key, 130), sparse=True))(keys)
+    solution = jax.jit(jax.vmap(partial(dq.eigs, k=1)))(placed(L, AxisType.Auto))
+    assert_allclose(solution.value.standard[:, 0, 0], 129)
 
 
 def join(port, rank):
@@ -130,12 +141,14 @@ def main():
     if not alone:
         join(*sys.argv[1:])
     assert jax.device_count() == 4
-    for check in check_batch, check_rows, check_numpy_stage:
+    for check in check_batch, check_rows:
         check(AxisType.Auto if alone else AxisType.Explicit)
     if alone:
-        check_gradient()
+        check_callback()
         check_shard_map()
         check_later_stages()
+    else:
+        check_dominant_gradient(AxisType.Auto)
 
 
 if __name__ == "__main__":

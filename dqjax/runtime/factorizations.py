@@ -109,6 +109,22 @@ class Factors(NamedTuple):
         return _by_transpose(self.triangles, b)[back]
 
 
+def solve_once(matrix: Array, b: Array) -> Array:
+    """The x with matrix @ x = b, where the factors are not needed again.
+
+    b is eliminated as a last column. That saves a triangular solve, and the loop that would turn
+    LAPACK's swaps into a permutation, which on a small matrix takes as long as the LU.
+    """
+    if is_hosted():
+        return Factors.of(matrix).solve(b)
+
+    def solve(bordered: Array) -> Array:
+        triangles = lax.linalg.lu(bordered.T)[0]
+        return _divide(triangles[:-1, :-1], triangles[:-1, -1], False, False)
+
+    return one_by_one(solve)(jnp.pad(jnp.concatenate([matrix.T, b[None]]), ((0, 0), (0, 1))))
+
+
 def solve_upper(triangle: Array, b: Array) -> Array:
     """The x with triangle @ x = b."""
     if is_hosted():

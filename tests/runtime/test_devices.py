@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -59,26 +58,33 @@ def test_power_methods_and_gradients_export_for_cuda(float32, method, shape, sto
     assert assert_stays_on_a_gpu(exported(ref.gaussian(0, *shape)).mlir_module()) > 0
 
 
-@pytest.mark.parametrize("solver", [dq.dominant_eig, dq.eig, dq.eigh, dq.diagnose])
-def test_the_other_solvers_lower_for_cuda(float32, solver):
-    lowered = jax.jit(solver).trace(ref.gaussian(0, 60, 60)).lower(lowering_platforms=("cuda",))
-    assert assert_stays_on_a_gpu(lowered.as_text()) > 0
+def everything(A):
+    """Every solver that factorises, and the gradients of those that have one."""
+
+    def loss(A):
+        pairs = dq.dominant_eig(A), dq.eig(A)
+        leaves = jax.tree.leaves(([(x.value, x.vector) for x in pairs], dq.eigvals(A).real))
+        return sum(leaf.sum() for leaf in leaves)
+
+    return jax.grad(loss)(A), dq.eigh(A), dq.diagnose(A), dq.jordan_form(A)
 
 
-def squared_loss(A):
-    sol = dq.dominant_eig(A, method="squaring")
-    return sum(leaf.sum() for leaf in jax.tree.leaves((sol.value, sol.vector)))
-
-
-@pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
-def test_squaring_and_its_gradient_export_with_no_host_call(platform, dtype):
-    with jax.enable_x64(dtype is np.float64):
-        function = jax.jit(jax.vmap(jax.value_and_grad(squared_loss)))
-        text = jax.export.export(function, platforms=[platform])(
-            ref.gaussian(0, 64, 24, 24)
-        ).mlir_module()
+def test_the_solvers_export_for_cuda_and_tpu_with_no_host_call(float32):
+    A = ref.gaussian(0, 3, 3)
+    text = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(A).mlir_module()
     assert assert_stays_on_a_gpu(text) > 0
     assert "geev" not in text
+
+
+@pytest.mark.parametrize("platform", ["cuda", "cpu"])
+def test_a_large_batch_exports_too(platform):
+    A = dq.DualQuaternion.from_parts(*[jax.ShapeDtypeStruct((2, 140, 140, 4), float)] * 2)
+    program = jax.jit(lambda A: dq.eigs(A, 2))
+    text = program.lower(A).as_text() if platform == "cpu" else None
+    if platform == "cuda":
+        text = jax.export.export(program, platforms=["cuda"])(A).mlir_module()
+        assert assert_stays_on_a_gpu(text) > 0 and "geev" not in text
+    assert "callback" not in text
 
 
 def test_no_batched_update_of_a_basis_is_a_scatter():
@@ -92,30 +98,9 @@ def test_no_batched_update_of_a_basis_is_a_scatter():
     assert scatters and not [shape for shape in scatters if "complex" in shape]
 
 
-def test_a_tpu_gets_a_clear_error(float32):
-    with pytest.raises(NotImplementedError, match='method="squaring"'):
-        jax.export.export(jax.jit(jax.vmap(dq.dominant_eig)), platforms=["tpu"])(
-            ref.gaussian(0, 2, 3, 3)
-        )
-
-
 def test_an_exported_sparse_solve_needs_no_host_and_round_trips():
     L = dq.laplacian(dq.random.wheel(jax.random.key(0), 520), sparse=True)
     exported = jax.export.export(jax.jit(dq.dominant_eig))(L)
     assert "callback" not in exported.mlir_module()
     value, _ = jax.export.deserialize(exported.serialize()).call(L)
     assert_allclose(ref.standard_form(value), [519, 0], atol=1e-8)
-
-
-@pytest.mark.parametrize(("solver", "n"), [(dq.eig, 50), (dq.eigh, 100)])
-def test_numpy_inside_a_program_agrees_with_the_exported_program(float32, solver, n):
-    A = ref.gaussian(0, 2, n, n)
-    A = A + A.H if solver is dq.eigh else A
-    program = jax.jit(jax.vmap(solver))
-    exported = jax.export.export(program)(A)
-    assert "callback" in program.lower(A).as_text()
-    assert "callback" not in exported.mlir_module()
-    hosted, portable = program(A), exported.call(A)
-    assert hosted.converged.all() and portable.converged.mean() > 0.9
-    assert hosted.value.dtype == np.float32
-    assert_allclose(*(dq.standardize(x.value).standard for x in (hosted, portable)), atol=1e-3)

@@ -4,23 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import dqjax as dq
-from dqjax.algebra.promotion import lenient
-from dqjax.runtime import factorizations, lowering, memory
-from dqjax.runtime.lowering import Destination
+from dqjax.runtime import memory
 from dqjax.runtime.members import Cost, iterate, when
-from tests import reference as ref
-from tests.calls import work_space
-from tests.cases import CASES
+from tests.calls import as_on, work_space
 
 
 @pytest.fixture
-def accelerator(monkeypatch):
-    """Take the branch that a GPU takes, in whatever is traced from here on."""
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
-    monkeypatch.setattr(lowering, "Destination", lambda _, exported: Destination("gpu", exported))
+def accelerator():
+    with as_on("gpu"):
+        yield
 
 
 @pytest.fixture(params=["cpu", "accelerator"])
@@ -38,7 +33,8 @@ def test_only_needed_members_are_worked_on(platform, cost):
 
     x = np.arange(1.0, 201).reshape(4, 50)
     needed = x % 19 == 0
-    result = jax.vmap(jax.vmap(lambda x, needed: when(needed, work, x, -x / 2, cost)))(x, needed)
+    each = jax.vmap(jax.vmap(lambda x, needed: when(needed, work, x, -x / 2, cost)))
+    result = jax.block_until_ready(jax.jit(each)(x, needed))
     assert_array_equal(result, np.where(needed, x, -x) / 2)
     assert set(map(float, seen)) == set(x[needed])
 
@@ -51,27 +47,8 @@ def test_every_member_steps_exactly_as_often_as_it_asks(platform):
         return iterate(lambda state: state[0] > 0, step, increment, (steps, 0 * steps))[1]
 
     steps = np.random.default_rng(0).integers(0, 19, 101) ** 2
-    assert_array_equal(jax.vmap(count)(np.arange(101), steps), np.arange(101) * steps)
+    assert_array_equal(jax.jit(jax.vmap(count))(np.arange(101), steps), np.arange(101) * steps)
     assert jax.vmap(count)(np.arange(0), steps[:0]).shape == (0,)
-
-
-def test_an_accelerator_solves_the_papers_cases(accelerator):
-    members = [case.matrix(7, seed) for case in CASES.values() for seed in (None, 0, 1)]
-    sol = jax.jit(dq.dominant_eig)(ref.stacked(members))
-    expected = [case.dominant for case in CASES.values() for _ in range(3)]
-    assert sol.status.tolist() == [dq.Status.DEFECTIVE if x is None else 0 for x in expected]
-    values = ref.standard_form(sol.value)[np.asarray(sol.converged)]
-    assert_allclose(values, list(filter(None, expected)), atol=1e-8)
-
-
-def test_a_schur_form_from_eigenvectors_keeps_its_blocks():
-    block = np.repeat([0, 1, 2], [8, 1, 7])
-    matrix = np.where(block[:, None] <= block, np.random.default_rng(0).normal(size=(16, 16)), 0j)
-    matrix[:8, :8] = ref.parts(ref.hidden(0, np.eye(8) + np.eye(8, k=1), kind=dq.DualComplex))[0]
-    T, Q = map(np.asarray, jax.jit(lenient(factorizations.schur_by_eig))(matrix, block))
-    assert_allclose(Q @ np.triu(T) @ Q.conj().T, matrix, atol=1e-12)
-    assert_allclose(Q @ Q.conj().T, np.eye(16), atol=1e-13)
-    assert not Q[block[:, None] != block].any()
 
 
 def test_work_space_of_many_sparse_wheels_and_their_gradient(accelerator):

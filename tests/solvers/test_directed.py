@@ -11,7 +11,7 @@ import dqjax as dq
 from dqjax import DualComplex, Status
 from dqjax.runtime.backend import on_host
 from dqjax.solvers.rules.ordering import Request, Target
-from dqjax.solvers.sparse import irreducible
+from dqjax.solvers.sparse import irreducible, leading
 from dqjax.solvers.sparse.exclusion import BLIND, Disc, Plane, Polynomial, least_growth
 from tests import reference as ref
 from tests.stress import families

@@ -13,7 +13,7 @@ from dqjax.algebra.dual import Dual
 from dqjax.operators.structure import levels
 from dqjax.runtime.backend import fori_loop, power_of_two, xp
 from dqjax.solvers.dense.clusters import roundings
-from dqjax.solvers.rules.matrix import Matrix
+from dqjax.solvers.rules.matrix import Products
 from dqjax.solvers.rules.rows import Parts, components, scalar_of, width
 from dqjax.solvers.rules.stopping import Rule
 
@@ -27,7 +27,7 @@ class Acyclic(NamedTuple):
     vector: Parts
 
 
-def acyclic_pair(matrix: Matrix, rule: Rule, dense: Dual) -> Acyclic:
+def acyclic_pair(matrix: Products, rule: Rule, dense: Dual) -> Acyclic:
     """The pair, if the diagonal holds dual numbers and any tie is plainly a defective one."""
     ring, nodes = matrix.ring, xp.arange(matrix.n)
     entries = Parts(dense.standard, dense.dual).map(lambda x: components(ring, x))

@@ -127,7 +127,7 @@ def _sharpened(found: Decomposition, defective: Array) -> Array:
         i = xp.argmax(pending)
         gaps = xp.diagonal(found.T) - value[i]
         gaps = xp.where(found.block[i], xp.where(gaps == 0, found.noise, gaps), 1)
-        start = xp.where(found.block[i], scattered(index.shape, vectors.dtype), 0)
+        start = xp.where(found.block[i], xp.exp(1j * xp.sqrt(index + 2.0)).astype(vectors.dtype), 0)
         x = solve_upper(xp.triu(found.T, 1) + xp.diag(gaps), start)
         x /= xp.abs(x).max()
         # Only a block that was not scattered at all overflows, and its first column is exact.

@@ -26,21 +26,17 @@ from dqjax.solvers.rules.rows import (
 from dqjax.solvers.rules.stopping import Rule
 
 
-def nearly_hermitian(matrix: Stored, eps: float, floor: float = 0.0) -> Array:
+def nearly_hermitian(matrix: Stored, eps: float) -> Array:
     """Whether both parts are Hermitian but for rounding, each entry beside its row and column."""
     step = width(matrix.ring)
 
-    def test(part: Array) -> Array:
-        sizes = xp.maximum(rough_abs(part[::step]).max(1), floor)
-        limit = roundings(1) * eps * xp.minimum(sizes[:, None], xp.repeat(sizes, step))
-        return xp.all(rough_abs(part[::step] - part.T[::step].conj()) <= limit)
-
-    return test(matrix.parts.standard) & test(matrix.parts.dual)
+    parts = xp.stack(matrix.parts)
+    sizes = rough_abs(parts[:, ::step]).max(2)
+    limit = roundings(1) * eps * xp.minimum(sizes[..., None], xp.repeat(sizes, step, 1)[:, None])
+    return xp.all(rough_abs(parts[:, ::step] - parts.mT[:, ::step].conj()) <= limit)
 
 
-def hermitian_pairs(
-    matrix: Stored, label: Array, rule: Rule, target: Target, eps: float, floor: float = 0.0
-) -> Pairs:
+def hermitian_pairs(matrix: Stored, label: Array, rule: Rule, target: Target, eps: float) -> Pairs:
     """The n pairs of a matrix's Hermitian part. ``label`` marks each node's component."""
     ring, n, step = matrix.ring, matrix.n, width(matrix.ring)
     order = xp.argsort(xp.repeat(label, step), stable=True)
@@ -54,7 +50,7 @@ def hermitian_pairs(
     )
     entries = most(block, rough_abs(S[::step]).max(1))
     value, U = _by_blocks(ring, S, label, eps * entries)
-    scale = xp.maximum(most(block, xp.abs(value)), floor)
+    scale = most(block, xp.abs(value))
     radius = roundings(step * n) * eps * scale
     group = _groups(value, label, radius, WIDEST * rule.precision.tolerance * scale)
     same = group[:, None] == group

@@ -1,56 +1,49 @@
 """The dominant pair of a stored matrix, from matrix products and one LU factorisation.
 
 k squarings of A_s are 2^k power steps, so a gap of 1e-4 costs few more than a gap of 1/2. The
-iterate ends in the span of the dominant class and its copies, and yields an eigenvector. One LU of
-the deflated matrix then gives the dual part, and the left vector that tells the condition of λ.
+iterate ends in the span of the dominant class and its copies, and yields an eigenvector. The last
+power also gives the left vector that tells the condition of λ, and one solve gives the dual part.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.eightfold import from_products, left_sums, right_sums, squared_by_rows
-from dqjax.algebra.quaternion import INDEX, SIGN, TABLE
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import (
     branch,
     complex_of,
     for_any,
     fori_loop,
-    is_hosted,
-    matmul,
     select,
+    until_all_done,
     while_loop,
     xp,
 )
-from dqjax.runtime.factorizations import Factors, one_by_one
+from dqjax.runtime.factorizations import solve_once
 from dqjax.solvers.dense.acyclic import acyclic_pair
+from dqjax.solvers.dense.powers import Planes, act, conjugate_transpose, square, squared_norm
 from dqjax.solvers.linear.correction import deflated
 from dqjax.solvers.rules.certify import Candidate, certify, code, verdict
-from dqjax.solvers.rules.matrix import Matrix
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import (
     Parts,
     complex_form,
-    components,
     dot,
-    from_rows,
     inner,
     length,
+    overlap,
     times,
-    to_matrix,
     to_rows,
 )
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
 
-# Up to this order one wide product is quicker than the eight that take half the flops.
-_WIDE_PRODUCT = 20
-# The squarings before the first test. Up to that order, a test costs as much as several.
-_FIRST, _FIRST_SMALL = 4, 7
+# The squarings before the first test. Up to order 32, a test costs more than one.
+_FIRST, _FIRST_SMALL, _SMALL = 4, 7, 32
 # The residual to reach, as a share of the tolerance: the dual residual inherits it times ‖v_d‖.
 _MARGIN = 1 / 16
 # Squaring stops at this exponent times the rounding error. Beyond it, rounding would break ties.
@@ -59,6 +52,7 @@ _LONGEST = 1 / 8
 # clear of wherever they have moved that copy.
 _CLEAR = 3
 _SOLVES = 3  # for the dual vector, at most
+_ROUNDINGS = 8  # of the dual vector, which the default tolerance allows its residual
 # The exponent N bounds the gap to the next magnitude. At a Jordan block, the error in λ times N
 # is 1 or more however long the iteration runs.
 _SEPARATED = 0.1
@@ -71,14 +65,14 @@ _LARGEST_ERROR = 8
 
 def squaring(request: Request, problem: Problem) -> Solution:
     """The dominant pair of one matrix. Its iterations are the squarings, if it needs any."""
-    problem = problem.densified()
-    dense, (rule, matrix) = problem.dense(), problem.mapped()
+    dense = problem.dense()
+    rule, matrix = problem.measured(Planes.of(dense))
     acyclic = acyclic_pair(matrix, rule, dense)
     claim = verdict(~acyclic.defective | request.allow_defective, Status.DEFECTIVE)
     one, zero = xp.ones_like(rule.unit_s), xp.zeros((), np.int32)
 
     def by_squaring(known: Squared) -> Squared:
-        found = squared(matrix, rule, dense.standard * (1 / rule.unit_s), problem.start())
+        found = squared(matrix, rule, problem.start())
         return select(acyclic.found, known, found)
 
     found = branch(
@@ -100,19 +94,19 @@ class Squared(NamedTuple):
         return Candidate(self.vector, self.claim, condition=self.condition)
 
 
-def squared(matrix: Matrix, rule: Rule, standard: Array, start: Array) -> Squared:
-    """The dominant pair, before it is certified. ``standard`` is A_s over its own ring."""
-    search = _search(matrix, rule, standard, start)
+def squared(matrix: Planes, rule: Rule, start: Array) -> Squared:
+    """The dominant pair, before it is certified."""
+    ring, search = matrix.ring, _search(matrix, rule, start)
     v, _, residual = search.pair
-    t = (v.conj() * matrix.standard(v)).sum()  # a root of the quadratic is less accurate
+    t = overlap(v, matrix.standard(v))  # a root of the quadratic is less accurate
     found = residual <= rule.precision.tolerance
-
     rounding = rule.precision.eps * xp.maximum(rule.scale_s, xp.abs(t))
     change = xp.maximum(residual * xp.abs(t), rounding)
+    left = _iterated(ring, conjugate_transpose(ring, search.power), v)
+    condition = 1 / length(inner(ring, left, v))
     shift = change + _CLEAR * rounding
-    K = deflated(matrix.ring, to_matrix(matrix.ring, standard), v, t + shift)
-    dual, condition = one_by_one(_corrections)(K, shift, v, -matrix.dual(v), rule.accuracy)
-
+    K = deflated(ring, matrix.adjoint_of_standard(), v, t + shift)
+    dual = _corrections(K, shift, -matrix.dual(v), rule, found)
     error = condition * change / xp.abs(t)
     trusted = (condition <= _NEARLY_NORMAL) | (error * search.exponent <= _SEPARATED)
     trusted &= error <= _LARGEST_ERROR * rule.precision.tolerance
@@ -129,47 +123,44 @@ class _Pair(NamedTuple):
 
 
 class _Search(NamedTuple):
-    power: Array  # of A_s, scaled, with its components side by side: (n, 4n) for quaternions
+    power: Array  # of A_s, scaled
     pair: _Pair
     squarings: Array
-    degree: Array  # of the power
     exponent: Array  # the power of A_s that has acted on the start
-    planned: Array  # the squarings before the next test, or -1 at the end
+    due: Array  # the squarings before the next test, or -1 at the end
 
 
-def _search(matrix: Matrix, rule: Rule, standard: Array, z: Array) -> _Search:
-    ring, n, (_, eps, tolerance, *_) = matrix.ring, matrix.n, rule.precision
-    real, steps = rule.unit_s.dtype, 2 + n // 16  # steps that cost a fraction of a squaring
-    first = _FIRST_SMALL if n <= _WIDE_PRODUCT else _FIRST
+def _steps(n: int) -> int:
+    """The products with a vector after each test, which cost a fraction of a squaring."""
+    return 2 + n // 16
+
+
+def _search(matrix: Planes, rule: Rule, z: Array) -> _Search:
+    """Under vmap the members square in step, but each is tested only when it asks to be."""
+    ring, (_, eps, tolerance, *_) = matrix.ring, rule.precision
+    real, steps = rule.unit_s.dtype, _steps(matrix.n)
     target = xp.maximum(_MARGIN * rule.accuracy, eps)
 
-    def advance(state: _Search) -> _Search:
-        power = fori_loop(0, state.planned, lambda _, M: _unit(_square(M)), state.power)
-        x = components(ring, from_rows(ring, state.pair.vector))
-        x = fori_loop(0, steps, lambda _, x: _unit(matmul(power, _right(x, x.shape[1]))), x)
-        pair = _eigenpair(matrix, _as_row(ring, x), state.pair.residual, eps)
-        squarings = state.squarings + state.planned
-        degree = state.degree * (1 << state.planned).astype(real)
-        exponent = state.exponent + steps * degree
+    def squared(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] + 1, square(ring, state[1]) * (1 / squared_norm(state[1]))
 
-        stalled = (pair.residual <= tolerance / 2) & (2 * pair.residual > state.pair.residual)
+    def advance(state: tuple[Array, Array, _Search]) -> tuple[Any, Array]:
+        old, before = state[2], state[2].pair.residual
+        k, power = while_loop(lambda x: ~for_any(old.due == x[0]), squared, state[:2])
+        z = _iterated(ring, power, old.pair.vector)
+        pair = _eigenpair(matrix, z, before, eps)
+        exponent = old.exponent + steps * xp.exp2(k.astype(real))
+        stalled = (pair.residual <= tolerance / 2) & (2 * pair.residual > before)
         ended = ~(pair.residual > target) | stalled | (2 * exponent * eps > _LONGEST)
-        planned = _plan(state.pair.residual, pair.residual, target)
-        planned = xp.minimum(planned, xp.log2(_LONGEST / eps / exponent)).astype(np.int32)
-        return _Search(power, pair, squarings, degree, exponent, xp.where(ended, -1, planned))
+        more = xp.minimum(_plan(before, pair.residual, target), xp.log2(_LONGEST / eps / exponent))
+        due = xp.where(ended, -1, k + more.astype(np.int32))
+        new = select(old.due == k, _Search(power, pair, k, exponent, due), old)
+        return (k, power, new), new.due >= 0
 
-    power = components(ring, standard)
-    row, zero = to_rows(ring, z), xp.zeros((), np.int32)
-    pair = _Pair(row, row[0], xp.ones((), real))
-    start = _Search(
-        power.swapaxes(1, 2).reshape(n, -1),
-        pair,
-        zero,
-        pair.residual,
-        xp.zeros((), real),
-        zero + first,
-    )
-    return while_loop(lambda state: state.planned >= 0, advance, start)
+    power, row, zero = matrix.parts.standard, to_rows(ring, z), xp.zeros((), np.int32)
+    first = zero + (_FIRST_SMALL if matrix.n <= _SMALL else _FIRST)
+    start = _Search(power, _Pair(row, row[0], xp.ones((), real)), zero, xp.zeros((), real), first)
+    return until_all_done(advance, (zero, power, start))[2]
 
 
 def _plan(before: Array, residual: Array, target: Array) -> Array:
@@ -178,38 +169,13 @@ def _plan(before: Array, residual: Array, target: Array) -> Array:
     return xp.clip(xp.log2(left / xp.maximum(fallen, left / 8)) + 0.5, 0, 3)
 
 
-def _unit(x: Array) -> Array:
-    return x * (1 / xp.sqrt((x * x).sum()))
+def _iterated(ring: Ring, power: Array, z: Array) -> Array:
+    """The unit row after `_steps` products. Each is divided by the length of the one before."""
+    z = fori_loop(0, _steps(len(power)), lambda _, z: act(ring, power, z) * (1 / length(z)), z)
+    return z * (1 / length(z))
 
 
-def _as_row(ring: Ring, x: Array) -> Array:
-    return to_rows(ring, x) if ring.tail else complex_of(x[:, 0], x[:, 1])
-
-
-def _right(x: Array, count: int) -> Array:
-    """The real matrix that multiplies by x on the right. Components lie side by side."""
-    if is_hosted() and x.shape[1] == count:  # one call to NumPy in place of twenty
-        return (x @ TABLE[:count, :count, :count].astype(x.dtype)).reshape(-1, count)
-    if is_hosted():
-        blocks = x.reshape(len(x), count, -1)[:, INDEX[:count, :count]] * SIGN[:count, :count, None]
-        return xp.swapaxes(blocks, 0, 1).reshape(count * len(x), -1)
-    parts = xp.split(x, count, 1)
-    signed = [[parts[INDEX[p, c]] * int(SIGN[p, c]) for c in range(count)] for p in range(count)]
-    return xp.concatenate([xp.concatenate(row, 1) for row in signed])
-
-
-def _square(M: Array) -> Array:
-    n = len(M)
-    if n <= _WIDE_PRODUCT or M.shape[1] == 2 * n:
-        return matmul(M, _right(M, M.shape[1] // n))
-    if isinstance(M, np.ndarray):
-        return squared_by_rows(M.reshape(n, 4, n)).reshape(n, -1)
-    parts = xp.split(M, 4, 1)
-    products = matmul(xp.stack(left_sums(*parts)), xp.stack(right_sums(*parts)))
-    return xp.concatenate(from_products(products), 1)
-
-
-def _eigenpair(matrix: Matrix, z: Array, before: Array, eps: float) -> _Pair:
+def _eigenpair(matrix: Planes, z: Array, before: Array, eps: float) -> _Pair:
     """The best eigenpair in the span of a unit row z and its product."""
     ring, y = matrix.ring, matrix.standard(z)
     quotient = inner(ring, z, y)
@@ -238,18 +204,15 @@ def _eigenpair(matrix: Matrix, z: Array, before: Array, eps: float) -> _Pair:
     )
 
 
-def _corrections(
-    K: Array, shift: Array, v: Array, b: Array, accuracy: Array
-) -> tuple[Array, Array]:
-    """The x with (K + shift) x = b, and the length of the left eigenvector that pairs with v."""
-    factors = Factors.of(K)
+def _corrections(K: Array, shift: Array, b: Array, rule: Rule, found: Array) -> Array:
+    """The x with (K + shift) x = b. One solve nearly always does."""
+    rounding = _ROUNDINGS * rule.precision.eps * (rule.tol is None)
 
-    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step = factors.solve(state[1])
-        return state[0] + step, -shift * step, state[2] + 1  # what the shift leaves unsolved
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+        x, b, count = state
+        step = solve_once(K, b)
+        x, b = x + step, -shift * step  # what the shift leaves unsolved
+        again = found & (count < _SOLVES) & (length(b) > rule.accuracy / 2 + rounding * length(x))
+        return (x, xp.where(again, b, 0), count + 1), again
 
-    def rough(state: tuple[Array, Array, Array]) -> Array:
-        return (state[2] == 0) | ((state[2] < _SOLVES) & (length(state[1]) > accuracy / 2))
-
-    x = while_loop(rough, refine, (xp.zeros_like(b), b, xp.zeros((), np.int32)))[0]
-    return x, length(factors.solve(v, adjoint=True))
+    return until_all_done(refine, (xp.zeros_like(b), b, xp.ones((), np.int32)))[0]

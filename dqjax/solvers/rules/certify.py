@@ -11,7 +11,7 @@ from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import may_hold, select, settled, xp
 from dqjax.solvers.rules.gauge import gauge_factor
-from dqjax.solvers.rules.matrix import Matrix
+from dqjax.solvers.rules.matrix import Products
 from dqjax.solvers.rules.rows import (
     Parts,
     conjugate,
@@ -51,7 +51,7 @@ class Candidate(NamedTuple):
 
 
 def certify(
-    matrix: Matrix,
+    matrix: Products,
     rule: Rule,
     candidate: Candidate,
     otherwise: Status = Status.INACCURATE,
@@ -159,7 +159,7 @@ def _as_stored(rule: Rule, z: Array) -> Array:
     return _rounded(rule, z).astype(z.dtype, copy=False)
 
 
-def _dual(matrix: Matrix, rule: Rule, rows: Parts) -> Dual:
+def _dual(matrix: Products, rule: Rule, rows: Parts) -> Dual:
     parts = rows.map(lambda z: from_rows(matrix.ring, _rounded(rule, z)))
     return matrix.kind.from_parts(*parts)
 
@@ -177,7 +177,7 @@ def blank_solution(kind: type[Dual], n: int, real: DTypeLike, *k: int) -> Soluti
     )
 
 
-def not_finite(matrix: Matrix, rule: Rule, k: int) -> Solution:
+def not_finite(matrix: Products, rule: Rule, k: int) -> Solution:
     """The k pairs of a matrix that no method should be given."""
     blank = blank_solution(matrix.kind, matrix.n, rule.precision.dtype, k)
     value, vector = (x.map_parts(lambda part: part * np.nan) for x in (blank.value, blank.vector))

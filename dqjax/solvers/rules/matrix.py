@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 from jax import Array
@@ -151,3 +151,18 @@ class Mapped(NamedTuple):
 
 
 Matrix = Stored | Mapped
+
+
+class Products(Protocol):
+    """The least that a rule and the certificate need of a matrix."""
+
+    @property
+    def kind(self) -> type[Dual]: ...
+    @property
+    def ring(self) -> Ring: ...
+    @property
+    def n(self) -> int: ...
+    def over(self, unit_s: Array, unit_d: Array) -> Self: ...
+    def standard(self, z: Array) -> Array: ...
+    def dual(self, z: Array) -> Array: ...
+    def both(self, v: Parts) -> Parts: ...

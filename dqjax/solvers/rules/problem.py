@@ -13,7 +13,6 @@ from jax.typing import ArrayLike, DTypeLike
 
 from dqjax.algebra.dual import Dual, as_dual
 from dqjax.algebra.records import is_concrete
-from dqjax.operators.dense import Dense
 from dqjax.operators.host import dense_on_host
 from dqjax.operators.protocol import LinearMap, matched
 from dqjax.runtime.backend import is_hosted
@@ -70,10 +69,6 @@ class Problem(NamedTuple):
     def mapped(self) -> tuple[Rule, Matrix]:
         """With A known by its products. NumPy takes those from the complex adjoint."""
         return self.stored() if is_hosted() else self.measured(Mapped(self.A))
-
-    def densified(self) -> Problem:
-        """With an A whose `mapped` products read a dense array. NumPy's always do."""
-        return self if is_hosted() else self._replace(A=Dense(self.A.todense()))
 
     def stored(self) -> tuple[Rule, Stored]:
         return self.measured(Stored.of(self.dense()))

@@ -14,10 +14,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from dqjax.runtime.backend import power_of_two, xp
-from dqjax.solvers.rules.matrix import Mapped, Stored
+from dqjax.solvers.rules.matrix import Products
 from dqjax.solvers.rules.rows import Parts, length, safe_length
 
-M = TypeVar("M", Stored, Mapped)
+M = TypeVar("M", bound=Products)
 
 # Forming a residual makes about this many rounding errors, each the size of its largest term.
 _ROUNDINGS = 32

@@ -7,6 +7,7 @@ from jax import Array
 from dqjax.operators.structure import balancing
 from dqjax.runtime.backend import xp
 from dqjax.solvers.dense.pairs import Pairs
+from dqjax.solvers.dense.powers import Planes
 from dqjax.solvers.dense.spectrum import stored_pairs
 from dqjax.solvers.dense.squaring import squared
 from dqjax.solvers.krylov.projection import Found, is_hermitian, projected_pairs
@@ -55,8 +56,7 @@ def block_pairs(matrix: Stored, rule: Rule, target: Target, seed: int, fallback:
         if matrix.n > fallback or np.all(found.pairs.claim == Status.CONVERGED):
             return found
         products = found.products
-    dense = matrix.mapped(lambda part: part.toarray())
-    return Found(stored_pairs(dense, rule, target)[1], products, code(Status.INACCURATE))
+    return Found(stored_pairs(_filled(matrix), rule, target)[1], products, code(Status.INACCURATE))
 
 
 def in_own_units(matrix: Stored, rule: Rule, target: Target, seed: int, fallback: int) -> Found:
@@ -76,6 +76,10 @@ def in_own_units(matrix: Stored, rule: Rule, target: Target, seed: int, fallback
     return found._replace(pairs=pairs)
 
 
+def _filled(matrix: Stored) -> Stored:
+    return matrix.mapped(lambda part: part.toarray())
+
+
 def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
     """Whether products failed to find a dominant pair that squaring may, as on a long ring."""
     request, claim = target.request, found.pairs.claim[0]
@@ -87,8 +91,8 @@ def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
 
 def _by_squaring(matrix: Stored, rule: Rule, failed: Found) -> Found | None:
     ring = matrix.ring
-    standard = from_matrix(ring, matrix.parts.standard.toarray())  # type: ignore[attr-defined]
-    found = squared(matrix, rule, standard, probe(ring, matrix.n, float))
+    parts = _filled(matrix).parts.map(lambda x: from_matrix(ring, x))
+    found = squared(Planes.of(matrix.kind.from_parts(*parts)), rule, probe(ring, matrix.n, float))
     if certify(matrix, rule, found.candidate).status != Status.CONVERGED:
         return None
     v = normalised(found.vector)
