@@ -3,7 +3,7 @@ PYTHON ?= python3
 CUDA ?= cuda12
 BIN := .venv/bin
 
-.PHONY: demo test stress lint bench gpu
+.PHONY: demo test stress lint bench kernels gpu
 
 demo: .venv/.base
 	$(BIN)/dqjax eig examples/kite.g2o
@@ -21,6 +21,15 @@ lint: .venv/.lint
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# It needs no GPU, but 6 GB for NVIDIA's compiler, and so has an environment of its own.
+kernels: .venv/.cuda
+	JAX_PLATFORMS=cpu .venv/cuda/bin/python -m benchmarks kernels
+
+.venv/.cuda: .venv/.base
+	$(PYTHON) -m venv .venv/cuda
+	.venv/cuda/bin/python -m pip install -q --disable-pip-version-check -e . "jax[$(CUDA)]" threadpoolctl
+	touch $@
 
 gpu: export JAX_PLATFORMS ?= cuda,cpu
 gpu: .venv/.test

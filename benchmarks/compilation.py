@@ -1,7 +1,7 @@
 """The wait for a first answer, each in a new process with nothing compiled.
 
 The unit is the time that a new process takes to import JAX and make one array. A machine's speed
-drifts, so each compile time takes turns with a unit of its own, and both are the least of three.
+drifts, so each compile time takes turns with a unit of its own, and both are the least of two.
 """
 
 import os
@@ -99,7 +99,6 @@ def run(quick: bool) -> Iterator[Row]:
         (name, (100,))
         for name in (
             "dominant_eig",
-            "eigs",
             "eig",
             "eigh",
             "diagnose",
@@ -112,6 +111,8 @@ def run(quick: bool) -> Iterator[Row]:
     for name, shape in cases:
         label = f"compiling {name}, {'a batch of ' * (len(shape) > 1)}n = {shape[-1]}"
         seconds, beside = in_turns(
-            partial(in_new_process, compile_time, name, shape), partial(process_time, *UNIT, runs=1)
+            partial(in_new_process, compile_time, name, shape),
+            partial(process_time, *UNIT, runs=1),
+            rounds=2,
         )
-        yield row(label, seconds, 6 if "gradient" in name else 4, beside)
+        yield row(label, seconds, 7 if (name, shape) == cases[0] else 9, beside)

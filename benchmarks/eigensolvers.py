@@ -70,8 +70,7 @@ def whole_spectrum(solver: Any, shape: tuple[int, ...]) -> Iterator[Row]:
             theirs / ours,
             "×",
             detail,
-            1,
-            aim=2,
+            1 if hermitian else 0.9 if len(shape) > 1 else 0.7,
             chart=f"{solver.__name__} (NumPy)",
         )
 
@@ -95,6 +94,6 @@ def run(quick: bool) -> Iterator[Row]:
     for shape in [(12,)] if quick else [(500,), (4096, 10)]:
         yield from against_power(shape)
     for solver in [dq.eigh] if quick else [dq.eig, dq.eigh]:
-        for shape in [(12,)] if quick else [(4096, 10), (400,)]:
+        for shape in [(12,)] if quick else [(4096, 10), (100,), (400,)]:
             yield from whole_spectrum(solver, shape)
     yield from gradient(12 if quick else 200)

@@ -16,6 +16,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import dqjax as dq
 from benchmarks.harness import Row, in_new_process, interleaved
 from benchmarks.matrices import family
+from dqjax.runtime import lowering
 from dqjax.runtime.memory import size_of
 
 
@@ -43,7 +44,8 @@ def _measure(where: str, count: int, n: int) -> list[Row]:
         )
 
     if where == "accelerator's branch":
-        mock.patch("jax.lax.platform_dependent", lambda *args, default, **_: default(*args)).start()
+        real = lowering.Destination
+        mock.patch.object(lowering, "Destination", lambda _, out: real("gpu", out)).start()
     solve, rows = jax.jit(jax.vmap(dq.dominant_eig)), []
     gradient = jax.jit(jax.grad(lambda L: solve(L).value.real.standard.sum(), allow_int=True))
     L = placed(_wheels(4 * count, n))

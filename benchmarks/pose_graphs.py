@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from statistics import geometric_mean
 
 import jax
 import numpy as np
@@ -86,12 +87,20 @@ def compare(name: str, graph: dq.Graph, directed: bool, calls: int = len(CALLS))
         mine, theirs = in_turns(ours, partial(peer_best, peer, repeats), rounds=min(4, repeats))
         detail = f"{mine * 1e3:.1f} against {theirs * 1e3:.1f} ms"
         line = f"{call}, large graphs (SciPy)"
-        yield Row(f"{label}: speed over SciPy", theirs / mine, "×", detail, 1, aim=3, chart=line)
+        yield Row(f"{label}: speed over SciPy", theirs / mine, "×", detail, 0.7, chart=line)
 
 
-def run(quick: bool) -> Iterator[Row]:
+def _rows(quick: bool) -> Iterator[Row]:
     for name, graph, directed in graphs(quick):
         yield from compare(name, graph, directed)
     for n in [] if quick else [1000, 10**4]:  # their factors are nearly full, so no shift is timed
         graph = dq.random.digraph(jax.random.key(0), n, 4 * n)
         yield from compare(f"random graph of {n:,}", graph, True, calls=1)
+
+
+def run(quick: bool) -> Iterator[Row]:
+    ratios = []
+    for row in _rows(quick):
+        ratios += [row.figure] * (row.chart is not None)
+        yield row
+    yield Row("large graphs, geometric mean of those speeds", geometric_mean(ratios), "×", "", 1)

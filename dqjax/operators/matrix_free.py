@@ -55,9 +55,14 @@ def _constants(jaxpr: Any) -> Iterator[bytes]:
 class Operator(LinearMap):
     """The n × n matrix whose product with a vector (n,) is ``matvec(v)``.
 
-    ``matvec`` is a JAX function from and to values of type ``kind`` at precision ``dtype``.
-    It must be linear, with matvec(v * q) = matvec(v) * q. The arrays that it closes over become
-    the leaves of this pytree, so gradients reach them; for a batch, build it inside vmap.
+    The arrays that ``matvec`` closes over, as they are now, become the leaves of this pytree, so
+    gradients reach them. For a batch, build it inside vmap.
+
+    Args:
+        matvec: a linear JAX function from and to vectors (n,), with matvec(v * q) = matvec(v) * q.
+        n: the order.
+        kind: the type of those vectors.
+        dtype: their precision.
 
     >>> from dqjax import DualNumber
     >>> shift = Operator(lambda v: v[::-1], 2, kind=DualNumber)

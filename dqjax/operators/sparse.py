@@ -32,9 +32,13 @@ _SLOTS_FROM = 50_000
 class SparseMatrix(LinearMap):
     """The n × n matrix with ``data[e]`` at (``row[e]``, ``column[e]``); duplicates are summed.
 
-    ``data`` holds dual values (..., nnz), and leading axes make a batch. It supports ``@``,
-    `todense`, `triples`, the iterative solvers and their gradients. The indices may be traced,
-    and one out of range then gives NaN; known indices give large matrices a faster layout.
+    It supports ``@``, `todense`, `triples`, the iterative solvers and their gradients.
+
+    Args:
+        n: the order.
+        row, column: integers (..., nnz). They may be traced, and one out of range then gives NaN.
+            Known indices give large matrices a faster layout.
+        data: dual values (..., nnz). Leading axes make a batch.
 
     >>> from dqjax import DualNumber
     >>> SparseMatrix(2, [0, 0], [1, 1], DualNumber([1.0, 2.0], 1.0)) @ DualNumber([1.0, 1.0])

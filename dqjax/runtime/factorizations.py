@@ -138,7 +138,7 @@ def orthonormal(columns: Array) -> Array:
 
 
 def singular_values(matrix: Array) -> Array:
-    return one_by_one(partial(xp.linalg.svd, compute_uv=False))(finite(matrix))
+    return one_by_one(xp.linalg.svdvals)(finite(matrix))
 
 
 def _has_own_eig(destination: Destination, order: int) -> bool:

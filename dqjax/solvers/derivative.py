@@ -5,6 +5,8 @@ over dual values, with x in the gauge. Any other pair has NaN for its derivative
 in (a tangent, or a cotangent after masking) is exactly zero.
 """
 
+from __future__ import annotations
+
 import enum
 from collections.abc import Callable
 from dataclasses import replace
@@ -67,7 +69,7 @@ class _Equation(NamedTuple):
     pair: Pair
 
     @classmethod
-    def of(cls, A: LinearMap, v: Dual, value: Dual, simple: Array | None) -> "_Equation":
+    def of(cls, A: LinearMap, v: Dual, value: Dual, simple: Array | None) -> _Equation:
         vector, scalar = _rows(v), _rows(value[None])
         unit = jnp.maximum(_gain(A), safe_length(scalar.standard))
         unit = jnp.where(jnp.isfinite(unit) & (unit > 0), unit, 1)
@@ -284,7 +286,19 @@ def has_derivative(A: MatrixLike, solution: Solution, *, factorize: bool = False
     """Which pairs of a solution for A have derivatives: those that converged and are simple.
 
     The others have NaN derivatives, and this is the mask that leaves them out of a loss.
-    ``factorize=True`` tests a single pair as `eigs` would, and not as a dominant one.
+
+    Args:
+        A: the matrix (..., n, n) that was solved.
+        solution: the result of any solver for A.
+        factorize: whether to test a single pair as `eigs` would, and not as a dominant one.
+
+    Returns:
+        Booleans with the shape of ``solution.status``.
+
+    >>> import dqjax as dq
+    >>> A = dq.diag(dq.DualNumber([2.0, 1.0, 1.0]))
+    >>> dq.has_derivative(A, dq.eig(A)).tolist()
+    [True, False, False]
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")

@@ -169,9 +169,16 @@ class Diagnosis(Waitable):
 def diagnose(A: MatrixLike, *, tol: float | None = None) -> Diagnosis:
     """Whether and how fast the power methods converge on A, and why. It factorises A densely.
 
-    Differences at the level of rounding error count as zero. A larger one below ``tol`` times
-    the scale of its part of A makes the verdict uncertain; the default is 1.5e-8 in float64 and
-    3.5e-4 in float32.
+    Args:
+        A: a dual array (..., n, n). A `SparseMatrix` or an `Operator` is made dense.
+        tol: differences at the level of rounding error count as zero. A larger one below ``tol``
+            times the scale of its part of A makes the verdict uncertain. The default is 1.5e-8 in
+            float64 and 3.5e-4 in float32.
+
+    Returns:
+        A `Diagnosis`, which prints as a few sentences. It has the paper's ``assumption`` or
+        ``case``, the ``rate`` |λ₂ / λ₁|, the multiplicities of the dominant eigenvalue,
+        ``power_method_converges``, ``adjoint_power_method_converges`` and ``certain``, each (...).
 
     >>> import jax, dqjax as dq
     >>> diagnose(dq.laplacian(dq.random.cycle(jax.random.key(0), 5))).case
@@ -210,7 +217,8 @@ def _diagnose(problem: Problem) -> Diagnosis:
         return (reduction, top), blocks, own.any()
 
     whole = Blocks.of(scaled.parts.standard, structure.rows_reach(matrix), paired)
-    (reduction, top), reduced = once_or_twice(partial(decompose, eps, None), dual_parts, whole)
+    first, reduced = once_or_twice(partial(decompose, eps, None), dual_parts, whole)
+    reduction, top = first
     found, clusters = reduction.standard, reduction.standard.clusters
 
     values = xp.where(clusters.real, clusters.centre.real, clusters.centre)

@@ -81,9 +81,19 @@ def jordan_form(A: MatrixLike, P_s: Dual | ArrayLike | None = None) -> JordanFor
     orthonormal in the complex adjoint, the blocks come by decreasing magnitude, and J_i is only
     similar to a Jordan matrix. Dual real input gives a dual complex form.
 
-    ``P_s``, a dual array whose standard part is used or one plain part, is a known basis that
-    puts A_s in Jordan form. The result is then the theorem's, with H_i = W_i* A_d V_i.
-    The derivative of the result is NaN.
+    Args:
+        A: a dual array (..., n, n).
+        P_s: a known basis that puts A_s in Jordan form, as a dual array whose standard part is used
+            or as one plain part. The result is then the paper's, with H_i = W_i* A_d V_i.
+
+    Returns:
+        A `JordanForm` with ``P`` and ``form`` (..., n, n), such that ``A @ P = P @ form``, and with
+        ``blocks``, ``labels``, ``residual`` and ``converged``. Its derivative is NaN.
+
+    >>> import dqjax as dq
+    >>> A = dq.DualNumber([[1.0, 1.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 3.0]], 1.0)
+    >>> [block.shape for block in dq.jordan_form(A).blocks]
+    [(1, 1), (2, 2)]
     """
     A = complexified(as_operator(A))
     require_factorisation(A, results=2)

@@ -4,6 +4,8 @@ J(A) F(v) = F(A v), so Algorithm 2 has the iterates of Algorithm 1, and differs 
 complex part of the Rayleigh quotient. One loop serves both, and J(A) is never formed.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -50,10 +52,13 @@ def power_method(
         tol: a bound on the 2^R norm of the residual. The default follows the dtype and the
             scale of each part of A.
         max_iter: the most steps. It is static under jit.
+        key: for the start, if there is no ``v0``.
         history: whether to record the residual at each step.
 
-    Leading axes of A, v0, tol and key broadcast. A failure is reported in ``status``, with
-    the last iterate.
+    Returns:
+        A `Solution` with ``value`` (...), ``vector`` (..., n), ``iterations``, ``status`` and, if
+        asked for, ``history`` (..., max_iter). Leading axes of A, v0, tol and key broadcast. After
+        a failure it holds the last iterate.
 
     >>> from dqjax import DualNumber
     >>> A = DualNumber([[2.0, 1.0], [0.0, 1.0]], [[3.0, 0.0], [0.0, 0.0]])
@@ -75,8 +80,20 @@ def adjoint_power_method(
 ) -> Solution:
     """The power method on the dual complex adjoint, the paper's Algorithm 2.
 
-    The arguments are those of `power_method`. On dual quaternions it converges only when the
-    dominant eigenvalue is a dual number; on the other types it is `power_method`.
+    On dual quaternions it converges only when the dominant eigenvalue is a dual number; on the
+    other types it is `power_method`.
+
+    Args:
+        A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`.
+        v0, tol, max_iter, key, history: as in `power_method`.
+
+    Returns:
+        A `Solution` with ``value`` (...) and ``vector`` (..., n), as from `power_method`.
+
+    >>> from dqjax import DualNumber
+    >>> A = DualNumber([[2.0, 1.0], [0.0, 1.0]], [[3.0, 0.0], [0.0, 0.0]])
+    >>> print(f"{adjoint_power_method(A).value:.3f}")
+    2.000 + 3.000ε
     """
     return _run(Problem.checked(as_operator(A), tol, key, v0=v0), max_iter, history, adjoint=True)
 

@@ -15,7 +15,11 @@ from dqjax.algebra.records import Waitable, is_concrete, record
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. ``sol.status`` holds these as integers: ``Status(int(sol.status))``."""
+    """How a solve ended. ``sol.status`` holds these as integers, and each has a ``message``.
+
+    >>> Status(6).name
+    'DEFECTIVE'
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -88,6 +92,11 @@ class Solution(Waitable):
             the squarings of it (0 for a dense factorisation).
         status: integers from `Status`, shaped like ``value``.
         history: None, or the residual at each step, (..., max_iter), with NaN after the last.
+
+    >>> import dqjax as dq
+    >>> solution = dq.eig(dq.diag(dq.DualNumber([2.0, 1.0])))
+    >>> solution.converged.tolist(), solution.vector.shape
+    ([True, True], (2, 2))
     """
 
     value: Dual

@@ -98,7 +98,10 @@ def _again(
     solution = first_pair(solution) if solution.status.ndim > last.status.ndim else solution
     if may_hold(~solution.converged.all()):
         solution = replace(_cleared(replace(solution, history=None)), history=solution.history)
-    return replace(solution, iterations=solution.iterations + last.iterations)
+    products = solution.iterations + last.iterations
+    if last.status.ndim and request.k < problem.A.n:  # an earlier stage may have solved more pairs
+        solution = select(last.converged.sum() > solution.converged.sum(), last, solution)
+    return replace(solution, iterations=products)
 
 
 def _cleared(solution: Solution) -> Solution:

@@ -4,6 +4,8 @@ With right and left bases V and W of a cluster, a change E of A moves its mean b
 entry of (W* V)⁻¹ W* E V.
 """
 
+from __future__ import annotations
+
 import warnings
 from functools import partial
 from typing import NamedTuple
@@ -49,14 +51,21 @@ _COPIES = 0.75
 def eigvals(
     A: MatrixLike, k: int | None = None, *, which: str = "LM", sigma: ArrayLike | None = None
 ) -> DualComplex:
-    """All the eigenvalues, or k of them, in standard form and in the order of `eig` and `eigs`.
+    """The eigenvalues alone, in standard form and in the order of `eig` and `eigs`.
 
-    At a repeated eigenvalue that is not defective, each copy has the derivative of the mean of the
-    copies. That is exact for any change that does not split them, such as one to the gains of a
-    balanced graph, and for any symmetric function of the copies. A defective one has NaN.
+    Unlike a pair, they have a derivative where they repeat: that of the mean of the equal values.
+    It is exact for any change that does not split them, such as one to the gains of a balanced
+    graph, and for any symmetric function of them. A defective eigenvalue has NaN.
 
-    A value that did not converge is NaN, and a direct call warns of the cause. A defective one
-    keeps its standard part, the mean of its cluster, and its dual part too if it has a true pair.
+    Args:
+        A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`.
+        k: how many; by default all n.
+        which, sigma: which come first, as in `eigs`.
+
+    Returns:
+        A `DualComplex` (..., k). A value that did not converge is NaN, and a call outside jit warns
+        of the cause. A defective one keeps its standard part, and its dual part too if it has a
+        true pair.
 
     >>> import jax, dqjax as dq
     >>> print(f"{eigvals(dq.laplacian(dq.random.cycle(jax.random.key(0), 3)), 1):.3f}")
@@ -69,12 +78,20 @@ def eigvals(
 
 @lenient
 def eigvalsh(A: MatrixLike, k: int | None = None, *, which: str = "SR") -> DualNumber:
-    """The eigenvalues of a Hermitian matrix, ascending; or k of them, picked as by `eigs`.
+    """The eigenvalues of a Hermitian matrix, ascending, with derivatives as in `eigvals`.
 
-    At a repeated eigenvalue each copy has the derivative of the mean of the copies. That is exact
-    for any change that does not split them, and for any symmetric function of the copies.
+    Args:
+        A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`.
+        k: how many; by default all n.
+        which: "SR" for the k smallest, "LR" for the largest, or "LM" for the largest magnitudes.
 
-    A value that did not converge is NaN, as are all if A is not Hermitian. A direct call warns.
+    Returns:
+        A `DualNumber` (..., k). A value that did not converge is NaN, as are all if A is not
+        Hermitian, and a call outside jit warns of the cause.
+
+    >>> import dqjax as dq
+    >>> print(f"{dq.eigvalsh(dq.DualNumber([[2.0, 1.0], [1.0, 2.0]], 1.0)):z.1f}")
+    [1.0 + 0.0ε, 3.0 + 2.0ε]
     """
     A = complexified(as_operator(A))
     request = checked_request(A, A.n if k is None else k, which, None, None, False)
@@ -243,7 +260,7 @@ class _Clusters(NamedTuple):
     @classmethod
     def of(
         cls, job: _Job, problem: Problem, rule: Rule, right: Solution, left: Solution
-    ) -> "_Clusters":
+    ) -> _Clusters:
         own, other = _standard_form(right.value), _standard_form(left.value).standard
         other = other if problem.A.ring.tail else other.conj()
         scale = jnp.fmax(rule.unit_s, jnp.nanmax(jnp.abs(own.standard)))

@@ -78,9 +78,10 @@ def test_more_copies_than_the_solver_holds():
     assert_allclose(ref.standard_form(sol.value), [2j, 1], atol=1e-8)
     split = [(2j, 1j * i) for i in range(30)]
     circle = [(2 * np.exp(0.1j * i), 0) for i in range(30)]
-    for leading in split, circle[::3]:
-        assert dq.dominant_eig(with_values(padded(leading, rest))).status == Status.UNRESOLVED
-    assert not dq.dominant_eig(with_values(padded(circle, rest))).converged
+    assert dq.dominant_eig(with_values(padded(split, rest))).status == Status.UNRESOLVED
+    for leading in circle[::3], circle:  # 2 comes first, if the search has room to tell
+        sol = dq.dominant_eig(with_values(padded(leading, rest)))
+        assert not sol.converged or np.allclose(ref.standard_form(sol.value), [2, 0], 0, 1e-8)
 
 
 @pytest.mark.parametrize("order", range(2, 9))

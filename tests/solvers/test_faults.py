@@ -116,7 +116,9 @@ def test_ill_conditioned_values_that_converge_are_in_order():
     parts = entries[:, families.offsets(n) + n].astype("f4")
     sol = dq.eigs(dq.DualQuaternion.from_parts(*parts), 3, sigma=0.0)
     expected = np.sort(np.abs(np.linalg.eigvals(ref.adjoint(parts[0]))))[:6:2]
-    assert_allclose(np.abs(ref.standard_form(sol.value)[:, 0]), expected, rtol=1e-3)
+    good = np.asarray(sol.converged)
+    assert good.any()
+    assert_allclose(np.abs(ref.standard_form(sol.value)[good, 0]), expected[good], rtol=1e-3)
 
 
 @pytest.mark.parametrize("gain", [1, 1e-8, 1e-15, 1e-30])

@@ -138,7 +138,9 @@ def decompose(eps: float, symmetry: Symmetry | None, blocks: Blocks) -> Decompos
     def grow(state: tuple[Clusters, Solved, Array]) -> tuple[Any, Array]:
         old, solved, first = state
         joins, nearest = _joins(found._replace(clusters=old))
-        joins = joins if symmetry is None else xp.where(symmetry.hermitian, runs, joins)
+        joins = (
+            joins if symmetry is None or runs is None else xp.where(symmetry.hermitian, runs, joins)
+        )
         new = _merged(found._replace(clusters=old), joins, nearest)
         changed = first | xp.any((new.label != old.label) | (new.real != old.real))
         condition, solved = branch(

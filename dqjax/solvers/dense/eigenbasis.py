@@ -45,11 +45,12 @@ def eigenbasis(
     Entries of R up to ``negligible`` do not count. See `decompose` for the other arguments.
     """
     paired = bool(matrix.ring.tail)
-    (reduction, real, repeated, dual, split), reduced = once_or_twice(
+    families, reduced = once_or_twice(
         partial(decompose, eps, symmetry),
         partial(_families, matrix.parts.dual, eps, negligible),
         Blocks.of(matrix.parts.standard, reach, paired, floor),
     )
+    reduction, real, repeated, dual, split = families
     found, clusters = reduction.standard, reduction.standard.clusters
     space = xp.where(clusters.real & found.several & reduction.clean, clusters.label, -1)
     identity = xp.eye(len(space), dtype=found.T.dtype)

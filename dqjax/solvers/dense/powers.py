@@ -20,7 +20,7 @@ from dqjax.solvers.rules.matrix import Entries
 from dqjax.solvers.rules.rows import Parts, from_rows, to_matrix, to_rows
 
 # Up to this order one product with all 16 terms is quicker than the eight that take half the flops.
-_WIDE_PRODUCT = 32
+WIDE_PRODUCT = 32
 # Up to this order a product with a row is one kernel, and no slower than the four around a GEMM.
 _FUSED = 12
 
@@ -74,7 +74,7 @@ def squared_norm(x: Array) -> Array:
 def square(ring: Ring, M: Array) -> Array:
     if not ring.tail:
         return matmul(M, M)
-    if len(M) <= _WIDE_PRODUCT:
+    if len(M) <= WIDE_PRODUCT:
         return _product(M, M)
     parts = [M[:, p] for p in range(4)]
     products = matmul(xp.stack(left_sums(*parts)), xp.stack(right_sums(*parts)))
