@@ -5,7 +5,7 @@ Each function draws on ``ax``, or on a new pyplot figure, and returns the axes.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, SupportsFloat
+from typing import TYPE_CHECKING, Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
@@ -24,7 +24,13 @@ __all__ = ["history", "poses", "spectrum"]
 
 _MAX_FRAMES = 30  # with more poses, their frames hide the shape
 _MAX_LABELS = 40  # with more arcs, their gains written out hide each other
-_FLAT = 1e-6  # the height, relative to the extent, of poses that lie in the xy plane
+_FLAT = 0.05  # the thickness, relative to the extent, of a map that is drawn flat
+_UNSEEN = 1e-3  # a length, relative to the extent, that a picture does not show
+# Ids that jump by this many usual steps start another robot, unless an arc joins the two poses. A
+# jump as large as the second number always does: GTSAM's keys hold a letter in their top byte.
+_ID_JUMP, _KEY_JUMP = 100, 2**47
+_ROBOT_COLORS = ["C0", "C2", "C4", "C9", "C5", "C6", "C7", "navy", "lime", "teal", "indigo", "C8"]
+_BOLD_LENGTH = 10  # dropped arcs that add up to more than this many times the map's extent fade
 _TIED = 1e-6  # the relative difference of moduli that are ringed together
 _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1}
 
@@ -59,9 +65,20 @@ def history(
 ) -> Axes:
     """The residual at each step of a power method that ran with ``history=True``.
 
-    A batch gives one curve for each member. ``rate``, such as ``diagnose(A).rate``, adds a
+    A batch gives a curve for each element. ``rate``, such as ``diagnose(A).rate``, adds a
     dashed line that falls by this factor a step. It is a prediction for late steps, so the line
     meets the longest curve where that stops falling.
+
+    Args:
+        solution: a result with ``history`` of shape (..., steps).
+        rate: the factor by which the residual is expected to fall in a step.
+        label: the curves' name in the legend.
+        ax: the axes to draw on, which are returned; by default those of a new figure.
+
+    >>> import dqjax as dq
+    >>> A = dq.DualQuaternion(np.diag([2.0, 1.0])[..., None] * [1, 0, 0, 0])
+    >>> history(dq.power_method(A, history=True), rate=0.5).get_ylabel()
+    'residual'
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
@@ -107,6 +124,10 @@ def spectrum(values: Solution | Dual | Plain, *, ax: Axes | None = None) -> Axes
 
     ``values`` is a `Solution`, of which the converged pairs are drawn, a dual array, or complex
     numbers such as ``diagnose(A).spectrum``. A quaternion q is drawn at Re q + |Im q| i.
+    It may have any shape. The result is ``ax``, or else the axes of a new figure.
+
+    >>> spectrum([1, 3 + 4j, 3 - 4j]).get_xlabel()
+    'real part'
     """
     points = _complex_points(values)
     ax = _axes(ax)
@@ -164,30 +185,49 @@ def poses(
     Up to 30 poses show their frames, with x red, y green and z blue, and each arc has an arrow
     from its source to its target. The arrow's width grows with the arc's gain. Unless all gains
     are 1, up to 40 arrows have theirs written beside them; repeated arcs show their sum.
-    Poses that all lie in the xy plane are drawn flat; for others ``ax`` needs ``projection="3d"``.
+
+    A map whose thickness is at most 5% of its extent is drawn flat, in whatever plane it lies.
+    Each robot of a multi-robot graph has its own colour, for up to 12 robots. They are told apart
+    by ``graph.node_ids``: by the letters of GTSAM's keys, or by jumps of 100 usual steps.
 
     Args:
+        x: the poses.
+        graph: one graph of n nodes.
         cycle: nodes to draw as a closed loop, such as ``check_balance(graph).cycle``.
-        dropped: arcs to draw in red, as indices or flags, such as ``~result.inliers``.
+        dropped: arcs to draw in red, as indices or flags, such as ``~result.inliers``. If they
+            add up to over 10 times the map's extent, they fade and go beneath it.
         worst: one arc to mark in red.
         trajectory: if arcs join the nodes in order, draw those as a line and the others as loop
             closures. False draws every arc alike, as suits a formation.
+        ax: the axes to draw on, which are returned; by default those of a new figure. Unless the
+            map is flat, they need ``projection="3d"``.
+
+    >>> import dqjax as dq
+    >>> corners = [[0.0, 0, 0], [1, 0, 0], [1, 0, 1], [0, 0, 1]]
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], corners)
+    >>> ax = poses(x, dq.Graph(4, [0, 1, 2], [1, 2, 3], x[:3].conj() * x[1:]))
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('x', 'z')
     """
     rotations, points = _checked_poses(x, graph)
-    ax = _axes(ax, None if is_planar(x) else "3d")
+    plane, frames = _plane(points), host.rotation_matrices(rotations)
+    ax = _axes(ax, None if plane else "3d")
     if ax.name != "3d":
-        if not is_planar(x):
-            raise ValueError('the poses leave the xy plane: ax must be made with projection="3d"')
-        points = points[:, :2]
+        if plane is None:
+            raise ValueError('the poses do not lie in a plane: make ax with projection="3d"')
+        points, frames = points @ plane.basis.T, plane.basis @ frames
+        ax.set(xlabel=plane.names[0], ylabel=plane.names[1])
+        ax.set_aspect("equal", adjustable="datalim")
     few, extent = len(points) <= _MAX_FRAMES, np.ptp(points, axis=0).max() or 1.0
     if graph is not None:
         _arcs(ax, points, graph, dropped, worst, trajectory)
     elif dropped is not None or worst is not None:
         raise ValueError("dropped and worst name arcs, so they need the graph")
     else:
-        _trajectory(ax, points.T, points[0])
+        _trajectory(ax, points.T, "trajectory", "C0")
+        _starts(ax, points[:1])
     if few:
-        _frames(ax, points, 0.12 * extent * host.rotation_matrices(rotations))
+        _frames(ax, points, 0.12 * extent * frames)
     if few and graph is not None:
         for point, name in zip(points, graph.node_ids, strict=True):
             ax.text(*point, s=f"  {name}", va="top", fontsize=9, zorder=5)  # type: ignore[misc]
@@ -195,22 +235,43 @@ def poses(
         loop = points[np.append(nodes, nodes[0])]
         ax.plot(*loop.T, color="C1", linewidth=2.5, zorder=1.9 if few else 2.5, label="cycle")
     if ax.name == "3d":
-        _frame_view(ax, points, extent, 0.12 if few else 0.03, is_planar(x))
-    else:
-        ax.set(xlabel="x", ylabel="y")
-        ax.set_aspect("equal", adjustable="datalim")
-    place = (
-        0.5,
-        1 if ax.name == "3d" else -0.1,
-    )  # a 3D box leaves its top free, a flat map does not
-    ax.legend(loc="upper center", bbox_to_anchor=place, ncols=5, **_LEGEND)
+        from_above = plane is not None and plane.names == ("x", "y")
+        _frame_view(ax, points, extent, 0.12 if few else 0.03, from_above)
+    height = 1 if ax.name == "3d" else -0.1  # a 3D box leaves its top free, a flat map does not
+    legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, height), ncols=5, **_LEGEND)
+    for line in legend.get_lines():
+        line.set(alpha=1, linewidth=max(line.get_linewidth(), 1))
     return ax
 
 
+class _Plane(NamedTuple):
+    basis: np.ndarray  # (2, 3), orthonormal rows
+    names: tuple[str, str]
+
+
+def _plane(points: np.ndarray) -> _Plane | None:
+    """The plane that the points nearly lie in, if any. One of two coordinate axes is preferred."""
+    spans = np.ptp(points, axis=0)
+    extent = spans.max() or 1.0
+    thinnest = 2 - np.argmin(np.maximum(spans, _UNSEEN * extent)[::-1])  # z, if it is a tie
+    if spans[thinnest] <= _FLAT * extent:
+        i, j = np.delete([0, 1, 2], thinnest)
+        return _Plane(np.eye(3)[[i, j]], ("xyz"[i], "xyz"[j]))
+    if len(points) <= 3:  # these always lie in a plane, which says nothing of them
+        return None
+    normal, _, along = np.linalg.eigh(np.cov(points.T))[1].T
+    if np.ptp(points @ normal) > _FLAT * np.ptp(points @ along):
+        return None
+    normal, along = (v * np.sign(v[np.abs(v).argmax()]) for v in (normal, along))
+    basis = np.array([along, np.cross(normal, along)])
+    first, second = ("along ({:z.2f}, {:z.2f}, {:z.2f})".format(*v) for v in basis)
+    return _Plane(basis, (first, second))
+
+
 def is_planar(x: DualQuaternion) -> bool:
-    """Whether the positions lie in the xy plane."""
+    """Whether `poses` can draw these on flat axes."""
     points = host.poses_of(x).translation
-    return bool(np.abs(points[:, 2]).max() <= _FLAT * (np.ptp(points, axis=0).max() or 1))
+    return bool(np.isfinite(points).all()) and _plane(points) is not None
 
 
 def _checked_poses(x: DualQuaternion, graph: Graph | None) -> host.Poses:
@@ -220,15 +281,33 @@ def _checked_poses(x: DualQuaternion, graph: Graph | None) -> host.Poses:
         count = "n" if graph is None else graph.num_nodes
         raise ValueError(f"x must have shape ({count},), got {x.shape}")
     with np.errstate(all="ignore"):
-        known = host.poses_of(x)
-    if not (finite := np.isfinite(known.translation).all(axis=1)).all():
+        placed = host.poses_of(x)
+    if not (finite := np.isfinite(placed.translation).all(axis=1)).all():
         raise ValueError(f"x[{finite.argmin()}] is no pose: it is zero, or holds NaN or infinity")
-    return known
+    return placed
 
 
-def _trajectory(ax: Axes, line: np.ndarray, start: np.ndarray) -> None:
-    ax.plot(*line, color="C0", linewidth=1, zorder=2.2, label="trajectory")
-    ax.plot(*start[:, None], "o", color="black", markersize=6, zorder=4, label="start")
+def _trajectory(ax: Axes, line: np.ndarray, name: str, color: str) -> None:
+    ax.plot(*line, color=color, linewidth=1, zorder=2.2, label=name)
+
+
+def _starts(ax: Axes, points: np.ndarray) -> None:
+    ax.plot(*points.T, "o", color="black", markersize=6, zorder=4, label="start")
+
+
+def _robots(graph: Graph, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The robot of each node, counted from 0, and their names, which a lone robot lacks."""
+    ids, joined = graph.node_ids, np.minimum(source, target)[np.abs(source - target) == 1]
+    steps = np.diff(ids).astype(float)
+    jumps = steps >= _ID_JUMP * (np.median(steps) if len(steps) else 0)
+    jumps[joined] &= steps[joined] >= _KEY_JUMP
+    if not 0 < jumps.sum() < len(_ROBOT_COLORS):
+        return np.zeros(len(ids), int), []
+    firsts = ids[np.r_[True, jumps]].tolist()
+    letters = [(first >> 48).to_bytes(2).rstrip(b"\0") for first in firsts]
+    keyed = all(x.isalpha() for x in letters) and len(set(letters)) == len(letters)
+    names = [x.decode() for x in letters] if keyed else range(1, len(firsts) + 1)
+    return np.r_[0, np.cumsum(jumps)], [f"robot {name}" for name in names]
 
 
 def _arcs(
@@ -239,38 +318,51 @@ def _arcs(
     worst: int | None,
     trajectory: bool,
 ) -> None:
-    source, target, few = (
-        np.asarray(graph.source),
-        np.asarray(graph.target),
-        len(points) <= _MAX_FRAMES,
-    )
+    source, target = np.asarray(graph.source), np.asarray(graph.target)
+    few = len(points) <= _MAX_FRAMES
     wrong = np.zeros(graph.num_arcs, bool)
     if dropped is not None and (chosen := np.asarray(dropped)).size:
         wrong[chosen] = True
     present = np.flatnonzero(wrong | (True if graph.gain is None else np.asarray(graph.gain) != 0))
     odometry = present[odometry_arcs(source[present], target[present]) & trajectory]
+    robot, names = _robots(graph, source[present], target[present])
+    odometry = odometry[robot[source[odometry]] == robot[target[odometry]]]
     kept, width = present[~wrong[present]], 1 if few else 0.5
 
     def segments(arcs: np.ndarray) -> np.ndarray:
         return _polyline(points[source[arcs]], points[target[arcs]])
 
     if len(odometry):
-        start = points[min(source[odometry].min(), target[odometry].min())]
-        _trajectory(ax, segments(np.intersect1d(odometry, kept)), start)
+        steps = np.intersect1d(odometry, kept)
+        for k, name in enumerate(names or ["trajectory"]):
+            _trajectory(ax, segments(steps[robot[source[steps]] == k]), name, _ROBOT_COLORS[k])
+        nodes = np.union1d(source[odometry], target[odometry])
+        _starts(ax, points[nodes[np.unique(robot[nodes], return_index=True)[1]]])
         if len(closures := np.setdiff1d(kept, odometry)):
             ax.plot(*segments(closures), color="goldenrod", linewidth=width, label="loop closures")
     else:
         ax.plot(*segments(kept), color="0.55", linewidth=width, label="arcs")
-        ax.plot(*points.T, "o", color="C0", markersize=5 if few else 1.5, label="poses")
+        for k, name in enumerate(names or ["poses"]):
+            own, size = points[robot == k].T, 5 if few else 1.5
+            ax.plot(*own, "o", color=_ROBOT_COLORS[k], markersize=size, label=name)
     if few:
         gain = np.ones(graph.num_arcs) if graph.gain is None else np.asarray(graph.gain, float)
         _arrows(ax, points, source[kept], target[kept], gain[kept])
     if wrong.any():
-        line = segments(np.flatnonzero(wrong))
-        ax.plot(*line, "--", color="C3", linewidth=1, zorder=2.6, label="dropped arcs")
+        _dropped(ax, points[source[wrong]], points[target[wrong]], np.ptp(points, axis=0).max())
     if worst is not None:  # the rings show an arc that is too short to see
         line = segments(np.array([worst]))
         ax.plot(*line, "o-", color="C3", linewidth=2, fillstyle="none", zorder=3, label="worst arc")
+
+
+def _dropped(ax: Axes, starts: np.ndarray, ends: np.ndarray, extent: float) -> None:
+    """Red dashes over the map, or faint lines beneath it if those would bury it."""
+    length = np.linalg.norm(ends - starts, axis=1).sum()
+    style: dict[str, Any] = {"linestyle": "--", "linewidth": 1, "zorder": 2.6}
+    if length > _BOLD_LENGTH * extent:
+        alpha = max(0.7 * np.sqrt(_BOLD_LENGTH * extent / length), 0.1)
+        style = {"linewidth": 0.5, "alpha": alpha, "zorder": 1.5}
+    ax.plot(*_polyline(starts, ends), color="C3", label="dropped arcs", **style)
 
 
 def _arrows(
@@ -282,7 +374,7 @@ def _arrows(
     labelled = len(pairs) <= _MAX_LABELS and np.any(gains != 1)
     largest = np.abs(gains[np.isfinite(gains)]).max(initial=0) or 1.0
     for (start, end), value in zip(points[pairs], gains, strict=True):
-        if (length := np.linalg.norm(end - start)) <= _FLAT * extent:
+        if (length := np.linalg.norm(end - start)) <= _UNSEEN * extent:
             continue
         along, size = (end - start) / length, min(0.03 * extent, 0.12 * length)
         side = np.zeros_like(along)
@@ -307,7 +399,7 @@ def _polyline(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 def _frames(ax: Axes, points: np.ndarray, arrows: np.ndarray) -> None:
     for k, color in enumerate(["red", "green", "blue"]):
-        tips = points + arrows[:, : points.shape[1], k]
+        tips = points + arrows[..., k]
         ax.plot(*_polyline(points, tips), color=color, linewidth=1.5)
 
 

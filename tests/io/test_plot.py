@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 from scipy.spatial.transform import RigidTransform, Rotation
 
 import dqjax as dq
@@ -129,6 +130,49 @@ def test_a_planar_pose_graph_is_drawn_flat_with_its_kinds_of_arc_apart():
         assert [value for value in lines[label].get_xdata() if not np.isnan(value)] == xs
     assert lines["dropped arcs"].get_color() == lines["worst arc"].get_color() == "C3"
     assert "arcs" in drawn(dq.plot.poses(x, graph, trajectory=False, ax=axes()))
+
+
+def wavy_ring(height, n=40):
+    angle = np.linspace(0, 6, n)
+    return np.c_[10 * np.cos(angle), 6 * np.sin(angle), height * np.sin(5 * angle)]
+
+
+@pytest.mark.parametrize(
+    ("turn", "label"), [([0, 0, 0], "y"), ([np.pi / 2, 0, 0], "z"), ([0.5, 0.7, -1], "along (")]
+)
+def test_a_nearly_flat_map_is_drawn_flat_in_its_own_plane(turn, label):
+    turn = Rotation.from_rotvec(turn)
+    ax = dq.plot.poses(unit(turn.apply(wavy_ring(0.3)) + 100), ax=axes())
+    assert ax.get_ylabel().startswith(label)
+    shown = np.transpose(drawn(ax)["trajectory"].get_data())
+    np.testing.assert_allclose(pdist(shown), pdist(wavy_ring(0)), atol=0.01)
+    with pytest.raises(ValueError, match="do not lie in a plane"):
+        dq.plot.poses(unit(turn.apply(wavy_ring(1))), ax=axes())
+
+
+@pytest.mark.parametrize(
+    ("firsts", "names", "link"),
+    [([ord(c) << 56 for c in "abc"], "abc", 10), ([0, 1000, 2000], "123", 11)],
+)
+def test_each_robot_has_its_own_colour(firsts, names, link):
+    ids = [first + k for first in firsts for k in range(10)]
+    steps, positions = np.flatnonzero(np.arange(30) % 10 < 9), wavy_ring(0, 30)
+    graph = dq.Graph(30, [*steps, 9, 3], [*(steps + 1), link, 25], dq.ones(29), node_ids=ids)
+    lines = drawn(dq.plot.poses(unit(positions), graph, ax=axes()))
+    robots = [lines[f"robot {name}"] for name in names]
+    assert len({line.get_color() for line in robots}) == 3
+    for line, x in zip(robots, positions[:, 0].reshape(3, 10), strict=True):
+        np.testing.assert_allclose(line.get_xdata()[::3], x[:-1])
+    np.testing.assert_allclose(lines["start"].get_xdata(), positions[::10, 0])
+    np.testing.assert_allclose(lines["loop closures"].get_xdata()[::3], positions[[9, 3], 0])
+
+
+def test_many_dropped_arcs_fade_beneath_the_map():
+    source, target = np.triu_indices(40, 1)
+    graph = dq.Graph(40, source, target, dq.ones(780))
+    lines = drawn(dq.plot.poses(unit(wavy_ring(0)), graph, dropped=target - source > 2, ax=axes()))
+    assert lines["dropped arcs"].get_alpha() < 0.2
+    assert lines["dropped arcs"].zorder < lines["loop closures"].zorder < lines["trajectory"].zorder
 
 
 @pytest.mark.parametrize("projection", [None, "3d"])
