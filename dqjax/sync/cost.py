@@ -17,10 +17,20 @@ from dqjax.graphs.placement import at_ends, check_poses, present_information, pr
 from dqjax.sync.residuals import IN_PLANE
 from dqjax.sync.weights import Cost, check_cost
 
+_HALF_TURN = 8  # roundings, within which a quaternion's scalar part counts as 0
+
 
 @lenient
 def pose_cost(graph: Graph, poses: DualQuaternion, *, cost: Cost = "chordal") -> Array:
     """How badly the poses fit the arcs: the sum of each arc's gain times its cost.
+
+    Args:
+        graph: a pose graph of n nodes, or a batch of them. Arcs of gain 0 are absent.
+        poses: poses (..., n). They are normalised, and their signs do not matter.
+        cost: "chordal", "g2o" or "gtsam".
+
+    Returns:
+        A real array whose shape is the batch shapes of the graph and the poses, broadcast.
 
     The "chordal" cost of an arc is κ ‖R_j - R_i R_ij‖²_F + τ ‖t_j - t_i - R_i t_ij‖².
     τ = 3 / tr(I_t⁻¹) and κ = 3 / (2 tr(I_R⁻¹)) come from the diagonal blocks of its information
@@ -31,7 +41,16 @@ def pose_cost(graph: Graph, poses: DualQuaternion, *, cost: Cost = "chordal") ->
     weight⁻¹ x_i⁻¹ x_j. For g2o that is the translation and the quaternion's vector part, or in the
     plane the angle. For GTSAM it is the logarithm, and its own ``error`` is half of this χ².
 
-    Leading axes broadcast, and jit, vmap and grad all apply.
+    It runs under jit, vmap and grad. χ² can have a kink or a jump where an arc is off by exactly
+    a half turn, and its derivative by that arc's weight and poses is then NaN.
+
+    The arc below says that node 1 is 1 ahead of node 0, and the poses have it 3 ahead:
+
+    >>> import dqjax as dq
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], [[0.0, 0, 0], [3, 0, 0]])
+    >>> step = dq.rigid.from_rotation_translation([1, 0, 0, 0], [[1.0, 0, 0]])
+    >>> float(pose_cost(dq.Graph(2, [0], [1], step), x))
+    4.0
     """
     check_poses(graph, poses)
     check_cost(cost)
@@ -49,7 +68,7 @@ def _cost(graph: Graph, poses: DualQuaternion, cost: Cost) -> Array:
         # Two rotations an angle θ apart differ by 8 sin²(θ/2) in the squared Frobenius norm.
         kappa, tau = precisions(jnp.ones((), t.dtype), present_information(graph), jnp)
         terms = 8 * kappa * jnp.sum(misturn[..., 1:] ** 2, -1) + tau * jnp.sum(offset**2, -1)
-        terms = jnp.where((kappa > 0) & (tau > 0), terms, jnp.nan)
+        terms = terms * jnp.where((kappa > 0) & (tau > 0), 1, jnp.nan)  # and so is the derivative
     else:
         offset = apply(DualQuaternion(to_predicted), offset)
         terms = _chi_squared(graph, misturn, offset, cost)
@@ -57,6 +76,8 @@ def _cost(graph: Graph, poses: DualQuaternion, cost: Cost) -> Array:
 
 
 def _chi_squared(graph: Graph, misturn: Array, offset: Array, cost: Cost) -> Array:
+    kinks = _at_kink(graph, misturn, cost)[..., None]
+    misturn = _without_derivative(*jnp.broadcast_arrays(misturn, kinks))
     if cost == "g2o" and not graph.planar:
         turn = jnp.where(misturn[..., :1] < 0, -misturn, misturn)[..., 1:]
     else:
@@ -69,3 +90,24 @@ def _chi_squared(graph: Graph, misturn: Array, offset: Array, cost: Cost) -> Arr
     absent = (arc_gains(graph) == 0)[..., None, None]
     information = jnp.where(absent & ~jnp.isfinite(graph.information), 0, graph.information)
     return jnp.einsum("...a,...ab,...b->...", error, information, error, precision=HIGHEST)
+
+
+def _at_kink(graph: Graph, misturn: Array, cost: Cost) -> Array:
+    """Flags on the arcs that are off by a half turn, if their χ² is not smooth there."""
+    half_turn = jnp.abs(misturn[..., 0]) <= _HALF_TURN * jnp.finfo(misturn.dtype).eps
+    if cost == "g2o" and not graph.planar:  # the vector part changes sign, which only coupling sees
+        given = graph.information
+        half_turn &= given is not None and jnp.any((given + given.mT)[..., :3, 3:] != 0, (-2, -1))
+    return half_turn & (arc_gains(graph) != 0)
+
+
+@jax.custom_jvp
+def _without_derivative(x: Array, flags: Array) -> Array:
+    """x, with the derivative NaN where it is flagged."""
+    return x
+
+
+@_without_derivative.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, flags = primals
+    return _without_derivative(x, flags), tangents[0] * jnp.where(flags, jnp.nan, 1)

@@ -43,6 +43,53 @@ def test_pose_cost_and_its_gradient(planar, cost):
     assert value == 0 and not np.any(jax.tree.leaves(slope))
 
 
+def special_point(name, planar):
+    """A triangle, padded to 4 nodes and 5 arcs, and poses for it."""
+    half_turn, T = np.diag([-1.0, -1, 1, 1]), survey(0, n=4, m=3, planar=planar)[1].copy()
+    if name == "identity":
+        T[:] = np.eye(4)
+    elif name == "poses at half turns":
+        T[:, :3, :3] = [np.eye(3), half_turn[:3, :3]] * 2
+    source, target = [0, 1, 2], [1, 2, 0]
+    arcs = np.linalg.inv(T[source]) @ T[target]
+    if name.endswith("off by a half turn"):
+        arcs[1] = arcs[1] @ half_turn
+        arcs[1, :2, 3] += 0.3
+    information = lopsided(0, planar, 10)[0].information[:3]
+    gain = [1.0, 0 if name.startswith("absent") else 2, 1]
+    graph = dq.Graph(3, source, target, as_poses(arcs), gain=gain, information=information)
+    return graph.pad(4, 5), as_poses(T)
+
+
+@pytest.mark.parametrize("cost", ["chordal", "g2o", "gtsam"])
+@spaces
+def test_derivatives_at_special_points_are_right_or_nan(planar, cost):
+    @jax.jit
+    @jax.value_and_grad
+    def both(numbers, graph):
+        x, weight, gain, information = numbers
+        graph = replace(graph, weight=weight, gain=gain, information=information)
+        return dq.pose_cost(graph, x, cost=cost)
+
+    rng, h = np.random.default_rng(0), 1e-6
+    smooth = ["identity", "no residual", "poses at half turns", "absent, off by a half turn"]
+    for name in [*smooth, "off by a half turn"]:
+        graph, x = special_point(name, planar)
+        leaves, tree = jax.tree.flatten((x, graph.weight, graph.gain, graph.information))
+        for k, slope in enumerate(jax.tree.leaves(both(tree.unflatten(leaves), graph)[1])):
+            if name not in smooth and cost != "chordal" and k in (0, 2):  # by the rotations
+                assert np.isnan(slope[1]).all() and np.isfinite(slope[0]).all()
+                continue
+            step = rng.normal(size=slope.shape)
+            moved = ([*leaves[:k], leaves[k] + s * step, *leaves[k + 1 :]] for s in (h, -h))
+            change = np.subtract(*(both(tree.unflatten(x), graph)[0] for x in moved))
+            assert_allclose(np.vdot(slope, step), change / (2 * h), 1e-6, 1e-5, err_msg=name)
+
+    if cost == "chordal":  # an indefinite matrix has no cost, and so no gradient
+        value, slope = both((x, graph.weight, graph.gain, -graph.information), graph)
+        assert np.isnan(value) and np.isnan(slope[0].dual[:3]).all()
+
+
 def tiny_motion(size=1e-5):
     c, s = np.cos(size), np.sin(size)
     return np.array([[c, -s, 0, size], [s, c, 0, -2 * size], [0, 0, 1, 0], [0, 0, 0, 1]])
