@@ -96,16 +96,10 @@ def wrong_closures(path: Path, repeats: int) -> Iterator[Row]:
     wrong = np.isin(np.arange(graph.num_arcs), np.loadtxt(path.with_suffix(".txt"), int))
     solve = partial(dq.synchronize, graph, robust=True)
     kept = np.asarray(solve().inliers)
-    found, right = int(np.sum(~kept & wrong)), int(np.sum(~wrong))
+    found, lost = int(np.sum(~kept & wrong)), int(np.sum(~kept & ~wrong))
     yield Row(f"{path.stem}: wrong arcs dropped", found, "", at_least=int(wrong.sum()))
-    detail = f"{np.sum(~kept & ~wrong)} dropped, of at most 5"
-    yield Row(
-        f"{path.stem}: right arcs kept",
-        100 * float(np.mean(kept[~wrong])),
-        "%",
-        detail,
-        100 - 500 / right,
-    )
+    share = 100 * float(np.mean(kept[~wrong]))
+    yield Row(f"{path.stem}: right arcs kept", share, "%", f"{lost} dropped", at_least=100)
     if HAS_GTSAM:
         peer = Gtsam(path, graph)
         seconds, kept = min((_timed(peer.gnc) for _ in range(min(repeats, 2))), key=lambda x: x[0])

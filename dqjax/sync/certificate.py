@@ -20,7 +20,7 @@ from dqjax.graphs.systems import Solve, factorise
 from dqjax.sync.chordal import ChordalProblem
 from dqjax.sync.descent import Descent, Fit, descend
 from dqjax.sync.relaxation import composition_blocks, error_map, node_rows, relax
-from dqjax.sync.search import from_relaxation, lower_of
+from dqjax.sync.starts import from_relaxation, lower_of
 
 _GAP = 1e-5  # a cost is certified if the bound comes within this share of it
 # Where the arcs all but agree, rounding is above that share. This cost then serves, scaled down by

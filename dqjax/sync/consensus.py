@@ -19,9 +19,10 @@ from dqjax.sync.weights import Weights
 
 _RIGHT_SHARE = 0.25  # of the loop closures: the least that are taken to be right
 _SHRINK, _ROUNDS = 2, 40  # of the scale in a round; faster, and wrong arcs settle in
-_SETTLED = 1.1  # a scale this close to its floor has arrived
+_ARRIVED = 1.1  # a scale this close to its floor has arrived
 _FAINT = 1e-9  # the least share of an arc's weight, which keeps the Laplacian definite
 _EXACT = 1e-8  # a relative residual for conjugate gradients, under which faint arcs still count
+_TILT = 0.01  # later arcs weigh up to this much less, so that rounding does not decide a tie
 _TURNS = 3  # steps on the rotations with one factorisation
 
 
@@ -41,6 +42,8 @@ def agreement_shares(
     """For each arc, from 0 if it contradicts the rest to 1 if it fits as well as any."""
     systems, unit = Systems(arcs, forest), np.ones((len(arcs), 1, 1))
     across = difference(arcs, unit, np.ones(len(arcs)))
+    tilt = np.linspace(1, 1 - _TILT, len(arcs))
+    weights = Weights(tilt * weights.kappa, tilt * weights.tau)
 
     def least_squares(weight: np.ndarray) -> Solve:
         """The map from values on the arcs to the nodes' values whose differences fit them."""
@@ -93,7 +96,7 @@ def _graduate(refit: _Refit, estimate: np.ndarray, trusted: np.ndarray, cycles: 
         # A spanning forest can always be met exactly, so only the other residuals tell the noise.
         telling = np.sort(squares[~trusted])[-cycles:]
         floor = max(telling[int(_RIGHT_SHARE * len(telling))], np.finfo(float).tiny)
-        if scale <= _SETTLED * floor:
+        if scale <= _ARRIVED * floor:
             break
         scale = max(min(scale / _SHRINK, telling[-1]), floor)
         share = np.where(trusted, 1, np.maximum((1 + squares / scale) ** -2, _FAINT))

@@ -70,7 +70,7 @@ class LeastSquares:
         forces = np.concatenate([at_target, -(near.carry.mT @ at_target)])
         return (self.onto_ends @ forces.reshape(len(forces), -1)).reshape(-1, *residual.shape[1:])
 
-    def is_settled(self, fit: Fit, step: np.ndarray, tolerance: float) -> bool:
+    def is_stationary(self, fit: Fit, step: np.ndarray, tolerance: float) -> bool:
         """Whether what the model's step would gain is not worth having."""
         negligible = tolerance * fit.cost + self.weights.rounding(fit.translation)
         return min(fit.cost, abs(inner(step, fit.gradient))) <= negligible
@@ -102,7 +102,7 @@ def levenberg_marquardt(
     while np.isfinite(here.fit.cost) and damping < _MOST_DAMPING:
         model = problem.solver(here.near, damping)
         step = -model(here.fit.gradient)
-        if problem.is_settled(here.fit, step, tolerance):
+        if problem.is_stationary(here.fit, step, tolerance):
             if damping == _LEAST_DAMPING or refused:
                 return Descent(here.fit, steps, True)
             damping = _LEAST_DAMPING  # it may be only the damping that keeps the step short
@@ -114,8 +114,8 @@ def levenberg_marquardt(
             damping *= _DAMPING_FACTOR
             continue
         before, here, steps = here, trial, steps + 1
-        settled = problem.is_settled(here.fit, model(here.fit.gradient), tolerance)
-        if settled and damping == _LEAST_DAMPING and problem.still_serves(before.near, here.near):
+        done = problem.is_stationary(here.fit, model(here.fit.gradient), tolerance)
+        if done and damping == _LEAST_DAMPING and problem.still_serves(before.near, here.near):
             return Descent(here.fit, steps, True)
         if steps == max_iter:
             break

@@ -87,10 +87,10 @@ def _cross_matrices(v: np.ndarray) -> np.ndarray:
 def _logarithm(t: np.ndarray, turn: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """V⁻¹t and the slope of the twist (V⁻¹t, ω), where V⁻¹ = I - W/2 + c(θ) W² and W u = ω × u."""
     square = host.dot(turn, turn)[:, None, None]
-    half, small = np.sqrt(square) / 2, square < _SMALL_ANGLE**2
-    c = np.where(small, 1 / 12 + square / 720, (1 - half / np.tan(half)) / square)
+    half, slight = np.sqrt(square) / 2, square < _SMALL_ANGLE**2
+    c = np.where(slight, 1 / 12 + square / 720, (1 - half / np.tan(half)) / square)
     # c′(θ) / θ
-    rate = np.where(small, 1 / 360, (0.25 / np.sin(half) ** 2 - 1 / square - c) / square)
+    rate = np.where(slight, 1 / 360, (0.25 / np.sin(half) ** 2 - 1 / square - c) / square)
     W = _cross_matrices(turn)
     WW, column, row = W @ W, t[..., None], turn[:, None]
     inverse = np.eye(3) - W / 2 + c * WW

@@ -22,13 +22,13 @@ from dqjax.graphs.frames import Frame, find_frame
 from dqjax.graphs.graph import Graph, batch_shape, unpadded_count
 from dqjax.graphs.host import Arcs, Poses
 from dqjax.graphs.synchronization import Synchronization
+from dqjax.sync.cautions import misfit_warning, stray_warning
 from dqjax.sync.certificate import certify
 from dqjax.sync.chordal import ChordalProblem
 from dqjax.sync.descent import Descent
 from dqjax.sync.least_squares import LeastSquares, levenberg_marquardt
 from dqjax.sync.outliers import find_inliers
-from dqjax.sync.review import misfit_warning, stray_warning
-from dqjax.sync.search import chordal_minimum, held_minimum
+from dqjax.sync.starts import chordal_minimum, held_minimum
 from dqjax.sync.weights import Cost, Weights, arc_weights, check_cost
 
 
@@ -66,25 +66,43 @@ def synchronize(
 ) -> Synchronization:
     """The poses that best fit a graph's noisy relative poses, in the sense of `pose_cost`.
 
-    The smallest eigenvector of the weighted Laplacian is rounded to poses, and a descent goes on
-    to the least chordal cost. No starting guess is used, the signs of the weights do not matter,
-    and a planar graph gives planar poses.
+    No starting guess is used, the signs of the weights do not matter, and a planar graph gives
+    planar poses. The smallest eigenvector of the weighted Laplacian is rounded to poses, and a
+    descent goes on from there to the least chordal cost.
 
     Args:
+        graph: a pose graph of n nodes and m arcs, or a batch of them.
         max_iter: the limit on the steps of each descent.
-        cost: "g2o" or "gtsam" goes on from there to the least χ² under the whole information
+        cost: "chordal", or "g2o" or "gtsam" to go on to the least χ² under the whole information
             matrices, which may be singular.
         keep_frame: hold the nodes ``graph.fixed``, or else the first, at their ``graph.poses``.
             A node without arcs then stays where it is. Otherwise node 0 is at the identity.
-        robust: find the arcs that contradict the others, and fit the rest. See ``inliers``.
+        robust: drop the arcs that contradict the others, and fit the rest. The test is the χ² that
+            an arc adds, against the noise that the others show. Under Gaussian noise at most 1
+            right arc in 10⁵ fails it. With 5 or more independent cycles, the common scale of the
+            information matrices does not matter.
         certify: prove that the chordal cost is the global minimum, to a part in 10⁵, or else
-            give a lower bound. See ``certified`` and ``lower_bound``.
+            give a lower bound.
+
+    Returns:
+        A `Synchronization`, with any batch axes first. It has ``poses`` (n,), their ``cost``,
+        ``converged``, ``iterations`` and a ``message`` in words. ``inliers`` (m,) is false on the
+        dropped arcs. With ``certify`` it also has ``certified`` and ``lower_bound``.
 
     A disconnected graph or an invalid arc raises ValueError, and residuals far beyond what the
     information matrices allow give a warning. A traced graph or a batch does neither, and reports
     in ``converged`` and ``message``.
 
-    The work is done on the host. It runs under jit and vmap, and has no derivative.
+    The work is done by SciPy on the CPU. It runs under jit and vmap, and has no derivative.
+
+    Two steps of 1 and a direct measurement of 2.3 share their disagreement:
+
+    >>> import dqjax as dq
+    >>> shifts = [[1.0, 0, 0], [1, 0, 0], [2.3, 0, 0]]
+    >>> arcs = dq.rigid.from_rotation_translation([1, 0, 0, 0], shifts)
+    >>> result = synchronize(dq.Graph(3, [0, 1, 0], [1, 2, 2], arcs))
+    >>> [round(x, 3) for x in dq.rigid.translation(result.poses)[:, 0].tolist()]
+    [0.0, 1.1, 2.2]
     """
     options = _Options(operator.index(max_iter), cost, keep_frame, robust, certify)
     _check_arguments(graph, options)
@@ -190,8 +208,8 @@ def _minimise(
     if options.certify:
         return certify(problem, frame, descent, options.max_iter)
     if options.cost != "chordal":
-        full = LeastSquares(arcs, weights, options.cost, problem.systems)
-        onward = levenberg_marquardt(full, descent.fit.poses, options.max_iter)
+        chi_squared = LeastSquares(arcs, weights, options.cost, problem.systems)
+        onward = levenberg_marquardt(chi_squared, descent.fit.poses, options.max_iter)
         descent = onward._replace(steps=descent.steps + onward.steps)
     return descent, False, 0.0
 
@@ -223,7 +241,8 @@ def _arc_fault(arcs: Arcs, unsuitable: np.ndarray, cost: Cost, ids: np.ndarray) 
 def _frame_fault(frame: Frame, placed: Poses | None, ids: np.ndarray) -> str | None:
     if placed is None and frame.pinned:
         return "several nodes are fixed, but the graph has no poses to hold them at"
-    known = np.isfinite(frame.given.translation[frame.held]).all(1)
-    if not known.all():
-        return f"node {ids[frame.held[known.argmin()]]} is held, but its pose is zero or not finite"
+    finite = np.isfinite(frame.given.translation[frame.held]).all(1)
+    if not finite.all():
+        node = ids[frame.held[finite.argmin()]]
+        return f"node {node} is held, but its pose is zero or not finite"
     return None

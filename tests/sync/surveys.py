@@ -32,6 +32,23 @@ def survey(seed, turn=0.05, shift=0.05, *, n=N, m=M, planar=False):
     return dq.Graph(n, source, target, weight, information=factors.mT @ factors), truth.as_matrix()
 
 
+def view_graph(seed, source, target, turn, shift, *, planar=False):
+    """Poses some 7 apart, joined by these arcs, with Gaussian noise as g2o's cost has it."""
+    rng, n, m = np.random.default_rng(seed), np.max([source, target]) + 1, len(source)
+    axes, plane = ([0, 0, 1], [1, 1, 0]) if planar else (1, 1)
+
+    def motions(count, turn, shift):
+        turns, shifts = rng.normal(size=(2, count, 3))
+        rotations = Rotation.from_rotvec(turn * turns * axes)
+        return RigidTransform.from_components(shift * shifts * plane, rotations)
+
+    truth = motions(n, 2, 3)
+    arcs = truth[source].inv() * truth[target] * motions(m, turn, shift)
+    deviations = np.array([shift, shift, turn] if planar else [shift] * 3 + [turn / 2] * 3)
+    information = np.tile(np.diag(deviations**-2), (m, 1, 1))
+    return dq.Graph(n, source, target, as_poses(arcs.as_matrix()), information=information)
+
+
 def as_poses(T):
     parts = RigidTransform.from_matrix(T).as_dual_quat(scalar_first=True)
     return dq.DualQuaternion(*jax.device_put(np.split(parts, 2, -1)))

@@ -1,4 +1,4 @@
-"""The search for the least chordal cost, with no starting guess."""
+"""Where descents on the chordal cost start, given no guess, and the lowest of their ends."""
 
 import numpy as np
 

@@ -1,0 +1,108 @@
+"""Parts of a map that dropped arcs, which agree with each other, would put somewhere else.
+
+A part is one node, or all that hangs on a bridge: a kept arc that is on no cycle of kept arcs.
+Each dropped arc that leaves the part says where to move it as a rigid body.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dqjax.graphs import host
+from dqjax.graphs.forest import parent_arcs, spanning_forest
+from dqjax.graphs.host import Arcs, Poses
+from dqjax.sync.weights import Weights
+
+# Two arcs agree if meeting either leaves the other under the first share of its cost, or under the
+# second share and within the noise of two arcs.
+_AGREEMENT, _NOISY_AGREEMENT = 0.1, 0.5
+_EXACT = 0.01  # the share of the limit under which closer agreement means nothing more
+
+
+class Challenge(NamedTuple):
+    """Indices of arcs."""
+
+    holding: np.ndarray  # the kept arcs that hold a part
+    rivals: np.ndarray  # the two best of a larger number of dropped arcs that agree
+
+
+def challenges(
+    arcs: Arcs, weights: Weights, poses: Poses, kept: np.ndarray, votes: np.ndarray, limit: float
+) -> Iterator[Challenge]:
+    """The parts whose kept arcs are outvoted. ``limit`` is the most that one arc may cost."""
+    m, ends = len(arcs), np.append(arcs.target, arcs.source)
+    inverse = arcs.weight.relative(host.identities(m))
+    sides = poses.take(arcs.source).times(arcs.weight), poses.take(arcs.target).times(inverse)
+    wanted = Poses(*map(np.concatenate, zip(*sides, strict=True)))  # where each arc puts each end
+    for holding, leaving in _parts(arcs, kept):
+        rivals, needed = leaving % m, votes[holding].sum()
+        if len(rivals) < 2 or votes[rivals].sum() <= needed:
+            continue
+        costs = _moved_costs(poses.take(ends[leaving]), wanted.take(leaving), weights, rivals)
+        left = np.maximum(costs[:-1], _EXACT * limit) / costs[-1]
+        np.fill_diagonal(left, 1)
+        near = left <= np.clip(2 * limit / costs[-1], _AGREEMENT, _NOISY_AGREEMENT)
+        agree = near & near.T
+        left = np.where(agree, np.maximum(left, left.T), 1)
+        enough = votes[rivals] + agree @ votes[rivals] > needed
+        support = enough * -np.log(left).sum(1)
+        if support[best := np.argmax(support)] > 0:
+            yield Challenge(holding, rivals[[best, np.argmin(left[best])]])
+
+
+def _moved_costs(now: Poses, wanted: Poses, weights: Weights, arcs: np.ndarray) -> np.ndarray:
+    """Chordal costs (k + 1, k) of k arcs once each in turn is met, and last as they are."""
+    k = len(arcs)
+    mover, other = np.divmod(np.arange(k * k), k)
+    moved = wanted.take(mover).times(now.take(mover).relative(now.take(other)))
+    q, t = (np.concatenate(x).reshape(k + 1, k, -1) for x in zip(moved, now, strict=True))
+    offset, cosine = t - wanted.translation, host.dot(q, wanted.rotation)
+    return 8 * weights.kappa[arcs] * (1 - cosine**2) + weights.tau[arcs] * host.dot(offset, offset)
+
+
+def _parts(arcs: Arcs, kept: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The kept arcs that leave each part, and the dropped ones, plus m if it holds their source."""
+    m, ends = len(arcs), np.append(arcs.target, arcs.source)
+    joining = np.tile(arcs.source != arcs.target, 2)
+    held, loose = (np.flatnonzero(joining & np.tile(x, 2)) for x in (kept, ~kept))
+    holders, rivals = (np.bincount(ends[x], minlength=arcs.n) for x in (held, loose))
+    for node in np.flatnonzero(rivals >= np.maximum(holders, 2)):
+        yield held[ends[held] == node] % m, loose[ends[loose] == node]
+
+    position, bridges = _bridges(arcs.select(kept))
+    near, far, seen = position[ends[loose]], position[ends[loose - m]], set()
+    for bridge, first, last in bridges:
+        leaving = loose[(first <= near) & (near <= last) & ((far < first) | (last < far))]
+        if (key := leaving.tobytes()) not in seen:  # bridges in series have the same rivals
+            seen.add(key)
+            yield np.flatnonzero(kept)[[bridge]], leaving
+
+
+def _bridges(arcs: Arcs) -> tuple[np.ndarray, list[tuple[int, int, int]]]:
+    """The nodes' positions in preorder, and each bridge with the first and last beyond it.
+
+    This is Tarjan's method. Later arcs come first, since files list loop closures after odometry.
+    """
+    forest = spanning_forest(arcs)
+    nodes, link = parent_arcs(arcs, forest)
+    downward = [(v, int(forest.parent[v])) for v in forest.order.tolist() if forest.depth[v]]
+    size, position = np.ones(arcs.n, int), np.zeros(arcs.n, int)
+    for node, parent in reversed(downward):
+        size[parent] += size[node]
+    position[forest.roots] = np.cumsum(size[forest.roots]) - size[forest.roots]
+    vacant = position + 1
+    for node, parent in downward:
+        position[node], vacant[node] = vacant[parent], vacant[parent] + 1
+        vacant[parent] += size[node]
+
+    # The lowest and highest positions that arcs outside the forest reach from each subtree.
+    low, high = position.copy(), position.copy()
+    source, target = np.delete([arcs.source, arcs.target], link, 1)
+    for reach, extreme in (low, np.minimum), (high, np.maximum):
+        extreme.at(reach, np.r_[source, target], position[np.r_[target, source]])
+    for node, parent in reversed(downward):
+        low[parent], high[parent] = min(low[parent], low[node]), max(high[parent], high[node])
+    first, last = position[nodes], (position + size - 1)[nodes]
+    found = np.column_stack([link, first, last])[(low[nodes] >= first) & (high[nodes] <= last)]
+    return position, sorted(map(tuple, found.tolist()), reverse=True)
