@@ -24,7 +24,7 @@ _RECOUNTS = 10  # of the votes; each can mend many parts of the map
 # still lose to three closures.
 _ODOMETRY = 1.25
 # A run of wrong closures that agree with each other looks just like a break in the trajectory. So a
-# break counts as this many more, unless closures meet both its nodes, or the second number meet one.
+# break counts as this many more, unless closures meet both its nodes or a quorum meets one.
 _BREAK, _QUORUM = 9, 3
 # Wrong odometry that is trusted inflates the noise and so may pass. It is in doubt if one arc of it
 # accounts for this share of the whole cost.
