@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 from scipy.spatial.transform import RigidTransform, Rotation
 
 import dqjax as dq
@@ -97,6 +98,29 @@ def test_a_formation_has_its_arcs_names_and_cycle():
     assert ax.elev == 90
 
 
+@pytest.mark.parametrize("projection", [None, "3d"])
+def test_a_formation_shows_the_direction_and_gain_of_each_arc(projection):
+    positions = np.array([[0.0, 0, 0], [4, 0, 0], [0, 3, 0]])
+    source, target, gain = [0, 1, 1, 2, 2, 0, 1], [1, 0, 2, 0, 0, 2, 1], [0.5, 2, 1, 1, 3, 0, 1]
+    graph = dq.Graph(3, source, target, dq.ones(7), gain=gain)
+    ax = dq.plot.poses(unit(positions), graph, ax=axes(projection))
+    arrows = [line for line in ax.lines if line.get_gid() == "arrow"]
+    for arrow, (i, j) in zip(arrows, [(0, 1), (1, 0), (1, 2), (2, 0)], strict=True):
+        tail, tip = np.transpose(arrow.get_data_3d() if projection else arrow.get_data())[:2, :2]
+        start, arc = positions[i, :2], (positions[j] - positions[i])[:2]
+        np.testing.assert_allclose([tail, tip], start + np.outer([0.56, 0.76], arc), atol=1e-12)
+    assert np.argsort([arrow.get_linewidth() for arrow in arrows]).tolist() == [0, 2, 1, 3]
+    assert [t.get_text() for t in ax.texts if t.get_gid() == "gain"] == ["0.5", "2", "1", "4"]
+    drawn(ax)
+
+
+def test_a_large_map_has_no_arrows_or_labels():
+    x = unit(np.outer(np.arange(31.0), [1, 0, 0]))
+    graph = dq.Graph(31, np.arange(30), np.arange(1, 31), dq.ones(30), gain=np.arange(1.0, 31))
+    ax = dq.plot.poses(x, graph, ax=axes())
+    assert len(ax.lines) == 2 and not ax.texts
+
+
 def test_a_planar_pose_graph_is_drawn_flat_with_its_kinds_of_arc_apart():
     x = unit([[0.0, 0, 0], [1, 0, 0], [2, 1, 0], [3, 1, 0]])
     graph = dq.Graph(4, [1, 1, 2, 3, 0], [0, 2, 3, 0, 2], dq.ones(5))
@@ -106,6 +130,49 @@ def test_a_planar_pose_graph_is_drawn_flat_with_its_kinds_of_arc_apart():
         assert [value for value in lines[label].get_xdata() if not np.isnan(value)] == xs
     assert lines["dropped arcs"].get_color() == lines["worst arc"].get_color() == "C3"
     assert "arcs" in drawn(dq.plot.poses(x, graph, trajectory=False, ax=axes()))
+
+
+def wavy_ring(height, n=40):
+    angle = np.linspace(0, 6, n)
+    return np.c_[10 * np.cos(angle), 6 * np.sin(angle), height * np.sin(5 * angle)]
+
+
+@pytest.mark.parametrize(
+    ("turn", "label"), [([0, 0, 0], "y"), ([np.pi / 2, 0, 0], "z"), ([0.5, 0.7, -1], "along (")]
+)
+def test_a_nearly_flat_map_is_drawn_flat_in_its_own_plane(turn, label):
+    turn = Rotation.from_rotvec(turn)
+    ax = dq.plot.poses(unit(turn.apply(wavy_ring(0.3)) + 100), ax=axes())
+    assert ax.get_ylabel().startswith(label)
+    shown = np.transpose(drawn(ax)["trajectory"].get_data())
+    np.testing.assert_allclose(pdist(shown), pdist(wavy_ring(0)), atol=0.01)
+    with pytest.raises(ValueError, match="do not lie in a plane"):
+        dq.plot.poses(unit(turn.apply(wavy_ring(1))), ax=axes())
+
+
+@pytest.mark.parametrize(
+    ("firsts", "names", "link"),
+    [([ord(c) << 56 for c in "abc"], "abc", 10), ([0, 1000, 2000], "123", 11)],
+)
+def test_each_robot_has_its_own_colour(firsts, names, link):
+    ids = [first + k for first in firsts for k in range(10)]
+    steps, positions = np.flatnonzero(np.arange(30) % 10 < 9), wavy_ring(0, 30)
+    graph = dq.Graph(30, [*steps, 9, 3], [*(steps + 1), link, 25], dq.ones(29), node_ids=ids)
+    lines = drawn(dq.plot.poses(unit(positions), graph, ax=axes()))
+    robots = [lines[f"robot {name}"] for name in names]
+    assert len({line.get_color() for line in robots}) == 3
+    for line, x in zip(robots, positions[:, 0].reshape(3, 10), strict=True):
+        np.testing.assert_allclose(line.get_xdata()[::3], x[:-1])
+    np.testing.assert_allclose(lines["start"].get_xdata(), positions[::10, 0])
+    np.testing.assert_allclose(lines["loop closures"].get_xdata()[::3], positions[[9, 3], 0])
+
+
+def test_many_dropped_arcs_fade_beneath_the_map():
+    source, target = np.triu_indices(40, 1)
+    graph = dq.Graph(40, source, target, dq.ones(780))
+    lines = drawn(dq.plot.poses(unit(wavy_ring(0)), graph, dropped=target - source > 2, ax=axes()))
+    assert lines["dropped arcs"].get_alpha() < 0.2
+    assert lines["dropped arcs"].zorder < lines["loop closures"].zorder < lines["trajectory"].zorder
 
 
 @pytest.mark.parametrize("projection", [None, "3d"])
