@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 from jax import Array
@@ -10,17 +11,51 @@ from jax import Array
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.records import Waitable, is_concrete, record
 
+
+class Obstacle(IntEnum):
+    """Why a minimum has no certificate."""
+
+    NONE = 0
+    NOT_TIGHT = 1
+    ROUNDING = 2
+    HELD_NODES = 3
+    INEXACT = 4
+
+
+_UNFINISHED = (
+    "The cost had not reached a minimum when the descent ended. Raise max_iter; if the iterations "
+    "are below it, the information matrices differ too widely in scale."
+)
+_UNCERTIFIED = (
+    "The cost is at a minimum that could not be certified as the global one{}. No poses cost less "
+    "than the lower bound."
+)
+_OBSTACLES = {
+    Obstacle.NONE: "",  # a result that was pickled without the cause
+    Obstacle.NOT_TIGHT: (
+        ", because the relaxation behind the proof is not tight: it costs less than any poses that "
+        "were found. Very noisy rotations do this, and so do wrong arcs, which robust=True drops"
+    ),
+    Obstacle.ROUNDING: (
+        ", because rounding in the proof is too large beside a part in 10⁵ of the cost. The arcs "
+        "are very precise for the size of the map, or their weights differ very widely"
+    ),
+    Obstacle.HELD_NODES: (
+        ", because the proof failed with several nodes held, and no lower minimum is sought then. "
+        "Hold one node to learn whether the noise or the held poses are the cause"
+    ),
+    Obstacle.INEXACT: (
+        ", because the proof needs the minimum more exactly than the descents found it, although "
+        "the relaxation found nothing lower. Raise max_iter; if that does not help, the "
+        "information matrices differ too widely in scale"
+    ),
+}
 _MESSAGES = {
     "stationary": "The cost has stopped falling, as it does at a minimum.",
     "certified": "The cost is certified to be the global minimum.",
-    "uncertified": (
-        "The cost is at a minimum that could not be certified as the global one. No poses cost "
-        "less than the lower bound."
-    ),
-    "unfinished": (
-        "The cost had not reached a minimum when the descent ended. Raise max_iter; if the "
-        "iterations are below it, the information matrices differ too widely in scale."
-    ),
+    **{obstacle.name: _UNCERTIFIED.format(cause) for obstacle, cause in _OBSTACLES.items()},
+    "unfinished": _UNFINISHED,
+    "no minimum": f"{_UNFINISHED} Only a minimum can be certified.",
     "disconnected": "The graph is disconnected, so each component has been placed on its own.",
     "invalid": (
         "An arc has an invalid weight, gain or information matrix, a held node has no pose, or the "
@@ -45,6 +80,7 @@ class Synchronization(Waitable):
         iterations: the steps of the descent that ended at these poses.
         inliers: (m,), false on the arcs that ``robust`` dropped.
         certified: with ``certify``, whether the cost is proved to be the least; otherwise None.
+            If it is not, ``message`` says why.
         lower_bound: with ``certify``, a cost that no poses go below; otherwise None.
     """
 
@@ -56,15 +92,18 @@ class Synchronization(Waitable):
     inliers: Array | None = None
     certified: Array | None = None
     lower_bound: Array | None = None
+    _obstacle: Array | None = None  # with ``certify``, an `Obstacle`, which `message` explains
 
     @property
     def message(self) -> str:
         """Each outcome that occurs, with what to try next. Not under jit."""
         causes = [~np.isfinite(self.cost), ~np.asarray(self.connected), ~np.asarray(self.converged)]
-        success = np.array("stationary")
+        success, unfinished = np.array("stationary"), "unfinished"
         if self.certified is not None:
-            success = np.where(self.certified, "certified", "uncertified")
-        outcomes = np.select(causes, ["invalid", "disconnected", "unfinished"], success)
+            obstacle = np.asarray(Obstacle.NONE if self._obstacle is None else self._obstacle)
+            failure = np.array([x.name for x in Obstacle])[obstacle]
+            success, unfinished = np.where(self.certified, "certified", failure), "no minimum"
+        outcomes = np.select(causes, ["invalid", "disconnected", unfinished], success)
         return "\n".join(
             f"{count} of {outcomes.size}: " * (outcomes.ndim > 0) + message
             for outcome, message in _MESSAGES.items()

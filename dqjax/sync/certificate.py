@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqjax.graphs.frames import Frame
+from dqjax.graphs.synchronization import Obstacle
 from dqjax.graphs.systems import Solve, factorise
 from dqjax.sync.chordal import ChordalProblem
 from dqjax.sync.descent import Descent, Fit, descend
@@ -29,22 +30,25 @@ _SLIGHT = 1e-6
 # The bound falls short by up to a thousand times what a descent leaves, so that goes on to these
 # relative tolerances in turn, for at most so many steps. The relaxation is solved to the third.
 _POLISHES, _POLISH_STEPS, _RELAXED = (1e-8, 1e-11), 50, 1e-9
+_ROUNDING_SHARE = 0.5  # of the allowance, above which rounding is blamed for a failed proof
 _BISECTIONS = 8  # of log η, which leave the distance to the bound a twentieth too large
 
 
 class Certificate(NamedTuple):
     descent: Descent  # the one given, unless a lower minimum turned up
-    certified: bool
-    lower_bound: float
+    certified: bool = False
+    lower_bound: float = 0.0
+    obstacle: Obstacle = Obstacle.NONE  # if the descent ended at a minimum that is not certified
 
 
 def certify(problem: ChordalProblem, frame: Frame, descent: Descent, max_iter: int) -> Certificate:
     """Prove the descent's end to be the global minimum, or else bound that as well as may be."""
     if not np.isfinite(descent.fit.cost):
-        return Certificate(descent, False, 0.0)
+        return Certificate(descent)
     if descent.stationary and (bound := _tight_bound(problem, frame, descent.fit)) is not None:
         return Certificate(descent, True, bound)
     rows = node_rows(descent.fit.poses, problem.planar)
+    obstacle = Obstacle.HELD_NODES if frame.pinned else Obstacle.INEXACT
     if descent.stationary and not frame.pinned:
         # Either there is a lower minimum, or the relaxation's own lies below them all.
         relaxed = relax(problem, descent.fit, max_iter, _RELAXED)
@@ -54,7 +58,13 @@ def certify(problem: ChordalProblem, frame: Frame, descent: Descent, max_iter: i
             if (bound := _tight_bound(problem, frame, descent.fit)) is not None:
                 return Certificate(descent, True, bound)
         rows = np.concatenate([relaxed.rotation, relaxed.translation[:, None]], 1)
-    return Certificate(descent, False, _Dual(problem, frame, rows).best_bound())
+        if relaxed.cost < descent.fit.cost - _allowance(problem, descent.fit):
+            obstacle = Obstacle.NOT_TIGHT
+    dual = _Dual(problem, frame, rows)
+    hidden = dual.rounding > _ROUNDING_SHARE * _allowance(problem, descent.fit)
+    if hidden and obstacle != Obstacle.NOT_TIGHT:
+        obstacle = Obstacle.ROUNDING
+    return Certificate(descent, False, dual.best_bound(), obstacle)
 
 
 def _allowance(problem: ChordalProblem, fit: Fit) -> float:

@@ -21,11 +21,10 @@ from dqjax.graphs.forest import Forest, spanning_forest
 from dqjax.graphs.frames import Frame, find_frame
 from dqjax.graphs.graph import Graph, batch_shape, unpadded_count
 from dqjax.graphs.host import Arcs, Poses
-from dqjax.graphs.synchronization import Synchronization
+from dqjax.graphs.synchronization import Obstacle, Synchronization
 from dqjax.sync.cautions import misfit_warning, stray_warning
-from dqjax.sync.certificate import certify
+from dqjax.sync.certificate import Certificate, certify
 from dqjax.sync.chordal import ChordalProblem
-from dqjax.sync.descent import Descent
 from dqjax.sync.least_squares import LeastSquares, levenberg_marquardt
 from dqjax.sync.outliers import find_inliers
 from dqjax.sync.starts import chordal_minimum, held_minimum
@@ -52,6 +51,7 @@ class _Outcome(NamedTuple):
     inliers: ArrayLike = True
     certified: bool = False
     lower_bound: float = 0.0
+    obstacle: int = Obstacle.NONE
 
 
 @lenient
@@ -82,7 +82,7 @@ def synchronize(
             right arc in 10⁵ fails it. With 5 or more independent cycles, the common scale of the
             information matrices does not matter.
         certify: prove that the chordal cost is the global minimum, to a part in 10⁵, or else
-            give a lower bound.
+            give a lower bound and say in ``message`` why there is no proof.
 
     Returns:
         A `Synchronization`, with any batch axes first. It has ``poses`` (n,), their ``cost``,
@@ -112,18 +112,18 @@ def synchronize(
     frame_axes = [x.shape[:-1] for x in (poses, fixed) if x is not None]
     alone = is_concrete(graph) and not any([batch_shape(graph), *frame_axes])
     notes: list[str] = []
-    flag, number = ((), bool), ((), real)
-    *found, certified, lower_bound = host.on_host(
+    flag, number, integer = ((), bool), ((), real), ((), np.int32)
+    *found, certified, lower_bound, obstacle = host.on_host(
         "synchronize",
         partial(_synchronize, m, options, graph if alone else None, notes),
-        [*[((n, 4), real)] * 2, number, flag, flag, ((), np.int32), ((m,), bool), flag, number],
+        [*[((n, 4), real)] * 2, number, flag, flag, integer, ((m,), bool), flag, number, integer],
         graph,
         *((part, 2) for part in parts),
         (fixed, 1),
     )
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    proof = (certified, lower_bound) if certify else ()
+    proof = (certified, lower_bound, obstacle) if certify else ()
     return Synchronization(DualQuaternion.from_parts(*found[:2]), *found[2:], *proof)
 
 
@@ -185,21 +185,22 @@ def _synchronize(
         inliers[arcs.index] = kept = find_inliers(arcs, forest, weights, options.cost)
         arcs, weights = arcs.select(kept), weights.select(kept)
         forest = spanning_forest(arcs)
-    (fit, steps, stationary), certified, bound = _minimise(arcs, forest, weights, frame, options)
+    (fit, steps, stationary), certified, bound, obstacle = _minimise(
+        arcs, forest, weights, frame, options
+    )
     if named is not None and stationary:
         advice = "" if options.robust else ", which robust=True finds and drops"
         notes += [x + advice for x in misfit_warning(arcs, forest, weights, options.cost, fit, ids)]
     converged = stationary and connected and bool(np.isfinite(fit.cost))
-    poses = _parts(frame.world(fit.poses) if options.keep_frame else fit.poses)
-    return _Outcome(
-        *poses, fit.cost, converged, connected, steps, inliers, certified and converged, bound
-    )
+    standard, dual = _parts(frame.world(fit.poses) if options.keep_frame else fit.poses)
+    proof = certified and converged, bound, obstacle
+    return _Outcome(standard, dual, fit.cost, converged, connected, steps, inliers, *proof)
 
 
 def _minimise(
     arcs: Arcs, forest: Forest, weights: Weights, frame: Frame, options: _Options
-) -> tuple[Descent, bool, float]:
-    """The descent that ends lowest, whether it is certified, and a lower bound."""
+) -> Certificate:
+    """The descent that ends lowest, with the outcome of a proof if one is asked for."""
     problem = ChordalProblem(arcs, forest, weights)
     descent = chordal_minimum(problem, options.max_iter)
     if frame.pinned:
@@ -211,7 +212,7 @@ def _minimise(
         chi_squared = LeastSquares(arcs, weights, options.cost, problem.systems)
         onward = levenberg_marquardt(chi_squared, descent.fit.poses, options.max_iter)
         descent = onward._replace(steps=descent.steps + onward.steps)
-    return descent, False, 0.0
+    return Certificate(descent)
 
 
 def _parts(poses: Poses) -> tuple[np.ndarray, np.ndarray]:

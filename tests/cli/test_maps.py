@@ -120,6 +120,12 @@ def test_wrong_arcs_are_announced_listed_and_left_out(command):
     assert command("sync a.g2o --certify --cost g2o").code == 2
 
 
+def test_a_failed_certificate_is_explained(command):
+    dq.write_g2o("a.g2o", survey(0, 1.5, 0.5, n=20, m=60)[0])
+    text = " ".join(command("sync a.g2o --certify").out.split())
+    assert "certified no" in text and "is not tight" in text and "which --robust drops" in text
+
+
 @pytest.mark.parametrize("spec", ["%.3f", "%.6f", "%.4g", "%.6g", "%.8e"])
 @pytest.mark.parametrize("tag", ["EDGE_SE3:QUAT", "EDGE3"])
 def test_balance_allows_for_the_digits_of_the_file_and_no_more(command, tag, spec):

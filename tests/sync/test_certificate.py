@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -45,6 +46,7 @@ def test_ordinary_graphs_are_certified(noise, planar):
 def test_what_rounding_hides_is_not_certified():
     result = dq.synchronize(survey(0, 1e-7, 1e-7)[0], certify=True)
     assert result.converged and not result.certified and result.lower_bound < result.cost
+    assert "because rounding" in result.message
 
 
 def test_an_unfinished_descent_gets_the_bound_of_the_dense_matrix():
@@ -52,6 +54,7 @@ def test_an_unfinished_descent_gets_the_bound_of_the_dense_matrix():
     result = dq.synchronize(graph, certify=True, max_iter=1)
     expected = dense_bound(graph, matrices(result.poses))
     assert not result.certified and 0 < result.lower_bound <= expected < dq.synchronize(graph).cost
+    assert "Raise max_iter" in result.message and "Only a minimum can be" in result.message
     assert result.cost - result.lower_bound < 1.05 * (result.cost - expected)
 
 
@@ -86,7 +89,22 @@ def test_heavy_noise_leaves_a_gap_and_says_so():
     result = dq.synchronize(graph, certify=True)
     assert result.converged and not result.certified and "could not be certified" in result.message
     assert dense_bound(graph, matrices(result.poses)) < result.lower_bound < 0.999 * result.cost
-    assert result.lower_bound > 0.8 * result.cost
+    assert result.lower_bound > 0.8 * result.cost and "is not tight" in result.message
+
+
+def test_each_element_of_a_batch_has_its_own_cause():
+    graphs = [survey(0, *noise, n=20, m=60) for noise in [(0.05, 0.05), (1e-7, 1e-7), (1.5, 0.5)]]
+    graphs = [replace(graph, poses=as_poses(T), fixed=[0]) for graph, T in graphs]
+    batch = dq.stack_graphs([*graphs, replace(graphs[2], fixed=[0, 9])])
+    result = jax.jit(lambda graph: dq.synchronize(graph, certify=True, keep_frame=True))(batch)
+    causes = ["certified to be", "is not tight", "because rounding", "several nodes held"]
+    for line, cause in zip(result.message.splitlines(), causes, strict=True):
+        assert line.startswith("1 of 4: ") and cause in line
+
+
+def test_a_proof_that_fails_for_want_of_accuracy_says_so(monkeypatch):
+    monkeypatch.setattr("dqjax.sync.certificate._POLISHES", ())
+    assert "needs the minimum more exactly" in dq.synchronize(survey(0)[0], certify=True).message
 
 
 @pytest.mark.parametrize("name", ["smallGrid3D", "intel", "parking-garage", "sphere2500"])

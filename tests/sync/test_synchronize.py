@@ -176,7 +176,7 @@ def test_bad_graphs_are_named(fields, message):
 
 def test_a_result_pickled_before_the_new_fields_still_works():
     result = dq.synchronize(survey(0)[0])
-    for name in "inliers", "certified", "lower_bound":
+    for name in "inliers", "certified", "lower_bound", "_obstacle":
         del vars(result)[name]
     result = jax.jit(lambda x: x)(pickle.loads(pickle.dumps(result))).block_until_ready()
     assert "stopped falling" in repr(result) and result.certified is None
