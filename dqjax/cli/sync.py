@@ -17,7 +17,7 @@ from dqjax.cli.report import Fields, Report, advice, counted, in_options, labell
 from dqjax.cli.terminal import computing
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.synchronization import Synchronization
-from dqjax.sync.review import Review, review
+from dqjax.sync.cost_summary import CostSummary, cost_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +32,7 @@ def sync(args: argparse.Namespace) -> Report:
     with computing("synchronising"):
         found = _synchronize(held, args)
         inliers = np.asarray(found.inliers)
-        seen = review(held, found.poses, inliers, args.cost)
+        seen = cost_summary(held, found.poses, inliers, args.cost)
     dropped, (source, target) = np.flatnonzero(~inliers), maps.arc_ids(graph)
     worst = int(np.argmax(np.where(inliers, seen.arc_costs, -1)))
 
@@ -56,7 +56,7 @@ def sync(args: argparse.Namespace) -> Report:
         before = [] if graph.poses is None else [graph.poses]
         *first, last = maps.panels(figure, *before, found.poses)
         for poses, ax in zip(before, first, strict=True):
-            plot.poses(poses, graph, ax=ax).set_title("Input poses")
+            plot.poses(poses, graph, dropped=dropped, ax=ax).set_title("Input poses")
         marked = worst if seen.arc_costs[worst] > _SLIGHT else None
         plot.poses(found.poses, graph, dropped=dropped, worst=marked, ax=last)
         last.set_title(f"Synchronised poses, cost {float(found.cost):.4g}")
@@ -91,7 +91,7 @@ def _synchronize(graph: Graph, args: argparse.Namespace) -> Synchronization:
 
 
 def _summary(
-    graph: Graph, found: Synchronization, seen: Review, args: argparse.Namespace
+    graph: Graph, found: Synchronization, seen: CostSummary, args: argparse.Namespace
 ) -> list[tuple[str, object]]:
     rows: list[tuple[str, object]] = [("graph", describe(graph))]
     if args.cost != "chordal":
@@ -112,11 +112,11 @@ def _yes_no(flag: object) -> str:
     return "yes" if np.asarray(flag) else "no"
 
 
-def _remarks(found: Synchronization, seen: Review) -> list[str]:
-    settled = np.asarray(found.converged) and (
+def _remarks(found: Synchronization, seen: CostSummary) -> list[str]:
+    succeeded = np.asarray(found.converged) and (
         found.certified is None or np.asarray(found.certified)
     )
-    remarks = [] if settled else [advice(found.message)]
+    remarks = [] if succeeded else [advice(found.message)]
     if seen.within_reach < min(_MUCH * seen.chi_squared, seen.chi_squared - _SLIGHT):
         remarks += [
             advice(

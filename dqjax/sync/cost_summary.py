@@ -17,25 +17,25 @@ from dqjax.sync.weights import Cost, arc_weights
 _TRIAL_STEPS = 2  # on χ², which mostly take nearly all that there is to gain
 
 
-class Review(NamedTuple):
+class CostSummary(NamedTuple):
     arc_costs: np.ndarray  # (m,), also of the dropped arcs
     chi_squared: float  # of the kept arcs, as g2o has it unless the cost is GTSAM's; NaN if none
     within_reach: float  # the χ² that a few steps on it lead to
 
 
-def review(graph: Graph, solved: DualQuaternion, kept: np.ndarray, cost: Cost) -> Review:
+def cost_summary(graph: Graph, solved: DualQuaternion, kept: np.ndarray, cost: Cost) -> CostSummary:
     """For one graph without absent arcs, and the poses that minimise this cost on those kept."""
     arcs, poses = host.arcs_of(graph), host.poses_of(solved)
     with np.errstate(all="ignore"):
         costs = arc_costs(arcs, arc_weights(arcs, cost)[0], cost, poses)
         if cost != "chordal":
-            return Review(costs, costs[kept].sum(), costs[kept].sum())
+            return CostSummary(costs, costs[kept].sum(), costs[kept].sum())
         arcs = arcs.select(kept)
         weights, indefinite = arc_weights(arcs, "g2o")
         if indefinite.any():
-            return Review(costs, np.nan, np.nan)
+            return CostSummary(costs, np.nan, np.nan)
         forest, fixed = spanning_forest(arcs), graph.fixed
         frame = find_frame(arcs, forest.labels, poses, None if fixed is None else np.asarray(fixed))
         problem = LeastSquares(arcs, weights, "g2o", Systems(arcs, forest, frame.held))
         reached = levenberg_marquardt(problem, poses, _TRIAL_STEPS).fit.cost
-        return Review(costs, problem.at(poses).fit.cost, reached)
+        return CostSummary(costs, problem.at(poses).fit.cost, reached)
