@@ -25,6 +25,7 @@ from dqjax.algebra.norms import magnitude as abs
 from dqjax.algebra.norms import normalize
 from dqjax.algebra.reductions import cumprod, cumsum, mean, sum
 from dqjax.algebra.similarity import standardize
+from dqjax.calibration import HandEyeStatus, calibrate_hand_eye
 from dqjax.graphs import (
     Graph,
     align_signs,
@@ -53,6 +54,7 @@ __all__ = [
     "DualNumber",
     "DualQuaternion",
     "Graph",
+    "HandEyeStatus",
     "Operator",
     "Solution",
     "SparseMatrix",
@@ -63,6 +65,7 @@ __all__ = [
     "align_signs",
     "allclose",
     "broadcast_to",
+    "calibrate_hand_eye",
     "check_balance",
     "concatenate",
     "cos",

@@ -8,7 +8,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "dqjax"
 LAYERS = [["algebra"], ["runtime"], ["operators"], ["solvers.solution"]]
 LAYERS += [[f"solvers.{room}"] for room in ("rules", "linear", "dense", "krylov", "sparse")]
-LAYERS += [["solvers"], ["graphs"], ["sync"]]
+LAYERS += [["solvers"], ["graphs"], ["sync", "calibration"]]
 LAYERS += [["io", "plot"], ["cli"]]
 # The public namespaces gather names from below. Only the command uses them.
 LAYERS.insert(-1, ["__init__", "linalg", "random", "rigid"])
