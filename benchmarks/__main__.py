@@ -8,7 +8,7 @@ from benchmarks import report
 from benchmarks.harness import in_new_process
 
 GROUPS = ("graphs", "pose_graphs", "eigensolvers", "algebra", "power", "batches", "sparse")
-GROUPS += ("fallbacks", "synchronization", "files", "compilation")
+GROUPS += ("fallbacks", "synchronization", "files", "hand_eye", "compilation")
 
 
 def main() -> None:

@@ -35,7 +35,7 @@ from dqjax.graphs import (
     simulate_formation,
     stack_graphs,
 )
-from dqjax.io import load, read_g2o, save, write_g2o
+from dqjax.io import load, read_g2o, read_trajectory, save, write_g2o, write_trajectory
 from dqjax.operators.matrix_free import Operator
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.solvers.derivative import has_derivative
@@ -100,6 +100,7 @@ __all__ = [
     "power_method",
     "random",
     "read_g2o",
+    "read_trajectory",
     "reshape",
     "rigid",
     "save",
@@ -115,6 +116,7 @@ __all__ = [
     "trace",
     "where",
     "write_g2o",
+    "write_trajectory",
     "zeros",
     "zeros_like",
 ]

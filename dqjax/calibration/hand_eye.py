@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +11,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dqjax.algebra.arrays import isfinite, stack, where
+from dqjax.algebra.arrays import stack, where
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.norms import normalize
 from dqjax.algebra.promotion import lenient
-from dqjax.algebra.rigid import check_pose, leading_sign, pure, translation
+from dqjax.algebra.rigid import check_pose, from_matrix, to_matrix
 from dqjax.algebra.screws import to_twist
 from dqjax.calibration import least_squares
 from dqjax.calibration.kronecker import start
-from dqjax.calibration.pairs import Pairs, einsum
+from dqjax.calibration.pairs import Pairs, inverted
 from dqjax.calibration.result import HandEye, HandEyeStatus
 from dqjax.calibration.verdict import verdict
-from dqjax.runtime.backend import select
+from dqjax.runtime.backend import matmul
 from dqjax.runtime.batches import over_batch
+from dqjax.runtime.members import Cost, bounded
+
+_PAIRS_IN_CACHE = 200  # a CPU takes as many sets at once as have this many pairs in all
+_NUMBERS_A_PAIR = 1000  # of work space
 
 
 def calibrate_hand_eye(
@@ -87,47 +91,72 @@ def _calibrate(
     return over_batch(one_set, (A, B, present), [2, 2, 2, 2, 1])
 
 
+class _Found(NamedTuple):
+    """The part of the work that has no derivative."""
+
+    fit: least_squares.Fit
+    origins: Array  # (2, 4, 4): the shifts from A's and B's own origins to those of the fit
+    least: Array
+    status: Array
+    ratio: Array
+    direction: Array
+
+
 def _one_set(
     A: DualQuaternion, B: DualQuaternion, present: Array, motions: bool, robust: bool
 ) -> HandEye:
-    A, B = (normalize(where(present, x, 1)) for x in (A, B))
-    finite = (isfinite(A) & isfinite(B)).all()
-    pairs = Pairs(A, B, present, motions)
+    pairs = Pairs(*to_matrix(where(present, stack([A, B]), 1)), present, motions, robust)
+    n = len(present)
+    space = _NUMBERS_A_PAIR * n * pairs.A.dtype.itemsize
+    cost = Cost(space, rare=False, on_cpu=max(1, _PAIRS_IN_CACHE // n))
     fixed = lax.stop_gradient(pairs)
-    both = jax.vmap(lambda B: start(replace(fixed, B=B), robust))(stack([fixed.B, fixed.B.conj()]))
-    given, inverted = (jax.tree.map(itemgetter(k), both) for k in range(2))
+    fit, origins, least, status, ratio, direction = bounded(_search, cost, fixed)
 
-    # With both origins moved into the middle of the poses, far ones cost the fit no precision.
-    to_A, to_B = (_shift(fixed.centre(given.weights, translation(x))) for x in (fixed.A, fixed.B))
-    near = Pairs(to_A.conj() * A, to_B.conj() * B, present, motions)
-    poses = stack([given.X, to_A.conj() * given.Z * to_B][: pairs.unknowns])
-    least = fixed.resolution(given.weights)
-    fit = least_squares.refine(lax.stop_gradient(near), poses, given.weights, least, robust)
-    _, variance = least_squares.uncertainty(lax.stop_gradient(near), fit.poses, fit.weights, least)
-    status, direction = verdict(fixed, given, inverted, fit, variance)
-    status = jnp.where(finite, status, HandEyeStatus.NOT_FINITE.value)
-
-    poses = least_squares.differentiable(near, fit, least, status == HandEyeStatus.CONVERGED.value)
-    covariance, _ = least_squares.uncertainty(near, poses, fit.weights, least)
+    pairs = _recentred(pairs, origins)
+    poses = least_squares.differentiable(pairs, fit, least, status == HandEyeStatus.CONVERGED.value)
+    solved = (status != HandEyeStatus.NOT_FINITE.value) & (status != HandEyeStatus.TOO_FEW.value)
+    poses *= jnp.where(solved, 1, jnp.nan)
+    covariance = least_squares.covariance(pairs, poses, fit.inliers, least)
     if not motions:
-        carry = jnp.eye(12, dtype=least.dtype).at[6:, 6:].set(least_squares.adjoint(to_B))
-        covariance = einsum("ij,jk,lk->il", carry, covariance, carry)
-    errors = least_squares.mismatch(near, poses)
-    residuals = jnp.concatenate([to_twist(errors)[:, :3], translation(errors)], -1)
-    X, Z = (x * leading_sign(x.standard)[0] for x in (poses[0], to_A * poses[-1] * to_B.conj()))
-    found = X, Z, (covariance + covariance.T) / 2, residuals
-    solved = finite & (status != HandEyeStatus.TOO_FEW.value)
-    X, Z, covariance, residuals = jax.tree.map(lambda x: x * jnp.where(solved, 1, jnp.nan), found)
-    residuals = select(present, residuals, jnp.zeros_like(residuals))
-    undefined = _without_derivative(X.standard[0])
-    inliers = solved & (fit.weights > 0)
+        carry = jax.scipy.linalg.block_diag(
+            jnp.eye(6, dtype=least.dtype), least_squares.adjoint(origins[1])
+        )
+        covariance = matmul(matmul(carry, covariance), carry.T)
+    Z = matmul(matmul(origins[0], poses[-1]), inverted(origins[1]))
+    errors = least_squares.mismatch(pairs, poses)
+    converted = from_matrix(jnp.concatenate([jnp.stack([poses[0], Z]), errors]))
+    residuals = jnp.concatenate([to_twist(converted[2:])[:, :3], errors[:, :3, 3]], -1)
+    undefined = _without_derivative(poses[0, 0, 0])
     return HandEye(
-        X, Z, covariance, residuals, inliers, status, given.ratio + undefined, direction + undefined
+        X=converted[0],
+        Z=converted[1],
+        covariance=(covariance + covariance.T) / 2,
+        residuals=jnp.where(present[:, None], residuals, 0),
+        inliers=solved & (fit.inliers > 0),
+        status=status,
+        unit_ratio=ratio + undefined,
+        weak_direction=direction + undefined,
     )
 
 
-def _shift(t: Array) -> DualQuaternion:
-    return DualQuaternion(jnp.eye(4, dtype=t.dtype)[0], pure(t) / 2)
+def _search(pairs: Pairs) -> _Found:
+    both = jax.vmap(lambda B: start(replace(pairs, B=B)))(jnp.stack([pairs.B, inverted(pairs.B)]))
+    given, other = (jax.tree.map(itemgetter(k), both) for k in range(2))
+    # With each origin moved into the middle of its poses, a far one costs the fit no precision.
+    centres = jnp.stack([pairs.centre(given.weights, x) for x in (pairs.A, pairs.B)])
+    origins = (
+        jnp.where(np.arange(4) == 3, centres, jnp.eye(4, dtype=centres.dtype)).at[:, 3, 3].set(1)
+    )
+    X, Z = given.poses
+    poses = jnp.stack([X, matmul(matmul(inverted(origins[0]), Z), origins[1])][: pairs.unknowns])
+    fit = least_squares.refine(_recentred(pairs, origins), poses, given.weights, given.least)
+    status, direction = verdict(pairs, given, other, fit)
+    return _Found(fit, origins, given.least, status, given.ratio, direction)
+
+
+def _recentred(pairs: Pairs, origins: Array) -> Pairs:
+    shift_A, shift_B = origins - jnp.eye(4, dtype=origins.dtype)
+    return replace(pairs, A=pairs.A - shift_A, B=pairs.B - shift_B)
 
 
 # Zero, to add to the diagnostics: their derivative is not computed, and must not pass for 0.

@@ -1,8 +1,8 @@
 """The starting estimate: an eigenvector for the rotations, then least squares for the rest.
 
 R_A R_X R_Bᵀ = R_Z is linear in the entries of R_X and R_Z, through the Kronecker product of R_A and
-R_B. Matrices have no sign to choose, as quaternions do, so a half turn is like any other. The ratio
-of the units of length is left free here, so that a wrong one can be measured.
+R_B, and a half turn is like any other there. The ratio of the two sides' units of length is left
+free, so that a wrong one can be measured.
 """
 
 from typing import NamedTuple
@@ -10,10 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.rigid import ROTATION, from_rotation_translation
+from dqjax.algebra.rigid import ROTATION
 from dqjax.calibration.definite import inverse, least_eigenvector
-from dqjax.calibration.pairs import Pairs, einsum, mean, split, squares
+from dqjax.calibration.pairs import Pairs, einsum, homogeneous, mean, squares
 from dqjax.runtime.backend import fori_loop, matmul
 
 _ROUNDS = 4  # of reweighting
@@ -26,88 +25,87 @@ _TIE_BREAK = 0.1
 class Start(NamedTuple):
     """An estimate, and how well the pairs fit it with the best ratio of units."""
 
-    X: DualQuaternion
-    Z: DualQuaternion
+    poses: Array  # (2, 4, 4): X and Z
     weights: Array  # (n,), near 0 for outliers
     variance: Array  # (2,)
+    least: Array  # (2,), the `Pairs.resolution`
+    spread: Array  # the larger variance of the two sides' positions
     ratio: Array  # of A's lengths to B's
     correlation: Array  # between the translations from which the ratio comes
 
 
-def start(pairs: Pairs, robust: bool) -> Start:
-    """The estimate, found again with less weight on the pairs that fitted worst if ``robust``."""
-    A, B = split(pairs.A), split(pairs.B)
+def start(pairs: Pairs) -> Start:
+    """The estimate. A robust one is found again with less weight on the pairs that fit worst."""
     weights = pairs.present.astype(pairs.A.dtype)
-    zero = jnp.zeros_like(weights[0])
-    blank = Start(pairs.A[0], pairs.A[0], weights, jnp.stack([zero, zero]), zero, zero)
-
-    def again(_: Array, last: Start) -> Start:
-        return _estimate(pairs, A, B, last.weights, robust)
-
-    return fori_loop(0, _ROUNDS if robust else 1, again, blank)
+    poses, two, one = (jnp.zeros(shape, weights.dtype) for shape in ((2, 4, 4), 2, ()))
+    blank, rounds = Start(poses, weights, two, two, one, one, one), _ROUNDS if pairs.robust else 1
+    return fori_loop(0, rounds, lambda _, last: _estimate(pairs, last.weights), blank)
 
 
-def _estimate(
-    pairs: Pairs, A: tuple[Array, Array], B: tuple[Array, Array], weights: Array, robust: bool
-) -> Start:
-    (R_A, t_A), (R_B, t_B), shares = A, B, weights / weights.sum()
-    kronecker = einsum("nij,nkl->ikjl", shares[:, None, None] * R_A, R_B).reshape(9, 9)
+def _estimate(pairs: Pairs, weights: Array) -> Start:
+    least, n = pairs.resolution(weights), len(weights)
+    centre_A, centre_B = pairs.centre(weights, pairs.A), pairs.centre(weights, pairs.B)
+    R_A, R_B = pairs.A[:, :3, :3], pairs.B[:, :3, :3]
+    kronecker = _moments(weights, R_A.reshape(n, 9), R_B.reshape(n, 9))
+    kronecker = kronecker.reshape(3, 3, 3, 3).swapaxes(1, 2).reshape(9, 9)
     identity = jnp.eye(9, dtype=weights.dtype)
     if pairs.motions:
         rotation_cost = 2 * identity - kronecker - kronecker.T
     else:
         rotation_cost = identity - matmul(kronecker, kronecker.T)
 
-    # The translations obey turns t_X + a = R_Z b. First remove from a what t_X can explain.
-    centre_A, centre_B = pairs.centre(weights, t_A), pairs.centre(weights, t_B)
-    turns, a, b = pairs.turns(weights, R_A), t_A - centre_A, t_B - centre_B
-    weighted = shares[:, None, None] * turns
-    normal_inverse = inverse(einsum("nij,nik->jk", weighted, turns))
-    from_a = matmul(normal_inverse, einsum("nij,ni->j", weighted, a))
-    a = a - einsum("nij,j->ni", turns, from_a)
-    square_a, along_turns = mean(weights, squares(a)), einsum("nip,nj->pij", weighted, b)
-    along_turns, along_a = along_turns.reshape(3, 9), einsum("n,ni,nj->ij", shares, a, b).ravel()
-    moments, least = einsum("n,ni,nj->ij", shares, b, b), pairs.resolution(weights)
-    from_b = matmul(normal_inverse, along_turns)
-    translation_cost = jnp.kron(identity[:3, :3], moments) - matmul(along_turns.T, from_b)
-    translation_cost -= jnp.outer(along_a, along_a / (square_a + least[1]))
-    weight = _TIE_BREAK / jnp.trace(normal_inverse) / (jnp.trace(moments) + least[1])
+    # The translations obey a (t_X, 1) = R_Z b. With any vector in place of (t_X, 1), and the best
+    # one eliminated, their cost is a quadratic form in the entries of R_Z as well.
+    a, b = (pairs.A - centre_A)[:, :3], (pairs.B - centre_B)[:, :3, 3]
+    both = jnp.concatenate([a.reshape(n, 12), b], 1)
+    moments = _moments(weights, both, both)
+    aa = jnp.trace(moments[:12, :12].reshape(3, 4, 3, 4), axis1=0, axis2=2)
+    ab, bb = moments[:12, 12:].reshape(3, 4, 3).swapaxes(0, 1).reshape(4, 9), moments[12:, 12:]
+    turns_inverse = inverse(aa[:3, :3])
+    by_turns = matmul(turns_inverse, jnp.concatenate([aa[:3, 3:], ab[:3]], 1))
+    explained = matmul(jnp.concatenate([aa[:3, 3:], ab[:3]], 1).T, by_turns)
+    rest, square_a = ab[3] - explained[0, 1:], jnp.abs(aa[3, 3] - explained[0, 0]) + least[1]
+    translation_cost = jnp.kron(identity[:3, :3], bb) - explained[1:, 1:]
+    translation_cost -= jnp.outer(rest, rest / square_a)
+    weight = _TIE_BREAK / jnp.trace(turns_inverse) / (jnp.trace(bb) + least[1])
 
     vector = least_eigenvector(rotation_cost + weight * translation_cost).reshape(3, 3)
-    q_Z, R_Z = _nearest_rotation(vector * jnp.where(jnp.linalg.det(vector) < 0, -1, 1))
-    q_X, R_X = q_Z, R_Z
-    if not pairs.motions:
-        q_X, R_X = _nearest_rotation(matmul(R_Z.ravel(), kronecker).reshape(3, 3))
-    from_b = matmul(from_b, R_Z.ravel())
-    b = einsum("ij,nj->ni", R_Z, b) - einsum("nij,j->ni", turns, from_b)
+    R_X = R_Z = _nearest_rotation(vector * jnp.where(jnp.linalg.det(vector) < 0, -1, 1))
+    from_a, from_b = by_turns[:, 0], matmul(by_turns[:, 1:], R_Z.ravel())
     t_X = t_Z = from_b - from_a
     if not pairs.motions:
-        t_Z = matmul(mean(weights, R_A), t_X) + centre_A - matmul(R_Z, centre_B)
+        R_X = _nearest_rotation(matmul(R_Z.ravel(), kronecker).reshape(3, 3))
+        t_Z = matmul(centre_A[:3, :3], t_X) + centre_A[:3, 3] - matmul(R_Z, centre_B[:3, 3])
 
-    sizes = jnp.sqrt(jnp.stack([square_a, mean(weights, squares(b))]) + least[1])
-    ratio, correlation = sizes[0] / sizes[1], mean(weights, (a * b).sum(-1)) / sizes.prod()
-    chords = einsum("nij,jk->nik", R_A, R_X) - einsum("ij,njk->nik", R_Z, R_B)
-    errors = jnp.stack([squares(chords).sum(-1) / 2, squares(a - ratio * b)], -1)
-    variance = pairs.median_variance(errors) + least
+    # What t_X cannot explain of the two sides' translations is equal, but for their units.
+    turned = matmul(a[..., :3], jnp.stack([from_a, from_b], 1))
+    left, right = a[..., 3] - turned[..., 0], matmul(b, R_Z.T) - turned[..., 1]
+    sizes = jnp.sqrt(mean(weights, jnp.stack([squares(left), squares(right)], 1)) + least[1])
+    ratio = sizes[0] / sizes[1]
+    chords = squares(matmul(R_A, R_X) - einsum("ij,njk->nik", R_Z, R_B))
+    errors = jnp.stack([sum(jnp.unstack(chords, axis=1)) / 2, squares(left - ratio * right)])
+    variance = pairs.median_variance(errors, least)
     return Start(
-        from_rotation_translation(q_X, t_X),
-        from_rotation_translation(q_Z, t_Z),
-        pairs.robust_weights(errors, variance) if robust else weights,
-        variance,
-        ratio,
-        correlation,
+        poses=homogeneous(jnp.stack([R_X, R_Z]), jnp.stack([t_X, t_Z])),
+        weights=pairs.robust_weights(errors, variance) if pairs.robust else weights,
+        variance=variance,
+        least=least,
+        spread=jnp.maximum(aa[3, 3], jnp.trace(bb)) / 3,
+        ratio=ratio,
+        correlation=1 - (mean(weights, errors[1]) + least[1] * (1 + ratio**2)) / sizes[0] ** 2 / 2,
     )
 
 
-def _nearest_rotation(matrix: Array) -> tuple[Array, Array]:
-    """The quaternion and the matrix of a rotation near a multiple of any matrix (3, 3)."""
-    table = ROTATION.astype(matrix.dtype)
-    form = einsum("ij,prij->pr", matrix, table)
-    # For a multiple of the rotation q, this shift leaves a multiple of q qᵀ.
-    size = jnp.sqrt(squares(matrix.ravel()) / 3) + jnp.finfo(matrix.dtype).eps
-    form = (form + form.T) / (2 * size) + jnp.eye(4, dtype=matrix.dtype)
+def _moments(weights: Array, x: Array, y: Array) -> Array:
+    return matmul(x.T * (weights / weights.sum()), y)
+
+
+def _nearest_rotation(matrix: Array) -> Array:
+    """A rotation near a multiple of any matrix (3, 3)."""
+    table = (ROTATION + ROTATION.swapaxes(0, 1)).reshape(16, 9).astype(matrix.dtype) / 2
+    size = jnp.linalg.norm(matrix) / 3**0.5 + jnp.finfo(matrix.dtype).eps
+    # For a multiple of the rotation by the quaternion q, this is 4 q qᵀ.
+    form = matmul(table, matrix.ravel() / size).reshape(4, 4) + jnp.eye(4, dtype=matrix.dtype)
     q = form[jnp.argmax(jnp.diagonal(form))]
-    for _ in range(_POWER_STEPS):
-        q = (form * q).sum(-1)
-    q /= jnp.linalg.norm(q)
-    return q, einsum("p,r,prij->ij", q, q, table)
+    q = fori_loop(0, _POWER_STEPS, lambda _, q: matmul(form, q), q)
+    return matmul(jnp.outer(q, q).ravel(), table).reshape(3, 3) / matmul(q, q)

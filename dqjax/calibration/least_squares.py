@@ -4,180 +4,203 @@ A step is a twist for X and one for Z, each applied on the right. The residuals 
 rotation and the translation of (Z B)⁻¹ A X, and each kind is divided by its own variance.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from dqjax.algebra.blocks import replaced
 from dqjax.algebra.derivatives import with_derivative
-from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.norms import normalize
-from dqjax.algebra.rigid import to_rotation_translation
-from dqjax.algebra.screws import from_twist
 from dqjax.calibration.definite import inverse
-from dqjax.calibration.pairs import Pairs, einsum, mean, split, squares
-from dqjax.runtime.backend import matmul, select, while_loop
+from dqjax.calibration.pairs import Pairs, einsum, homogeneous, inverted, squares
+from dqjax.runtime.backend import matmul, while_loop
 
-MAX_STEPS = 60
-_ROBUST_STEPS = 4  # with smooth weights, before the pairs are divided into inliers and outliers
+_MAX_STEPS = 100
+_ROBUST_STEPS = 2  # with weights from the median, before the pairs are divided into two classes
 _SURE = 12.0  # χ² of 3 degrees of freedom, up to which a pair is an inlier from the beginning
 _OUTLIER = 25.0  # and beyond which it remains an outlier: noise exceeds it once in 65,000 times
+_TAILS = 8.0  # the χ² of both residuals at which an inlier has half the weight, as in Student's t
 _TOLERANCE = 1e-4  # of the last step, in standard deviations
-# Three or four pairs can meet their translations exactly. So translations never count as more
-# precise than this share of what the noise in rotation does over the extent of the motion.
-_LEVER = 0.05
 _ISOTROPIC_PAIRS = 20  # the weight, in pairs, of the belief that noise is alike in all directions
 _FEW = 7.0  # widens a covariance by 1 + _FEW / (degrees of freedom), much as the F distribution
+_EFFICIENCY = 0.95  # of those weights on Gaussian noise
+
+_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)  # the matrices of v -> e_k × v
 
 
 class Fit(NamedTuple):
     """X and Z, and the pairs that they were fitted to."""
 
-    poses: DualQuaternion  # (2,): X and Z, or for motions (1,)
-    weights: Array  # (n,); in the end 1 for an inlier and 0 for the rest
+    poses: Array  # (2, 4, 4), or for motions (1, 4, 4)
+    inliers: Array  # (n,), 1 or 0; during the first steps, the weights
+    variance: Array  # (2,), of the noise
     steps: Array
     finished: Array
 
 
-def mismatch(pairs: Pairs, poses: DualQuaternion) -> DualQuaternion:
-    """(Z B)⁻¹ A X, which is ±1 for a pair that fits."""
-    return (poses[-1] * pairs.B).conj() * (pairs.A * poses[0])
+def _cross(v: Array) -> Array:
+    return sum(v[..., k, None, None] * _CROSS[k].astype(v.dtype) for k in range(3))
 
 
-def adjoint(x: DualQuaternion) -> Array:
+def adjoint(x: Array) -> Array:
     """The matrices (..., 6, 6) that take a twist ξ to x ξ x⁻¹."""
-    R, t = split(x)
-    lower = jnp.cross(t[..., None, :], R.mT).mT
-    return jnp.block([[R, jnp.zeros_like(R)], [lower, R]])
+    R = x[..., :3, :3]
+    return jnp.block([[R, jnp.zeros_like(R)], [_product(_cross(x[..., :3, 3]), R), R]])
 
 
-def _residuals(pairs: Pairs, poses: DualQuaternion) -> Array:
-    """Shape (n, 2, 3). A turn by θ has the length 2 sin(θ / 2)."""
-    q, t = to_rotation_translation(mismatch(pairs, poses))
-    return jnp.stack([jnp.where(q[:, :1] < 0, -2, 2) * q[:, 1:], t], 1)
+def _product(a: Array, b: Array) -> Array:
+    """Of many tiny matrices, where a call to the library for each would cost more than it."""
+    return sum(a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1]))
+
+
+def _moved(poses: Array, step: Array) -> Array:
+    """The poses after the twists, by Cayley's map, which agrees with exp to first order."""
+    turn, shift = step.reshape(-1, 2, 3).swapaxes(0, 1)
+    W = _cross(turn)
+    R = (W + matmul(W, W) / 2) / (1 + squares(turn) / 4)[:, None, None]
+    return matmul(poses, homogeneous(jnp.eye(3, dtype=step.dtype) + R, shift))
+
+
+def mismatch(pairs: Pairs, poses: Array) -> Array:
+    """(Z B)⁻¹ A X, which is the identity for a pair that fits."""
+    moved = einsum("ij,njk->nik", inverted(poses[-1]), matmul(pairs.A, poses[0]))
+    return _product(inverted(pairs.B), moved)
+
+
+def _residuals(pairs: Pairs, poses: Array) -> tuple[Array, Array]:
+    """Vectors (2, 3, n), and squares (2, n).
+
+    A turn by θ has the square (2 sin(θ / 2))², and the vector is the slope of half of that, sin θ.
+    """
+    E = mismatch(pairs, poses) - jnp.eye(4, dtype=poses.dtype)
+    turn = jnp.stack([E[:, j, i] - E[:, i, j] for i, j in ((1, 2), (2, 0), (0, 1))]) / 2
+    chord, shift = sum(squares(E[:, k]) for k in range(3)) / 2, E[:, :3, 3]
+    return jnp.stack([turn, shift.T]), jnp.stack([chord, squares(shift)])
 
 
 def _jacobian(pairs: Pairs) -> Array:
-    """Of the residuals where they vanish, (n, 2, 3, 12) or (n, 2, 3, 6). It depends only on B."""
-    of_Z = -adjoint(pairs.B.conj())
+    """Of the residuals where they vanish, (2, 3, n, 12) or (2, 3, n, 6). It depends only on B."""
+    of_Z = -adjoint(inverted(pairs.B))
     of_X = jnp.broadcast_to(jnp.eye(6, dtype=of_Z.dtype), of_Z.shape)
     both = of_X + of_Z if pairs.motions else jnp.concatenate([of_X, of_Z], -1)
-    return both.reshape(len(both), 2, 3, -1)
+    return both.swapaxes(0, 1).reshape(2, 3, len(both), -1)
 
 
-def _precisions(pairs: Pairs, weights: Array, errors: Array, least: Array) -> Array:
-    """The weights (2,) of rotation and translation, from the squared residuals (n, 2)."""
-    turn, shift = mean(weights, errors) / 3 + least
-    return 1 / jnp.stack([turn, shift + _LEVER**2 * turn * pairs.spread(weights, pairs.B)])
+def _weights(
+    pairs: Pairs, inliers: Array, errors: Array, least: Array, tails: Array | bool
+) -> Array:
+    """The weights (2, n) of the residuals: one over their variance, and less in the tails."""
+    count = inliers.sum()
+    turn, shift = matmul(errors, inliers) / (3 * count) + least
+    # Three or four pairs can meet their translations exactly. So with few pairs, translations count
+    # as no more precise than what the noise in rotation does over the extent of the motion.
+    shift += turn * pairs.spread(inliers, pairs.B) / jnp.maximum(count - pairs.unknowns, 1) ** 4
+    damping = 1 + tails * (errors[0] / turn + errors[1] / shift) / _TAILS
+    return inliers / damping / jnp.stack([turn, shift])[:, None]
 
 
-class _Linearised(NamedTuple):
-    """The normal equations at one estimate."""
-
-    weighted: Array  # the Jacobian times the weights of its rows
-    gradient: Array
-    inverse: Array  # of the normal matrix
-    leverage: Array  # (n, 2): the variance of each fitted value, over that of the noise
-    freedom: Array  # (2,): the equations that the fit leaves over
-    variance: Array  # (2,): of the noise
+def _gradient(J: Array, weights: Array, r: Array) -> Array:
+    return matmul((weights[:, None] * r).ravel(), J.reshape(r.size, -1))
 
 
-def _linearise(pairs: Pairs, J: Array, r: Array, weights: Array, least: Array) -> _Linearised:
-    precisions = _precisions(pairs, weights, squares(r), least)
-    weighted = (weights[:, None] * precisions)[..., None, None] * J
-    normal_inverse = inverse(einsum("nkip,nkiq->pq", weighted, J))
-    leverage = (einsum("nkip,pq->nkiq", J, normal_inverse) * J).sum((2, 3)) * precisions / 3
-    freedom = jnp.maximum(3 * matmul(weights, 1 - leverage), 0.5)
-    variance = matmul(weights, squares(r)) / freedom + least
-    gradient = einsum("nkip,nki->p", weighted, r)
-    return _Linearised(weighted, gradient, normal_inverse, leverage, freedom, variance)
-
-
-def _moved(poses: DualQuaternion, step: Array) -> DualQuaternion:
-    return normalize(poses * from_twist(step.reshape(-1, 6)))
-
-
-def refine(pairs: Pairs, poses: DualQuaternion, weights: Array, least: Array, robust: bool) -> Fit:
-    """The least-squares fit to the inliers, given the `Pairs.resolution` as ``least``.
+def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
+    """The fit from these poses and weights, with the `Pairs.resolution` as ``least``.
 
     After some steps with robust weights, the pairs that fit best become the inliers. Any other
     joins them once its residuals are no larger than their noise and the error of the fit explain.
     """
-    J, smooth_steps = _jacobian(pairs), _ROBUST_STEPS if robust else -1
+    J, robust_steps = _jacobian(pairs), _ROBUST_STEPS if pairs.robust else -1
+    rows = J.reshape(-1, J.shape[-1])
 
     def step(fit: Fit) -> Fit:
-        r, weights = _residuals(pairs, fit.poses), fit.weights
-        errors = squares(r)
-        if robust:
-            variance = pairs.median_variance(errors) + least
-            sure = pairs.present & ~(errors > _SURE * variance).any(-1)
-            weights = select(
-                fit.steps < smooth_steps, pairs.robust_weights(errors, variance), weights
-            )
-            weights = select(fit.steps == smooth_steps, sure.astype(r.dtype), weights)
-        at = _linearise(pairs, J, r, weights, least)
-        move = -matmul(at.inverse, at.gradient)
-        limit = at.freedom * jnp.expm1(_OUTLIER / at.freedom)  # close to the F distribution's
-        explained = (errors <= limit * at.variance * (1 + at.leverage)).all(-1)
-        joins = pairs.present & (weights == 0) & explained & (fit.steps > smooth_steps)
-        rounding = (least / at.variance).sum() * weights.sum()
-        short = -matmul(move, at.gradient) <= _TOLERANCE**2 + rounding
-        finished = short & ~joins.any() & (fit.steps > smooth_steps)
-        return Fit(_moved(fit.poses, move), jnp.where(joins, 1, weights), fit.steps + 1, finished)
+        (r, errors), inliers = _residuals(pairs, fit.poses), fit.inliers
+        divided = fit.steps > robust_steps
 
-    first = Fit(poses, weights, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
-    return while_loop(lambda fit: ~fit.finished & (fit.steps < MAX_STEPS), step, first)
+        def by_median() -> Array:
+            variance = pairs.median_variance(errors, least)
+            sure = pairs.present & ~(errors > _SURE * variance[:, None]).any(0)
+            return jnp.where(fit.steps < robust_steps, pairs.robust_weights(errors, variance), sure)
+
+        if pairs.robust:
+            inliers = replaced(~divided, by_median, inliers)
+        weights = _weights(pairs, inliers, errors, least, pairs.robust & divided)
+        gradient = _gradient(J, weights, r)
+        gain = inverse(matmul(rows.T, (weights[:, None, :, None] * J).reshape(rows.shape)))
+        move = -matmul(gain, gradient)
+        freedom = 3 * jnp.maximum(inliers.sum() - pairs.unknowns, 0.5)
+        variance = matmul(errors, inliers) / freedom + least
+        outside = divided & pairs.present & (inliers == 0)
+
+        def explained() -> Array:
+            fitted = (matmul(rows, gain).reshape(J.shape) * J).sum(-1).mean(1)
+            limit = freedom * jnp.expm1(_OUTLIER / freedom)  # near the F distribution's
+            return outside & (errors <= limit * (variance[:, None] + fitted)).all(0)
+
+        joins = replaced(outside.any(), explained, outside) if pairs.robust else outside
+        rounding = (least / variance).sum() * inliers.sum()
+        short = ~(-matmul(move, gradient) > _TOLERANCE**2 + rounding)  # or NaN
+        finished = divided & short & ~joins.any()
+        return Fit(_moved(fit.poses, move), inliers + joins, variance, fit.steps + 1, finished)
+
+    first = Fit(poses, weights, least, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
+    return while_loop(lambda fit: ~fit.finished & (fit.steps < _MAX_STEPS), step, first)
 
 
-def differentiable(pairs: Pairs, fit: Fit, least: Array, trusted: Array) -> DualQuaternion:
-    """``fit.poses`` as a function of the pairs. The derivative is NaN unless ``trusted``."""
-    factor = jnp.where(trusted, 1, jnp.nan).astype(least.dtype)
-    problem = _Problem(pairs, fit.poses, fit.weights, least, factor)
-    return fit.poses * from_twist(_root(problem).reshape(-1, 6))
-
-
-class _Problem(NamedTuple):
+class _Solved(NamedTuple):
     pairs: Pairs
-    poses: DualQuaternion
-    weights: Array
+    fit: Fit
     least: Array
-    factor: Array
+    trusted: Array
 
 
-def _gradient(problem: _Problem, step: Array) -> Array:
-    """What `refine` brings to zero. The variances in it depend on the residuals too."""
-    pairs, poses, weights, least, _ = problem
-    r = _residuals(pairs, poses * from_twist(step.reshape(-1, 6)))
-    precisions = _precisions(pairs, weights, squares(r), least)
-    return einsum("nkip,nki->p", _jacobian(pairs), (weights[:, None] * precisions)[..., None] * r)
+def differentiable(pairs: Pairs, fit: Fit, least: Array, trusted: Array) -> Array:
+    """``fit.poses`` as a function of the pairs. The derivative is NaN unless ``trusted``."""
+    return _poses(_Solved(pairs, fit, least, trusted))
 
 
-def _root_change(problem: _Problem, step: Array, change: _Problem) -> Array:
-    """The implicit function theorem."""
-    _, push = jax.jvp(lambda x: _gradient(problem._replace(pairs=x), step), (problem.pairs,), (change.pairs,))
-    slope = jax.jacfwd(_gradient, 1)(problem, step)
-    return -matmul(problem.factor * inverse(slope), push)
+def _poses_change(solved: _Solved, poses: Array, change: _Solved) -> Array:
+    """The implicit function theorem on the gradient, whose weights depend on the residuals too."""
+
+    def gradient(A: Array, B: Array, step: Array) -> Array:
+        pairs = replace(solved.pairs, A=A, B=B)
+        r, errors = _residuals(pairs, _moved(poses, step))
+        weights = _weights(pairs, solved.fit.inliers, errors, solved.least, pairs.robust)
+        return _gradient(_jacobian(pairs), weights, r)
+
+    given, zero = (solved.pairs.A, solved.pairs.B), jnp.zeros(6 * len(poses), poses.dtype)
+    _, push = jax.jvp(partial(gradient, step=zero), given, (change.pairs.A, change.pairs.B))
+    gain = inverse(jax.jacfwd(gradient, 2)(*given, zero)) * jnp.where(solved.trusted, -1, jnp.nan)
+    return jax.jvp(partial(_moved, poses), (zero,), (matmul(gain, push),))[1]
 
 
-_root = with_derivative(lambda x: jnp.zeros(6 * len(x.poses), x.least.dtype), _root_change)
+_poses = with_derivative(lambda solved: solved.fit.poses, _poses_change)
 
 
-def uncertainty(
-    pairs: Pairs, poses: DualQuaternion, weights: Array, least: Array
-) -> tuple[Array, Array]:
-    """The covariance of the twists, and the variances (2,) of the noise.
+def covariance(pairs: Pairs, poses: Array, inliers: Array, least: Array) -> Array:
+    """The covariance of the twists from these poses to the true ones.
 
     A camera's noise is larger in depth, and its rotation and translation err together. So this is
     a sandwich estimate around the 6 × 6 covariance of the residuals, shrunk towards a diagonal.
     """
-    r = _residuals(pairs, poses)
-    at = _linearise(pairs, _jacobian(pairs), r, weights, least)
-    count = weights.sum()
-    scaled = (r * jnp.sqrt(3 / at.freedom)[:, None]).reshape(-1, 6)
-    observed = einsum("n,ni,nj->ij", weights, scaled, scaled) + jnp.diag(least.repeat(3))
+    r, errors = _residuals(pairs, poses)
+    precision = _weights(pairs, inliers, errors, least, False).max(-1)
+    J = _jacobian(pairs) * inliers[:, None]
+    rows = J.reshape(2, -1, J.shape[-1])
+    normals = matmul(rows.mT, rows) * precision[:, None, None]
+    gain, count = inverse(normals[0] + normals[1]), inliers.sum()
+    freedom = jnp.maximum(3 * count - matmul(normals.reshape(2, -1), gain.ravel()), 0.5)
+    variance = matmul(errors, inliers) / freedom + least
+
+    scaled = (r * inliers * jnp.sqrt(3 / freedom)[:, None, None]).reshape(6, -1)
+    observed = matmul(scaled, scaled.T) + jnp.diag(least.repeat(3))
     share = count / (count + _ISOTROPIC_PAIRS)
-    noise = share * observed + (1 - share) * jnp.diag(at.variance.repeat(3))
-    gain = einsum("nip,pq->niq", at.weighted.reshape(len(r), 6, -1), at.inverse)
-    covariance = einsum("nip,niq->pq", gain, einsum("ij,njq->niq", noise, gain))
-    return covariance * (1 + _FEW / at.freedom.min()), at.variance
+    noise = share * observed + (1 - share) * jnp.diag(variance.repeat(3))
+    noise = precision.repeat(3)[:, None] * noise * precision.repeat(3)
+    rows = J.reshape(-1, len(gain))
+    filling = matmul(rows.T, matmul(noise, J.reshape(6, -1)).reshape(rows.shape))
+    widening = (1 + _FEW / freedom.min()) / (_EFFICIENCY if pairs.robust else 1)
+    return matmul(matmul(gain, filling), gain) * widening

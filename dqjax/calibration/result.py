@@ -35,9 +35,9 @@ class HandEyeStatus(enum.IntEnum):
 
 _INVERTED = (
     "The pairs fit far better with {0} inverted, so its poses probably point the wrong way: pass "
-    "{0}.conj(). Inverting {1} instead fits as well, with X and Z exchanged; inverting {0} gives "
-    "an X that is no longer than Z."
+    "{0}.conj(). Inverting {1} instead fits as well, {{otherwise}}."
 )
+_EXCHANGED = "but exchanges X and Z, and gives an X with a longer translation than Z's"
 _MESSAGES = {
     HandEyeStatus.CONVERGED: "The fit converged, with {inliers} inliers.",
     HandEyeStatus.MAX_ITER: (
@@ -116,7 +116,7 @@ class HandEye(Waitable):
 
         In a batch, the numbers in a message are those of the first element with that status.
         """
-        status = np.asarray(self.status)
+        status, motions = np.asarray(self.status), self.covariance.shape[-1] == 6
         lines = []
         for code, first, count in zip(*np.unique(status, True, return_counts=True), strict=True):
             index = tuple(map(int, np.unravel_index(first, status.shape)))
@@ -125,6 +125,7 @@ class HandEye(Waitable):
             text = _MESSAGES[HandEyeStatus(code)].format(
                 inliers=np.asarray(self.inliers)[index].sum(),
                 direction=f"({x:z.3f}, {y:z.3f}, {z:z.3f})",
+                otherwise="and gives the same X" if motions else _EXCHANGED,
                 ratio=ratio,
                 reciprocal=1 / ratio if ratio else np.inf,
             )

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from dqjax import __version__
+from dqjax.io.trajectory_writer import TRAJECTORIES
 
 if TYPE_CHECKING:
     _Commands = argparse._SubParsersAction[argparse.ArgumentParser]  # argparse has no public name
@@ -18,15 +19,17 @@ GRAPHS = (".g2o", ".g2o.gz")
 OUTPUTS = {
     "eig": (*ARCHIVES, ".json"),
     "diagnose": (".json",),
-    "balance": (*GRAPHS, *ARCHIVES, ".json"),
-    "sync": (*GRAPHS, *ARCHIVES, ".json"),
+    "balance": (*GRAPHS, *TRAJECTORIES, *ARCHIVES, ".json"),
+    "sync": (*GRAPHS, *TRAJECTORIES, *ARCHIVES, ".json"),
+    "handeye": (".json",),
 }
+METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 _EXIT_CODES = """\
 exit codes:
     0  success
-    1  a solve did not converge (eig, sync), or the graph is not balanced (balance)
+    1  a solve did not converge (eig, sync, handeye), or the graph is not balanced (balance)
     2  wrong arguments, or a file that is missing, damaged, too large or unsuitable
     3  a fault in dqjax
   130  interrupted
@@ -56,6 +59,15 @@ def _count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"expected an integer from 1 to 2^31 - 1; got {text!r}")
 
 
+def _seconds(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected seconds, such as -0.017; got {text!r}")
+
+
 def _shift(text: str) -> complex:
     try:
         if cmath.isfinite(value := complex(text.replace(" ", "").replace("i", "j"))):
@@ -66,7 +78,7 @@ def _shift(text: str) -> complex:
 
 
 def _command(
-    commands: _Commands, name: str, summary: str, file: str, examples: str
+    commands: _Commands, name: str, summary: str, file: str | None, examples: str
 ) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         name,
@@ -76,7 +88,8 @@ def _command(
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,  # an abbreviation would break when a later option shares it
     )
-    parser.add_argument("file", metavar="FILE", help=file)
+    if file is not None:
+        parser.add_argument("file", metavar="FILE", help=file)
     parser.set_defaults(parser=parser)
     return parser
 
@@ -150,10 +163,57 @@ def _eig(commands: _Commands) -> None:
     )
 
 
+def _handeye(commands: _Commands) -> None:
+    parser = _command(
+        commands,
+        "handeye",
+        "calibrate a camera against a robot's hand from two logs of poses, by solving A X = Z B",
+        None,
+        "  dqjax handeye hand.tum camera.tum --plot residuals.png\n"
+        "  dqjax handeye robot.csv target.csv --hand-unit mm --invert camera",
+    )
+    add = parser.add_argument
+    add(
+        "hand",
+        metavar="HAND",
+        help="A, the hand in the robot's base: a TUM, KITTI or EuRoC file, or rows of "
+        "time x y z qx qy qz qw",
+    )
+    add(
+        "camera",
+        metavar="CAMERA",
+        help="B, likewise. For a camera on the hand it is the camera in the target, and X is the "
+        "camera in the hand. For a fixed camera it is the marker in the camera, and Z is the "
+        "camera in the base",
+    )
+    add(
+        "--pair",
+        choices=["row", "time"],
+        help="pair the poses row by row, or interpolate the hand at the camera's times (default: "
+        "by row if the logs are equally long, unless their times fit clearly better)",
+    )
+    add(
+        "--offset",
+        type=_seconds,
+        metavar="SECONDS",
+        help="add this to the camera's times, and pair by time (default: estimate it)",
+    )
+    add(
+        "--invert",
+        choices=["hand", "camera"],
+        action="append",
+        default=[],
+        help="invert that log's poses, as for a target in a camera on the hand",
+    )
+    for side in "hand", "camera":
+        add(f"--{side}-unit", choices=list(METRES), default="m", help="of lengths (default: m)")
+    _result_options(parser, "the report (.json)", "the residuals")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dqjax",
-        description="Eigenvalues of dual quaternion matrices and pose graphs, in float64.\n"
+        description="Dual quaternion eigenvalues, pose graphs and calibration, in float64.\n"
         "Each command has its own --help.",
         epilog=_EXIT_CODES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -193,8 +253,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     _result_options(
         balance,
-        "the formation if there is one, with the graph (.g2o, .g2o.gz) or alone (.npz, .mat); "
-        "or the report (.json)",
+        "the formation if there is one, with the graph (.g2o, .g2o.gz) or alone (.tum, .kitti, "
+        ".npz, .mat); or the report (.json)",
         "the formation, or an offending cycle",
     )
 
@@ -223,9 +283,11 @@ def _parser() -> argparse.ArgumentParser:
     sync.add_argument("--max-iter", type=_count, metavar="N", help="limit on the steps of descent")
     _result_options(
         sync,
-        "the poses, with the graph (.g2o, .g2o.gz) or alone (.npz, .mat); or the report (.json)",
+        "the poses, with the graph (.g2o, .g2o.gz) or alone (.tum, .kitti, .npz, .mat); or the "
+        "report (.json)",
         "the poses beside the input's",
     )
+    _handeye(commands)
     return parser
 
 
@@ -241,6 +303,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             refuse(f"the name after {flag} must end in {' or '.join(endings)}; got {path!r}")
     if args.command == "sync" and args.certify and args.cost != "chordal":
         refuse("only the chordal cost has a certificate: run --certify without --cost")
+    if args.command == "handeye" and args.pair == "row" and args.offset is not None:
+        refuse("--offset goes with --pair time, not row")
     if args.command == "eig":
         several = any(option is not None for option in (args.k, args.which, args.sigma))
         args.method = args.method or ("eigs" if several else "dominant")

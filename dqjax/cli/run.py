@@ -11,13 +11,14 @@ from collections.abc import Sequence
 import jax
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.cli import balance, eigenvalues, sync
+from dqjax.cli import balance, eigenvalues, hand_eye, sync
 from dqjax.cli.arguments import ARCHIVES, parse
 from dqjax.cli.report import Report
 from dqjax.cli.terminal import progress, show
 from dqjax.io.archives import save
 from dqjax.io.atomic import replacing
 from dqjax.io.g2o_writer import write_g2o
+from dqjax.io.trajectory_writer import TRAJECTORIES, write_trajectory
 from dqjax.plot import require_matplotlib
 
 SUCCESS, FAILURE, BAD_INPUT, FAULT, INTERRUPTED = 0, 1, 2, 3, 130
@@ -27,6 +28,7 @@ _COMMANDS = {
     "diagnose": eigenvalues.diagnose,
     "balance": balance.balance,
     "sync": sync.sync,
+    "handeye": hand_eye.hand_eye,
 }
 
 
@@ -83,8 +85,9 @@ def _warn(notes: list[str]) -> None:
 
 def _run(args: argparse.Namespace, notes: list[str]) -> int:
     # Find out before the work, not after it, that its results have nowhere to go.
+    sources = [args.hand, args.camera] if args.command == "handeye" else [args.file]
     for path in filter(None, (args.output, args.plot)):
-        _check_destination(path, args.file)
+        _check_destination(path, sources)
     if args.plot:
         require_matplotlib()
     report = _COMMANDS[args.command](args)
@@ -103,7 +106,7 @@ def _run(args: argparse.Namespace, notes: list[str]) -> int:
     return SUCCESS if report.success else FAILURE
 
 
-def _check_destination(path: str, source: str) -> None:
+def _check_destination(path: str, sources: list[str]) -> None:
     folder = os.path.dirname(os.path.realpath(path))
     if not os.path.isdir(folder):
         raise ValueError(f"{path}: there is no folder {folder}")
@@ -111,7 +114,7 @@ def _check_destination(path: str, source: str) -> None:
         raise ValueError(f"{path}: this is a folder; name a file")
     if not os.access(folder, os.W_OK):
         raise ValueError(f"{path}: no permission to write in {folder}")
-    if os.path.exists(path) and os.path.samefile(path, source):
+    if os.path.exists(path) and any(os.path.samefile(path, source) for source in sources):
         raise ValueError(f"{path}: this would overwrite the input; choose another name")
 
 
@@ -123,6 +126,9 @@ def _write(path: str, report: Report) -> None:
         warnings.warn(f"{path} was not written, as there is no formation", stacklevel=1)
     elif report.graph is None or path.lower().endswith(ARCHIVES):
         save(path, report.result)
+    elif path.lower().endswith(TRAJECTORIES):
+        assert isinstance(report.result, DualQuaternion)
+        write_trajectory(path, report.result, report.graph.node_ids)
     else:
         assert isinstance(report.result, DualQuaternion)
         write_g2o(path, report.graph, report.result)

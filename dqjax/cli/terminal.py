@@ -13,7 +13,7 @@ QUIET_SECONDS = 0.5  # work that is done sooner shows no progress
 _ASCII = str.maketrans(
     {"−": "-", "ε": "eps", "λ": "lambda", "…": "...", "→": "->", "×": "x", "≈": "~"}
     | {"≤": "<=", "≥": ">=", "±": "+/-", "²": "^2", "₁": "1", "₂": "2", "χ": "chi"}
-    | {"θ": "theta"}
+    | {"θ": "theta", "°": " deg"}
 )
 
 

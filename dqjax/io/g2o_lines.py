@@ -1,6 +1,7 @@
 """Lines of a pose graph as people type and export them, and the lines that hold no pose."""
 
 import csv
+import math
 import re
 from dataclasses import dataclass, field
 
@@ -18,6 +19,7 @@ _STRAYS = str.maketrans(
 )
 
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}((,\d{3})+\.\d*|(,\d{3}){2,})")  # as in 1,234.5
 _COMMENT = re.compile(r"(?<![^\s\d.,;\"])#")  # not within a word, where it would hide a record
 _TAG = re.compile(r"[A-Z][A-Z0-9_:]{1,63}")
@@ -100,6 +102,40 @@ def _count_numbers(words: list[str]) -> int:
 
 def is_number(word: str) -> bool:
     return _NUMBER.fullmatch(word) is not None
+
+
+def check_thousands(number: int, words: list[str]) -> None:
+    """On a line with both marks, either may part the thousands."""
+    for word in words:
+        if THOUSANDS.fullmatch(word.replace(".", ",")):
+            plain = word.replace(",", "").replace(".", "")
+            raise LineError(
+                number,
+                f"{word!r} is ambiguous on a line with both commas and points in its numbers: "
+                f"write {plain} if that is meant, or else use one decimal mark throughout",
+            )
+
+
+def with_point(word: str) -> str:
+    """A number without marks between its thousands, and with a decimal point."""
+    if GROUPED.fullmatch(word):
+        return word.replace(",", "")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+,\d+", word):
+        word = word.replace(".", "")
+    return word.replace(",", ".")
+
+
+def read_number(number: int, word: str) -> float:
+    """The finite value of a word on the line with that number."""
+    try:
+        spelled = with_point(word) if "," in word else word
+        value = float(spelled.replace("_", "?"))  # Python alone reads 1_0 as 10
+    except ValueError:
+        raise LineError(number, f"{word[:40]!r} is not a number") from None
+    if not math.isfinite(value):
+        what = "NaN" if math.isnan(value) else "infinite"
+        raise LineError(number, f"{word[:40]!r} is {what}; every number must be finite")
+    return value
 
 
 def is_heading(words: list[str]) -> bool:

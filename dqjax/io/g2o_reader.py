@@ -26,12 +26,11 @@ from dqjax.io.g2o_layouts import (
 )
 from dqjax.io.g2o_lines import Leftovers, Unused
 from dqjax.io.g2o_records import Records, Table, read_records
-from dqjax.io.poses import from_rows
+from dqjax.io.poses import FAR, OFF_UNIT, from_rows, on_device_as
 
 _SHOWN = 8  # tags in a message
 _MEASUREMENTS = "EDGE", "EQUIV", "LANDMARK", "BR"  # how the tags of other constraints start
-_FAR = 1e5  # map coordinates, of which float32 loses centimetres or more
-_NO_LENGTH, _OFF_UNIT = 1e-8, 0.1  # of a quaternion: none at all, and more than printing explains
+_NO_LENGTH = 1e-8  # of a quaternion
 
 Tables = dict[Layout, Table]
 
@@ -130,12 +129,12 @@ def _assemble(records: Records, notes: list[str], with_leeway: bool) -> GraphFil
             f"{np.sum(~placed)} of {len(node_ids)} nodes have no vertex line (the first is "
             f"{node_ids[placed.argmin()]}), so the graph comes without poses"
         )
-    poses = _on_device(parts, dtype)
+    poses = on_device_as(parts, dtype)
     graph = Graph(
         len(node_ids),
         source,
         target,
-        _on_device(_in_file_order(arcs, _parts), dtype),
+        on_device_as(_in_file_order(arcs, _parts), dtype),
         information=on_device(
             np.asarray(_in_file_order(arcs, partial(_information, notes)), dtype)
         ),
@@ -161,10 +160,6 @@ def _in_file_order(tables: Tables, rows: Callable[[Layout, Table], np.ndarray]) 
 
 def _parts(layout: Layout, table: Table) -> np.ndarray:
     return np.hstack(from_rows(table.values[:, : layout.pose]))
-
-
-def _on_device(parts: np.ndarray, dtype: np.dtype) -> DualQuaternion:
-    return DualQuaternion.from_parts(*(on_device(x.astype(dtype)) for x in np.hsplit(parts, 2)))
 
 
 def _vertices(tables: Tables, node_ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -239,7 +234,7 @@ def _check_values(layout: Layout, table: Table, dtype: np.dtype, notes: list[str
         line = table.lines[np.abs(table.values).max(axis=1) > limit][0]
         raise LineError(line, f"a number is too large for {dtype}; turn on jax_enable_x64")
     reach = np.abs(table.values[:, : layout.dimensions]).max()
-    if dtype == np.float32 and reach > _FAR:
+    if dtype == np.float32 and reach > FAR:
         notes.append(
             f"float32 holds {layout.tag} positions near {reach:.3g} only to about "
             f"{np.spacing(np.float32(reach)):.1g}; turn on jax_enable_x64 to keep their digits"
@@ -249,7 +244,7 @@ def _check_values(layout: Layout, table: Table, dtype: np.dtype, notes: list[str
             length = np.linalg.norm(table.values[:, 3:7], axis=1)
         if (zero := length < _NO_LENGTH).any():
             raise LineError(table.lines[zero][0], "a zero quaternion is no rotation")
-        if (far := np.abs(length - 1) > _OFF_UNIT).any():
+        if (far := np.abs(length - 1) > OFF_UNIT).any():
             notes.append(
                 f"normalised {far.sum()} quaternion(s) far from unit length (line "
                 f"{table.lines[far][0]} has {length[far][0]:.3g}); the order is x y z qx qy qz qw"

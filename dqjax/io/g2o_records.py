@@ -1,6 +1,5 @@
 """The lines of a pose graph's file as tables of numbers, or an error that names the line."""
 
-import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,15 +10,22 @@ import numpy as np
 
 from dqjax.io import decimals
 from dqjax.io.g2o_layouts import LAYOUTS, Layout, LineError
-from dqjax.io.g2o_lines import GROUPED, Leftovers, is_heading, is_plain, refuse_second_record, tidy
-from dqjax.io.text import line_blocks
+from dqjax.io.g2o_lines import (
+    THOUSANDS,
+    Leftovers,
+    check_thousands,
+    is_heading,
+    is_plain,
+    read_number,
+    refuse_second_record,
+    tidy,
+    with_point,
+)
+from dqjax.io.text import MAX_RECORDS, line_blocks
 
-MAX_RECORDS = 50_000_000
 _LARGE_FILE = 30_000  # lines, after which importing SciPy for `decimals` pays
 _LINK_TYPES = 32  # RTAB-Map numbers its kinds of link from 0, and has about ten
 _WHOLE_DIGITS = 6  # printf's %g rounds an id of more digits than these
-
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 class Table(NamedTuple):
@@ -85,7 +91,7 @@ def _sort(first: int, lines: list[str], ended: bool, records: Records) -> dict[L
             if not _is_pose_record(number, line.split(), ended, records):
                 continue
             if "," in line and "." in line:
-                _check_thousands(number, line.split())
+                check_thousands(number, line.split())
             words = line.split(None, 3)
         count, numbers, ids, rests = groups[words[0]]
         if count != 2:
@@ -109,18 +115,6 @@ def _is_pose_record(number: int, words: list[str], ended: bool, records: Records
     else:
         records.leftovers.add(number, words, not records.started, ended)
     return False
-
-
-def _check_thousands(number: int, words: list[str]) -> None:
-    """On a line with both marks, either may part the thousands."""
-    for word in words:
-        if _THOUSANDS.fullmatch(word.replace(".", ",")):
-            plain = word.replace(",", "").replace(".", "")
-            raise LineError(
-                number,
-                f"{word!r} is ambiguous on a line with both commas and points in its numbers: "
-                f"write {plain} if that is meant, or else use one decimal mark throughout",
-            )
 
 
 def _check_last_line(layout: Layout, earlier: list[Table], last: Table) -> None:
@@ -161,7 +155,7 @@ def _table(layout: Layout, texts: _Texts, with_decimals: bool) -> Table:
 
 
 def _places(word: str) -> float:
-    mantissa, _, exponent = _with_point(word).lower().partition("e")
+    mantissa, _, exponent = with_point(word).lower().partition("e")
     return len(mantissa.partition(".")[2]) - float(exponent or 0)
 
 
@@ -174,9 +168,9 @@ def _ids(layout: Layout, numbers: list[int], words: list[str]) -> np.ndarray:
 
 
 def _id(number: int, word: str) -> int:
-    if _THOUSANDS.fullmatch(word):
+    if THOUSANDS.fullmatch(word):
         raise LineError(number, f"node id {word!r} is ambiguous: write it without the comma")
-    text = _with_point(word)
+    text = with_point(word)
     spelled = re.fullmatch(r"\+?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]{1,3})?", text)
     if not spelled or (value := Decimal(text)) != value.to_integral_value():
         raise LineError(number, f"node id {word[:40]!r} is not an integer from 0 up")
@@ -222,27 +216,8 @@ def _is_complete(layout: Layout, count: int, last: np.ndarray | float) -> bool:
     return count in (layout.pose, layout.width)
 
 
-def _with_point(word: str) -> str:
-    """A number without marks between its thousands, and with a decimal point."""
-    if GROUPED.fullmatch(word):
-        return word.replace(",", "")
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+,\d+", word):
-        word = word.replace(".", "")
-    return word.replace(",", ".")
-
-
 def _row(layout: Layout, number: int, text: str) -> list[float]:
-    row = []
-    for word in text.split():
-        try:
-            plain = _with_point(word) if "," in word else word
-            value = float(plain.replace("_", "?"))  # Python alone reads 1_0 as 10
-        except ValueError:
-            raise LineError(number, f"{word[:40]!r} is not a number") from None
-        if not math.isfinite(value):
-            what = "NaN" if math.isnan(value) else "infinite"
-            raise LineError(number, f"{word[:40]!r} is {what}; every number must be finite")
-        row.append(value)
+    row = [read_number(number, word) for word in text.split()]
     if not _is_complete(layout, len(row), row[-1]):
         raise LineError(number, _wrong_count(layout, layout.ids + len(row)))
     return row

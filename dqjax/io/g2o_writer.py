@@ -11,12 +11,11 @@ from dqjax.algebra.dual import Dual, DualQuaternion
 from dqjax.graphs.graph import Graph
 from dqjax.io.atomic import replacing
 from dqjax.io.g2o_layouts import EDGE_2D, EDGE_3D, VERTEX_2D, VERTEX_3D, Layout
-from dqjax.io.poses import to_rows
+from dqjax.io.poses import SLACK, checked_rows
 
 _BLOCK = 10_000
 _GZIP_LEVEL = 6  # zlib's own default; Python's 9 takes far longer for little
 _LARGEST_ID = 2**31 - 1  # g2o reads an id into an int
-_SLACK = 1e-3  # how far from unit length, or from the plane, rounding may have left a pose
 
 
 def write_g2o(
@@ -94,21 +93,12 @@ def _rows(name: str, poses: Dual, count: int, planar: bool) -> np.ndarray:
         raise TypeError(f"{name} must be a DualQuaternion, got {type(poses).__name__}")
     if poses.shape != (count,):
         raise ValueError(f"{name} must have shape ({count},), got {poses.shape}")
-    q, d = np.asarray(poses.standard, float), np.asarray(poses.dual, float)
-    if not (finite := np.isfinite(q).all(axis=1) & np.isfinite(d).all(axis=1)).all():
-        raise ValueError(f"{name}[{finite.argmin()}] holds NaN or infinity")
-    reach = np.abs(d).max(initial=1)
-    error = np.maximum(abs(np.linalg.norm(q, axis=1) - 1), abs(np.sum(q * d, axis=1)) / reach)
-    if (wrong := error > _SLACK).any():
-        raise ValueError(
-            f"{name}[{wrong.argmax()}] is not a unit dual quaternion, so it is no pose; "
-            "see dq.normalize"
-        )
-    rows = to_rows(poses)
+    rows = checked_rows(name, poses)
     if not planar:
         return rows
     x, y, z, qx, qy, qz, qw = rows.T
-    if (wrong := np.maximum(abs(z) / reach, np.hypot(qx, qy)) > _SLACK).any():
+    reach = np.abs(np.asarray(poses.dual, float)).max(initial=1)
+    if (wrong := np.maximum(abs(z) / reach, np.hypot(qx, qy)) > SLACK).any():
         raise ValueError(f"the graph is planar, but {name}[{wrong.argmax()}] leaves the xy plane")
     return np.stack([x, y, 2 * np.arctan2(qz, qw)], axis=1)  # up to ±2π, which keeps the sign
 

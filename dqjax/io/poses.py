@@ -7,7 +7,14 @@ rounded only once when JAX is in float32.
 import numpy as np
 
 from dqjax.algebra.dual import DualQuaternion
+from dqjax.algebra.rigid import ROTATION
 from dqjax.graphs import host
+from dqjax.graphs.known import on_device
+
+FAR = 1e5  # map coordinates, of which float32 loses centimetres or more
+OFF_UNIT = 0.1  # the error in a quaternion's length that is more than printing explains
+SLACK = 1e-3  # how far from unit length, or from the plane, rounding may have left a pose
+_POWER_STEPS = 4  # each gains two digits or more on a matrix that is nearly a rotation
 
 
 def from_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,3 +42,33 @@ def to_rows(poses: DualQuaternion) -> np.ndarray:
     squares = np.sum(q * q, axis=1, keepdims=True)
     translation = 2 * (w * d[:, 1:] - d[:, :1] * v + np.cross(v, d[:, 1:])) / squares
     return np.concatenate([translation, v, w], axis=1)
+
+
+def checked_rows(name: str, poses: DualQuaternion) -> np.ndarray:
+    """`to_rows`, or a ValueError that names the first entry that is no pose."""
+    q, d = np.asarray(poses.standard, float), np.asarray(poses.dual, float)
+    if not (finite := np.isfinite(q).all(axis=1) & np.isfinite(d).all(axis=1)).all():
+        raise ValueError(f"{name}[{finite.argmin()}] holds NaN or infinity")
+    reach = np.abs(d).max(initial=1)
+    error = np.maximum(abs(np.linalg.norm(q, axis=1) - 1), abs(np.sum(q * d, axis=1)) / reach)
+    if (wrong := error > SLACK).any():
+        raise ValueError(
+            f"{name}[{wrong.argmax()}] is not a unit dual quaternion, so it is no pose; "
+            "see dq.normalize"
+        )
+    return to_rows(poses)
+
+
+def nearest_quaternions(R: np.ndarray) -> np.ndarray:
+    """The quaternions (m, 4), with w >= 0, of matrices (m, 3, 3) that are nearly rotations."""
+    K = (R.reshape(-1, 9) @ ROTATION.reshape(16, 9).T).reshape(-1, 4, 4)
+    K = (K + K.mT) / 2 + np.eye(4)  # 4 q qᵀ for an exact rotation
+    q = np.eye(4)[np.diagonal(K, 0, 1, 2).argmax(1)]
+    for _ in range(_POWER_STEPS):
+        q = np.einsum("kpr,kr->kp", K, q)
+    return host.one_sign(host.unit(q))
+
+
+def on_device_as(parts: np.ndarray, dtype: np.dtype) -> DualQuaternion:
+    """The dual quaternions whose two parts are side by side in an array (m, 8)."""
+    return DualQuaternion.from_parts(*(on_device(x.astype(dtype)) for x in np.hsplit(parts, 2)))

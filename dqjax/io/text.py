@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Callable, Iterator
 
 MAX_BYTES = 2**33
+MAX_RECORDS = 50_000_000
 MAX_LINE = 2**20
 MAX_EXPANSION = 200  # real pose graphs shrink 3 to 50 times, and a gzip bomb about 1000
 FREE_EXPANSION = 2**26  # this much text is harmless at any ratio

@@ -263,7 +263,7 @@ def test_faults_and_interrupts_have_their_own_codes(dqjax, monkeypatch, error, c
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-@pytest.mark.parametrize("verb", ["", "eig", "diagnose", "balance", "sync"])
+@pytest.mark.parametrize("verb", ["", "eig", "diagnose", "balance", "sync", "handeye"])
 def test_help_is_ascii_and_lists_the_exit_codes(dqjax, verb):
     run = dqjax(f"{verb} --help")
     assert run.code == 0 and run.out.isascii() and "exit codes" in run.out

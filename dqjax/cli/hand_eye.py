@@ -1,0 +1,178 @@
+"""``dqjax handeye``."""
+
+from __future__ import annotations
+
+import argparse
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+import dqjax as dq
+from dqjax.algebra.dual import DualQuaternion
+from dqjax.calibration.result import HandEye
+from dqjax.cli import maps
+from dqjax.cli.arguments import METRES
+from dqjax.cli.pairing import Pairing, pair
+from dqjax.cli.report import Fields, Report, advice, labelled, table
+from dqjax.cli.residual_plot import draw_residuals
+from dqjax.cli.terminal import computing, progress
+from dqjax.graphs import host
+from dqjax.io.poses import on_device_as
+from dqjax.io.trajectory_reader import Log, read_log
+
+_FLOAT64 = np.dtype(np.float64)
+_DEGREES_AND_MM = np.array([180 / np.pi, 1000])
+_SIGNIFICANT = 2.0  # standard errors, from which neighbouring residuals count as correlated
+_OPTIONS = {
+    "with A inverted": "with HAND inverted",
+    "with B inverted": "with CAMERA inverted",
+    "pass A.conj()": "switch --invert hand on or off",
+    "pass B.conj()": "switch --invert camera on or off",
+    "nverting A": "nverting HAND",
+    "nverting B": "nverting CAMERA",
+    "A's": "HAND's",
+    "B's": "CAMERA's",
+    "translations by": "translations (see --hand-unit and --camera-unit) by",
+}
+
+
+class _Estimate(NamedTuple):
+    """A pose, and its standard deviations along the axes of the frame that it is given in."""
+
+    rotation: np.ndarray
+    translation: np.ndarray
+    degrees: np.ndarray
+    millimetres: np.ndarray
+
+    @classmethod
+    def of(cls, x: DualQuaternion, covariance: np.ndarray) -> _Estimate:
+        q, t = host.split(np.asarray(x.standard)[None], np.asarray(x.dual)[None])
+        axes = np.kron(np.diag(_DEGREES_AND_MM), host.rotation_matrices(q)[0])
+        deviations = np.sqrt(np.abs(np.diag(axes @ covariance @ axes.T)))
+        return cls(q[0], t[0], deviations[:3], deviations[3:])
+
+    def fields(self) -> Fields:
+        names = "rotation", "translation", "rotation_std_deg", "translation_std_mm"
+        return {name: x.tolist() for name, x in zip(names, self, strict=True)}
+
+    def text(self, name: str) -> str:
+        turn = np.degrees(host.to_rotation_vectors(self.rotation[None])[0])
+        rows = [
+            [label, *(f"{x:z.3f} ± {error:.3f}" for x, error in zip(values, errors, strict=True))]
+            for label, values, errors in (
+                ("    translation, mm", 1000 * self.translation, self.millimetres),
+                ("rotation vector, deg", turn, self.degrees),
+            )
+        ]
+        quaternion = " ".join(f"{x:z.8f}" for x in self.rotation)
+        lines = table(["", "x", "y", "z"], rows, ">")
+        return f"{name}\n{lines}\n  quaternion w x y z  {quaternion}"
+
+
+def hand_eye(args: argparse.Namespace) -> Report:
+    hand, camera = (_log(args, side) for side in ("hand", "camera"))
+    with computing("pairing the poses"):
+        try:
+            pairs = pair(hand, camera, args.pair, args.offset)
+        except ValueError as error:
+            raise ValueError(f"{args.hand} and {args.camera}: {error}") from None
+    with computing("calibrating"):
+        found = dq.calibrate_hand_eye(_dual(pairs.hand), _dual(pairs.camera)).block_until_ready()
+
+    residuals, inliers = np.asarray(found.residuals), np.asarray(found.inliers)
+    sizes = np.linalg.norm(residuals.reshape(-1, 2, 3), axis=2) * _DEGREES_AND_MM
+    outliers = np.flatnonzero(~inliers & inliers.any())
+    typical = np.sqrt(np.mean(sizes[inliers] ** 2, 0)) if inliers.any() else np.full(2, np.nan)
+    repeats = _correlation_length(residuals[inliers])
+    covariance = repeats * np.asarray(found.covariance)
+    X, Z = _Estimate.of(found.X, covariance[:6, :6]), _Estimate.of(found.Z, covariance[6:, 6:])
+    status, converged = dq.HandEyeStatus(int(found.status)).name, bool(found.converged)
+
+    def fields() -> Fields:
+        return {
+            "hand": args.hand,
+            "camera": args.camera,
+            "pairing": pairs.method,
+            "offset": pairs.offset,
+            "num_pairs": len(inliers),
+            "converged": converged,
+            "status": status,
+            "message": _message(found),
+            "X": X.fields(),
+            "Z": Z.fields(),
+            "covariance": covariance.tolist(),
+            "correlation_length": repeats,
+            "unit_ratio": float(found.unit_ratio),
+            "residual_deg": float(typical[0]),
+            "residual_mm": float(typical[1]),
+            "outliers": pairs.rows[outliers].tolist(),
+        }
+
+    rows = [("pairs", _pairing_text(pairs)), ("outliers", len(outliers)), ("status", status)]
+    rows += [
+        ("residuals", "{:.3g} deg and {:.3g} mm (RMS of the inliers)".format(*typical))
+    ] * bool(inliers.any())
+    parts = [labelled(rows)] + [advice(f"Do not use this result. {_message(found)}")] * (
+        not converged
+    )
+    if inliers.any():
+        parts += [X.text("X, in the hand's frame"), Z.text("Z, in the base's frame")]
+        note = "Each ± is one standard deviation."
+        if repeats > 1:
+            note += (
+                f" Neighbouring pairs err together, so {repeats:.1f} of them count as one, which "
+                f"widens it {repeats**0.5:.1f} times."
+            )
+        parts += [advice(note)]
+    if len(outliers):
+        listed = (
+            [str(pairs.rows[k]), *(f"{x:.2f}" for x in sizes[k])] for k in outliers[: maps.SHOWN]
+        )
+        parts += [
+            table(["outlier (row, from 0)", "deg", "mm"], listed, ">")
+            + maps.remainder(len(outliers), "outliers")
+        ]
+    draw = partial(draw_residuals, rows=pairs.rows, sizes=sizes, inliers=inliers, status=status)
+    return Report("\n\n".join(parts), fields, draw, converged)
+
+
+def _log(args: argparse.Namespace, side: str) -> Log:
+    """The log in metres, with its poses inverted if the options ask for that."""
+    with progress("reading") as advance:
+        times, (q, t) = read_log(getattr(args, side), _FLOAT64, advance)
+    poses = host.Poses(q, t * METRES[getattr(args, f"{side}_unit")])
+    return Log(times, poses.relative(host.identities(len(q))) if side in args.invert else poses)
+
+
+def _dual(poses: host.Poses) -> DualQuaternion:
+    return on_device_as(np.hstack([poses.rotation, host.dual_part(*poses)]), _FLOAT64)
+
+
+def _pairing_text(pairs: Pairing) -> str:
+    text = f"{len(pairs.rows)}, by {pairs.method}"
+    if pairs.method == "time":
+        text += f", with an offset of {pairs.offset:+z.4f} s added to the camera's times"
+    return text
+
+
+def _message(found: HandEye) -> str:
+    message = found.message.partition(": ")[2]
+    for words, option in _OPTIONS.items():
+        message = message.replace(words, option)
+    return message
+
+
+def _correlation_length(residuals: np.ndarray) -> float:
+    """How many neighbouring pairs say as much as one: the integrated autocorrelation time.
+
+    The library takes the pairs' errors to be independent, and those of a video's frames are not.
+    """
+    n, sizes = len(residuals), np.linalg.norm(residuals, axis=0)
+    if n < 2 or not sizes.any():
+        return 1.0
+    power = np.abs(np.fft.rfft(residuals[:, sizes > 0] / sizes[sizes > 0], 2 * n, axis=0)) ** 2
+    correlation = np.fft.irfft(power.mean(1))[1:n]
+    if correlation[0] < _SIGNIFICANT / n**0.5:
+        return 1.0
+    return float(1 + 2 * correlation[np.minimum.accumulate(correlation) > 0].sum())
