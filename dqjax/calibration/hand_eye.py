@@ -1,5 +1,6 @@
 """Hand-eye calibration: its arguments, and the order of its stages."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -105,7 +106,8 @@ class _Found(NamedTuple):
 def _one_set(
     A: DualQuaternion, B: DualQuaternion, present: Array, motions: bool, robust: bool
 ) -> HandEye:
-    pairs = Pairs(*to_matrix(where(present, stack([A, B]), 1)), present, motions, robust)
+    both = to_matrix(where(present, stack([A, B]), 1))
+    pairs = Pairs(both[0], both[1], present, motions, robust)
     n = len(present)
     space = _NUMBERS_A_PAIR * n * pairs.A.dtype.itemsize
     cost = Cost(space, rare=False, on_cpu=max(1, _PAIRS_IN_CACHE // n))
@@ -160,4 +162,6 @@ def _recentred(pairs: Pairs, origins: Array) -> Pairs:
 
 
 # Zero, to add to the diagnostics: their derivative is not computed, and must not pass for 0.
-_without_derivative = with_derivative(jnp.zeros_like, lambda x, y, dx: jnp.nan * dx)
+_without_derivative: Callable[[Array], Array] = with_derivative(
+    lambda x: jnp.zeros_like(x), lambda x, y, dx: dx * jnp.nan
+)

@@ -13,9 +13,11 @@ from jax import Array
 from dqjax.algebra.rigid import ROTATION
 from dqjax.calibration.definite import inverse, least_eigenvector
 from dqjax.calibration.pairs import Pairs, einsum, homogeneous, mean, squares
-from dqjax.runtime.backend import fori_loop, matmul
+from dqjax.runtime.backend import fori_loop, matmul, while_loop
 
-_ROUNDS = 4  # of reweighting
+_ROUNDS, _MOST_ROUNDS = 4, 20  # of reweighting
+_FALL = 2.0  # while a variance falls by this factor in a round, a far outlier still has weight
+_FAR, _FAR_WEIGHT = 20.0, 0.01  # a χ² that few positions exceed, and the first weight of those
 _POWER_STEPS = 4
 # Half turns about perpendicular axes leave up to four rotations that fit. The translations choose
 # among them, with this share of the weight that the rotations have in their weakest direction.
@@ -34,12 +36,33 @@ class Start(NamedTuple):
     correlation: Array  # between the translations from which the ratio comes
 
 
+_Round = tuple[Array, Start, Array]  # its number, its result, and whether another follows
+
+
 def start(pairs: Pairs) -> Start:
     """The estimate. A robust one is found again with less weight on the pairs that fit worst."""
     weights = pairs.present.astype(pairs.A.dtype)
+    if not pairs.robust:
+        return _estimate(pairs, weights)
     poses, two, one = (jnp.zeros(shape, weights.dtype) for shape in ((2, 4, 4), 2, ()))
-    blank, rounds = Start(poses, weights, two, two, one, one, one), _ROUNDS if pairs.robust else 1
-    return fori_loop(0, rounds, lambda _, last: _estimate(pairs, last.weights), blank)
+    blank = Start(poses, _first_weights(pairs, weights), two, two, one, one, one)
+
+    def again(state: _Round) -> _Round:
+        count, last, _ = state
+        new = _estimate(pairs, last.weights)
+        falling = (_FALL * new.spread < last.spread) | (_FALL * new.variance < last.variance).any()
+        return count + 1, new, (count + 1 < _ROUNDS) | (falling & (count + 1 < _MOST_ROUNDS))
+
+    first = jnp.zeros((), int), blank, jnp.ones((), bool)
+    return while_loop(lambda state: state[2], again, first)[1]
+
+
+def _first_weights(pairs: Pairs, weights: Array) -> Array:
+    """Less for far positions, which would set the ratio of units by themselves and so fit well."""
+    offsets = [(x - pairs.centre(weights, x))[:, :3, 3] for x in (pairs.A, pairs.B)]
+    distances = squares(jnp.stack(offsets))
+    usual = pairs.median_variance(distances, pairs.resolution(weights)[1].repeat(2))
+    return weights * jnp.where((distances > _FAR * usual[:, None]).any(0), _FAR_WEIGHT, 1)
 
 
 def _estimate(pairs: Pairs, weights: Array) -> Start:

@@ -16,7 +16,7 @@ from jax import Array
 from dqjax.algebra.blocks import replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.calibration.definite import inverse
-from dqjax.calibration.pairs import Pairs, einsum, homogeneous, inverted, squares
+from dqjax.calibration.pairs import Pairs, einsum, homogeneous, inverted, product, squares
 from dqjax.runtime.backend import matmul, while_loop
 
 _MAX_STEPS = 100
@@ -29,7 +29,7 @@ _ISOTROPIC_PAIRS = 20  # the weight, in pairs, of the belief that noise is alike
 _FEW = 7.0  # widens a covariance by 1 + _FEW / (degrees of freedom), much as the F distribution
 _EFFICIENCY = 0.95  # of those weights on Gaussian noise
 
-_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)  # the matrices of v -> e_k × v
+_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).mT.reshape(3, 9)  # of each v -> e_k × v
 
 
 class Fit(NamedTuple):
@@ -43,18 +43,13 @@ class Fit(NamedTuple):
 
 
 def _cross(v: Array) -> Array:
-    return sum(v[..., k, None, None] * _CROSS[k].astype(v.dtype) for k in range(3))
+    return product(v[..., None, :], jnp.asarray(_CROSS, v.dtype)).reshape(*v.shape, 3)
 
 
 def adjoint(x: Array) -> Array:
     """The matrices (..., 6, 6) that take a twist ξ to x ξ x⁻¹."""
     R = x[..., :3, :3]
-    return jnp.block([[R, jnp.zeros_like(R)], [_product(_cross(x[..., :3, 3]), R), R]])
-
-
-def _product(a: Array, b: Array) -> Array:
-    """Of many tiny matrices, where a call to the library for each would cost more than it."""
-    return sum(a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1]))
+    return jnp.block([[R, jnp.zeros_like(R)], [product(_cross(x[..., :3, 3]), R), R]])
 
 
 def _moved(poses: Array, step: Array) -> Array:
@@ -68,7 +63,7 @@ def _moved(poses: Array, step: Array) -> Array:
 def mismatch(pairs: Pairs, poses: Array) -> Array:
     """(Z B)⁻¹ A X, which is the identity for a pair that fits."""
     moved = einsum("ij,njk->nik", inverted(poses[-1]), matmul(pairs.A, poses[0]))
-    return _product(inverted(pairs.B), moved)
+    return product(inverted(pairs.B), moved)
 
 
 def _residuals(pairs: Pairs, poses: Array) -> tuple[Array, Array]:

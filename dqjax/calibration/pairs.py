@@ -5,7 +5,8 @@ An axis of length 2 runs over rotation and translation. A variance is that of on
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import jax.numpy as jnp
 from jax import Array
@@ -84,6 +85,11 @@ def squares(x: Array) -> Array:
     return x[..., 0] ** 2 + x[..., 1] ** 2 + x[..., 2] ** 2
 
 
+def product(a: Array, b: Array) -> Array:
+    """Of many tiny matrices, for which a matrix product's overhead exceeds its arithmetic."""
+    return reduce(add, (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1])))
+
+
 def homogeneous(R: Array, t: Array) -> Array:
     """The poses (..., 4, 4) of rotation matrices and translations."""
     last = jnp.broadcast_to(jnp.eye(4, dtype=R.dtype)[3], (*t.shape[:-1], 1, 4))
@@ -93,4 +99,4 @@ def homogeneous(R: Array, t: Array) -> Array:
 def inverted(x: Array) -> Array:
     """The inverses of poses (..., 4, 4)."""
     R, t = x[..., :3, :3], x[..., :3, 3]
-    return homogeneous(R.mT, -sum(R[..., k, :] * t[..., k, None] for k in range(3)))
+    return homogeneous(R.mT, -product(t[..., None, :], R)[..., 0, :])

@@ -12,11 +12,9 @@ _POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
 _TICKS = {"s": 1.0, "sec": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": NANOSECONDS}
 
 _BRACKETS = re.compile(r"\s*[\[(]([^\])]*)[\])]")
-_TIME = re.compile(
-    r"(.*[._ ])?(t|ts|time|stamp|time[_ ]?stamps?|secs?|seconds)([_ ](s|sec|[mun]s))?"
-)
-_ROTATION = re.compile(r"(?:.*[._ ])?(?:q|q_\w+|quat\w*|ori\w*|rot\w*)[._ ]?([wxyz])")
-_POSITION = re.compile(r"(?:|[pt]|p_\w+|(?:.*[._ ])?(?:pos|trans)\w*)[._ ]?([xyz])(?:[_ ][mc]?m)?")
+_TIME = re.compile(r"(.*_)?(t|ts|time|stamp|time_?stamps?|secs?|seconds)(_(s|sec|[mun]s))?")
+_ROTATION = re.compile(r"(?:.*_)?(?:q|q_\w+|quat\w*|ori\w*|rot\w*)_?([wxyz])")
+_POSITION = re.compile(r"(?:|[pt]|p_\w+|(?:.*_)?(?:pos|trans)\w*)_?([xyz])(?:_[mc]?m)?")
 
 
 class Columns(NamedTuple):
@@ -64,12 +62,12 @@ def find_columns(
 
 
 def _names(text: str) -> list[str]:
-    """The fields of a header, in lower case, each with any unit joined to it as name[unit]."""
-    text = re.sub("[\"'\ufeff]", "", text.lower()).strip().lstrip("#%/").strip(" ")
+    """The fields of a header, each in the form lower_case_words[unit]."""
+    text = re.sub("[\"'#%\0\ufeff]", "", text.lower()).strip().lstrip("/ ")
     text = _BRACKETS.sub(lambda found: "[" + re.sub(r"\W", "", found[1]) + "]", text)
     fields = re.split("[,;|\t]", text)
     fields = fields if len(fields) >= len(_POSE) else re.split(r"[\s,;|]+", text)
-    return [re.sub(r"\s+", " ", name.rpartition(": ")[2]).strip() for name in fields]
+    return [re.sub(r"[\s.]+", "_", name.rpartition(": ")[2].strip()) for name in fields]
 
 
 def _role(name: str) -> str | None:

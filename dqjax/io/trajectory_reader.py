@@ -24,6 +24,8 @@ _OFF_ROTATION = 0.03  # in an entry of a matrix: more than printing two decimals
 _BLUR, _NEAR = 1e-4, 100.0  # the share of the extent that rounding may be, away from the origin
 # Seconds since 1970 are far below the first bound, and each finer unit is 1000 times the last.
 _UNIX_TICKS = ((1e17, NANOSECONDS, None), (1e14, 1e6, "microseconds"), (1e11, 1e3, "milliseconds"))
+# These would pass for comments, and take their rows with them.
+_FAILED_CELL = re.compile(r'(?:^|[,;\t])"?(#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!))')
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.I)
 
 
@@ -75,6 +77,8 @@ def read_log(path: str, dtype: np.dtype, progress: Callable[[float], None] | Non
         times = None if rows.columns.time is None else _seconds(rows, numbers, table[:, -1], notes)
     except LineError as error:
         raise ValueError("{}, line {}: {}".format(path, *error.args)) from None
+    if times is None and rows.columns.width > len(rows.columns.pose):
+        notes.append("the header names no column time or timestamp, so the poses have no times")
     if skipped := rows.remarks:
         notes.append(
             f"took {len(skipped)} line(s) among the rows for text (first: line {skipped[0]})"
@@ -116,7 +120,7 @@ class _Rows:
 
     def _is_title(self, number: int, line: str) -> bool:
         """Whether the line stands above the rows. If it is the first row, it sets the columns."""
-        words = tidy(number, line).split()
+        words = _tidy(number, line).split()
         column_numbers = len(words) > 1 and words == list(map(str, range(len(words))))
         if _is_text(words) or 2 * sum(map(_is_value, words)) < len(words) or column_numbers:
             self.above = [*self.above[-_TITLES:], (number, line)]
@@ -126,7 +130,7 @@ class _Rows:
 
     def _row(self, number: int, line: str, columns: Columns) -> list[float]:
         """The numbers that are used, or none for a line without a pose."""
-        line = tidy(number, line)
+        line = _tidy(number, line)
         if _is_text(words := line.split()):
             self.remarks += [number] * bool(words)
             return []
@@ -140,6 +144,12 @@ class _Rows:
         if "," in line and "." in line:
             check_thousands(number, used)
         return [read_number(number, word) for word in used]
+
+
+def _tidy(number: int, line: str) -> str:
+    if found := _FAILED_CELL.search(line):
+        raise LineError(number, f"{found[1]!r} is a spreadsheet's error, where a number should be")
+    return tidy(number, line)
 
 
 def _is_value(word: str) -> bool:
@@ -217,7 +227,5 @@ def _seconds(rows: _Rows, numbers: np.ndarray, times: np.ndarray, notes: list[st
             "the same one. Save the times with all their digits",
         )
     if (back := steps <= 0).any():
-        notes.append(
-            f"{back.sum()} time(s) do not increase (first: line {numbers[1:][back][0]})"
-        )
+        notes.append(f"{back.sum()} time(s) do not increase (first: line {numbers[1:][back][0]})")
     return times / (ticks or 1)

@@ -27,7 +27,8 @@ COLUMNS = dict(
 )
 COLUMNS |= {"ns": [round(t * 1e6) * 1000 for t in TIMES], "k": [0, 1, 2], "word": ["map"] * 3}
 COLUMNS |= {"ms": (1000 * TIMES).tolist()}
-EUROC = "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z []"
+EUROC = "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], "
+EUROC += "q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z []"
 ROS = ",".join(
     f"field.pose.{name}"
     for name in [*(f"position.{x}" for x in "xyz"), *(f"orientation.{x}" for x in "xyzw")]
@@ -65,6 +66,7 @@ FORMS = {
     "euroc": EUROC + ", v_RS_R_x [m s^-1]\n" + text("ns x y z qw qx qy qz k", ","),
     "euroc without a header": text("ns x y z qw qx qy qz" + " k" * 9, ","),
     "nanoseconds between spaces": text("ns x y z qx qy qz qw"),
+    "time last": "x,y,z,qx,qy,qz,qw,#timestamp\n" + text("x y z qx qy qz qw t", ","),
     "w first": "# Format: time x y z qw qx qy qz\n" + text("t x y z qw qx qy qz"),
     "bare w first": "t x y z w x y z\n" + text("t x y z qw qx qy qz"),
     "reordered": ",Quat W,Quat X,Quat Y,Quat Z,Pos X (m),Pos Y (m),Pos Z (m),Time (ms)\n"
@@ -121,6 +123,7 @@ def test_warnings(read, content, words):
         (TUM + "9 0 0 0 0 0 0 1 1", ", line 4: the line is too long"),
         (TUM + "9 0 nan 0 0 0 0 1", ", line 4: 'nan' is NaN"),
         (TUM + "9 0 1O 0 0 0 0 1", ", line 4: '1O' is not a number"),
+        ("#N/A,0,0,0,0,0,0,1\n" + TUM, ", line 1: '#N/A' is a spreadsheet's error"),
         (TUM + "9,0,,0,0,0,0,1", ", line 4: field 3 is empty"),
         (TUM + "9;1,250;0.5;0;0;0;0;1", ", line 4: '1,250' is ambiguous"),
         (TUM + "\n9 0 0 0 0 0 0 0", ", line 5: the quaternion has length 0"),
@@ -138,6 +141,11 @@ def test_warnings(read, content, words):
 def test_damaged_and_ambiguous_files(read, content, words):
     with pytest.raises(ValueError, match=f"log.txt{words}"):
         read(content)
+
+
+def test_a_time_column_of_an_unknown_name_is_not_dropped_in_silence(read):
+    with pytest.warns(UserWarning, match="no column time"):
+        assert read("x y z qx qy qz qw Zeit\n" + text("x y z qx qy qz qw t"))[0] is None
 
 
 def test_the_limit_on_rows(read, monkeypatch):
