@@ -41,7 +41,9 @@ def verdict(pairs: Pairs, given: Start, inverted: Start, fit: Fit) -> tuple[Arra
         turn = jnp.maximum(typical / 2, (_LEAST_SWING / _MISFIT) ** 2)
         return variance <= _MISFIT**2 * jnp.stack([turn, start.spread]) + 4 * start.least
 
-    gain = jnp.log(given.variance / inverted.variance).sum()
+    # Translations that do not correlate can still seem to fit, with a ratio of units near zero.
+    turn_gain, shift_gain = jnp.log(given.variance / inverted.variance)
+    gain = turn_gain + jnp.where(_correlated(inverted), shift_gain, 0)
     is_inverted = (spare > 1) & (gain > _BETTER + _EVIDENCE / freedom)
     is_inverted &= fits(inverted.variance, inverted).all()
     # Inverting A instead of B gives the same fit with X and Z exchanged. X is seldom the longer.
@@ -65,9 +67,13 @@ def verdict(pairs: Pairs, given: Start, inverted: Start, fit: Fit) -> tuple[Arra
     return jnp.select(list(causes.values()), codes, np.int32(Status.CONVERGED)), direction
 
 
+def _correlated(start: Start) -> Array:
+    return 1 - start.correlation < _MISFIT
+
+
 def _units_differ(given: Start, freedom: Array) -> Array:
     """Noise on one side alone moves the ratio by a factor of up to the correlation."""
     correlation = jnp.clip(given.correlation, 0, 1)
     error = jnp.sqrt((1 - correlation**2) * jnp.expm1(_STANDARD_ERRORS**2 / freedom))
     allowed = jnp.maximum(_SAME_UNITS, error - jnp.log(correlation))
-    return (jnp.abs(jnp.log(given.ratio)) > allowed) & (1 - correlation < _MISFIT)
+    return (jnp.abs(jnp.log(given.ratio)) > allowed) & _correlated(given)

@@ -170,6 +170,16 @@ def test_mistakes_are_named(motions):
     assert_status(solve(A, wrong, motions), Status.NO_FIT, "same moment")
 
 
+@both
+def test_a_hand_that_mostly_rests(motions):
+    A, _, X, Z = rig(11, SETS, 28, motions=motions)
+    A[:, :16] = np.eye(4) if motions else A[:, :1]
+    B = inv(Z)[:, None] @ A @ X[:, None] @ scatter(np.random.default_rng(11), (SETS, 28), *NOISE)
+    result = solve(A, B, motions)
+    assert_status(result, Status.CONVERGED)
+    assert_allclose(as_matrices(result.X), X, atol=0.01)
+
+
 def test_a_nan_spoils_only_its_own_set():
     A, B, *_ = rig(7, SETS, 12)
     clean = solve(A, B)
