@@ -63,7 +63,7 @@ def growth() -> Iterator[Row]:
 def coverage(sets: int, n: int) -> Iterator[Row]:
     truth = rig(1, sets, n)
     result = dq.calibrate_hand_eye(poses(truth.A), poses(truth.B))
-    share = 100 * np.mean(chi_squared(result, truth) < chi2.ppf(0.95, 6))
+    share = 100 * float(np.mean(chi_squared(result, truth) < chi2.ppf(0.95, 6)))
     name = f"calibrate_hand_eye, {n} poses: 95% regions that hold X"
     yield Row(name, share, "%", f"{sets:,} sets; it should also be at most 99%", at_least=90)
 
@@ -82,7 +82,11 @@ def held_out(name: str, A: np.ndarray, B: np.ndarray, count: int, shift: float) 
         best, method = theirs[:, k].min(), _METHODS[theirs[:, k].argmin()].title()
         detail = f"{ours[k]:.3g}{unit}; OpenCV's best, {method}, {best:.3g}{unit}"
         yield Row(
-            f"{name}: held-out {kind} over OpenCV's", ours[k] / best, "×", detail, at_most=bound
+            f"{name}: held-out {kind} over OpenCV's",
+            float(ours[k] / best),
+            "×",
+            detail,
+            at_most=bound,
         )
 
 
