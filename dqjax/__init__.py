@@ -25,6 +25,7 @@ from dqjax.algebra.norms import magnitude as abs
 from dqjax.algebra.norms import normalize
 from dqjax.algebra.reductions import cumprod, cumsum, mean, sum
 from dqjax.algebra.similarity import standardize
+from dqjax.calibration import HandEyeStatus, calibrate_hand_eye
 from dqjax.graphs import (
     Graph,
     align_signs,
@@ -34,7 +35,7 @@ from dqjax.graphs import (
     simulate_formation,
     stack_graphs,
 )
-from dqjax.io import load, read_g2o, save, write_g2o
+from dqjax.io import load, read_g2o, read_trajectory, save, write_g2o, write_trajectory
 from dqjax.operators.matrix_free import Operator
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.solvers.derivative import has_derivative
@@ -53,6 +54,7 @@ __all__ = [
     "DualNumber",
     "DualQuaternion",
     "Graph",
+    "HandEyeStatus",
     "Operator",
     "Solution",
     "SparseMatrix",
@@ -63,6 +65,7 @@ __all__ = [
     "align_signs",
     "allclose",
     "broadcast_to",
+    "calibrate_hand_eye",
     "check_balance",
     "concatenate",
     "cos",
@@ -97,6 +100,7 @@ __all__ = [
     "power_method",
     "random",
     "read_g2o",
+    "read_trajectory",
     "reshape",
     "rigid",
     "save",
@@ -112,6 +116,7 @@ __all__ = [
     "trace",
     "where",
     "write_g2o",
+    "write_trajectory",
     "zeros",
     "zeros_like",
 ]

@@ -1,0 +1,167 @@
+"""Hand-eye calibration: its arguments, and the order of its stages."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from dqjax.algebra.arrays import stack, where
+from dqjax.algebra.derivatives import with_derivative
+from dqjax.algebra.dual import DualQuaternion
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.rigid import check_pose, from_matrix, to_matrix
+from dqjax.algebra.screws import to_twist
+from dqjax.calibration import least_squares
+from dqjax.calibration.kronecker import start
+from dqjax.calibration.pairs import Pairs, inverted
+from dqjax.calibration.result import HandEye, HandEyeStatus
+from dqjax.calibration.verdict import verdict
+from dqjax.runtime.backend import matmul
+from dqjax.runtime.batches import over_batch
+from dqjax.runtime.members import Cost, bounded
+
+_PAIRS_IN_CACHE = 200  # a CPU takes as many sets at once as have this many pairs in all
+_NUMBERS_A_PAIR = 1000  # of work space
+
+
+def calibrate_hand_eye(
+    A: DualQuaternion,
+    B: DualQuaternion,
+    *,
+    mask: ArrayLike | None = None,
+    motions: bool = False,
+    robust: bool = True,
+) -> HandEye:
+    """The poses X and Z with A_i X = Z B_i, their covariance, and whether to trust them.
+
+    With A the hand in the base and B the camera in the target, X is the camera in the hand and Z
+    the target in the base. No starting guess is needed, and the signs of the quaternions do not
+    matter. It works under jit, vmap and grad; derivatives hold the set of inliers fixed, and are
+    NaN unless the result has converged.
+
+    Args:
+        A, B: unit poses of shape (..., n). Their batch axes broadcast.
+        mask: booleans (..., n). A pair is left out where it is False, whatever it holds.
+        motions: take A and B as relative motions, and solve A_i X = X B_i.
+        robust: find the pairs that contradict the others, and leave them out.
+
+    Returns:
+        ``X`` and ``Z`` of shape (...); their ``covariance`` (..., 12, 12), or that of X alone
+        (..., 6, 6) for motions; ``residuals`` (..., n, 6) and ``inliers`` (..., n); and ``status``,
+        ``converged`` and ``message``, which name the cause if the pairs do not determine X.
+
+    >>> import dqjax as dq, numpy as np
+    >>> A = dq.rigid.from_twist(np.random.default_rng(0).normal(size=(20, 6)))
+    >>> X = dq.rigid.from_rotation_translation([1, 0, 0, 1], [0.1, 0.2, 0.3])
+    >>> result = calibrate_hand_eye(A, A * X)
+    >>> print(result.converged, np.round(np.asarray(dq.rigid.translation(result.X)), 3))
+    True [0.1 0.2 0.3]
+    """
+    check_pose("A", A)
+    check_pose("B", B)
+    if not A.shape or A.shape[-1:] != B.shape[-1:] or A.shape[-1] == 0:
+        raise ValueError(
+            f"A and B must both have shape (..., n), with the same n >= 1; got {A.shape} and "
+            f"{B.shape}"
+        )
+    if mask is not None:
+        mask = jnp.asarray(mask)
+        if mask.dtype != bool:
+            raise TypeError(f"mask must hold booleans, got {mask.dtype}")
+        if mask.shape[-1:] != A.shape[-1:]:
+            raise ValueError(f"mask must have shape (..., {A.shape[-1]}), got {mask.shape}")
+    present = np.ones(A.shape[-1], bool) if mask is None else mask
+    return _calibrate(A, B, present, bool(motions), bool(robust))
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+@lenient
+def _calibrate(
+    A: DualQuaternion, B: DualQuaternion, present: Array, motions: bool, robust: bool
+) -> HandEye:
+    dtype = jnp.result_type(A.dtype, B.dtype, jnp.float32)
+    A, B = jax.tree.map(lambda x: x.astype(dtype), (A, B))
+    one_set = partial(_one_set, motions=motions, robust=robust)
+    return over_batch(one_set, (A, B, present), [2, 2, 2, 2, 1])
+
+
+class _Found(NamedTuple):
+    """The part of the work that has no derivative."""
+
+    fit: least_squares.Fit
+    origins: Array  # (2, 4, 4): the shifts from A's and B's own origins to those of the fit
+    least: Array
+    status: Array
+    ratio: Array
+    direction: Array
+
+
+def _one_set(
+    A: DualQuaternion, B: DualQuaternion, present: Array, motions: bool, robust: bool
+) -> HandEye:
+    both = to_matrix(where(present, stack([A, B]), 1))
+    pairs = Pairs(both[0], both[1], present, motions, robust)
+    n = len(present)
+    space = _NUMBERS_A_PAIR * n * pairs.A.dtype.itemsize
+    cost = Cost(space, rare=False, on_cpu=max(1, _PAIRS_IN_CACHE // n))
+    fixed = lax.stop_gradient(pairs)
+    fit, origins, least, status, ratio, direction = bounded(_search, cost, fixed)
+
+    pairs = _recentred(pairs, origins)
+    poses = least_squares.differentiable(pairs, fit, least, status == HandEyeStatus.CONVERGED.value)
+    solved = (status != HandEyeStatus.NOT_FINITE.value) & (status != HandEyeStatus.TOO_FEW.value)
+    poses *= jnp.where(solved, 1, jnp.nan)
+    covariance = least_squares.covariance(pairs, poses, fit.inliers, least)
+    if not motions:
+        carry = jax.scipy.linalg.block_diag(
+            jnp.eye(6, dtype=least.dtype), least_squares.adjoint(origins[1])
+        )
+        covariance = matmul(matmul(carry, covariance), carry.T)
+    Z = matmul(matmul(origins[0], poses[-1]), inverted(origins[1]))
+    errors = least_squares.mismatch(pairs, poses)
+    converted = from_matrix(jnp.concatenate([jnp.stack([poses[0], Z]), errors]))
+    residuals = jnp.concatenate([to_twist(converted[2:])[:, :3], errors[:, :3, 3]], -1)
+    undefined = _without_derivative(poses[0, 0, 0])
+    return HandEye(
+        X=converted[0],
+        Z=converted[1],
+        covariance=(covariance + covariance.T) / 2,
+        residuals=jnp.where(present[:, None], residuals, 0),
+        inliers=solved & (fit.inliers > 0),
+        status=status,
+        unit_ratio=ratio + undefined,
+        weak_direction=direction + undefined,
+    )
+
+
+def _search(pairs: Pairs) -> _Found:
+    both = jax.vmap(lambda B: start(replace(pairs, B=B)))(jnp.stack([pairs.B, inverted(pairs.B)]))
+    given, other = (jax.tree.map(itemgetter(k), both) for k in range(2))
+    # With each origin moved into the middle of its poses, a far one costs the fit no precision.
+    centres = jnp.stack([pairs.centre(given.weights, x) for x in (pairs.A, pairs.B)])
+    origins = (
+        jnp.where(np.arange(4) == 3, centres, jnp.eye(4, dtype=centres.dtype)).at[:, 3, 3].set(1)
+    )
+    X, Z = given.poses
+    poses = jnp.stack([X, matmul(matmul(inverted(origins[0]), Z), origins[1])][: pairs.unknowns])
+    fit = least_squares.refine(_recentred(pairs, origins), poses, given.weights, given.least)
+    status, direction = verdict(pairs, given, other, fit)
+    return _Found(fit, origins, given.least, status, given.ratio, direction)
+
+
+def _recentred(pairs: Pairs, origins: Array) -> Pairs:
+    shift_A, shift_B = origins - jnp.eye(4, dtype=origins.dtype)
+    return replace(pairs, A=pairs.A - shift_A, B=pairs.B - shift_B)
+
+
+# Zero, to add to the diagnostics: their derivative is not computed, and must not pass for 0.
+_without_derivative: Callable[[Array], Array] = with_derivative(
+    lambda x: jnp.zeros_like(x), lambda x, y, dx: dx * jnp.nan
+)
