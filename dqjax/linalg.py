@@ -10,11 +10,12 @@ from dqjax.algebra.adjoint import (
 from dqjax.algebra.factorizations.cholesky import cholesky
 from dqjax.algebra.factorizations.determinant import det
 from dqjax.algebra.factorizations.exponential import expm
+from dqjax.algebra.factorizations.matrix_norms import quaternion_norm
 from dqjax.algebra.factorizations.pseudoinverse import has_pinv, lstsq, matrix_rank, pinv
 from dqjax.algebra.factorizations.qr import qr
 from dqjax.algebra.factorizations.svd import svd
 from dqjax.algebra.matrices import inv, is_hermitian, matrix_power, solve
-from dqjax.algebra.norms import norm, quaternion_norm
+from dqjax.algebra.norms import norm
 from dqjax.algebra.similarity import is_similar
 
 __all__ = [

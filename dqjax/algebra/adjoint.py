@@ -1,53 +1,60 @@
 """Complex and real representations of dual quaternion matrices and vectors."""
 
-import jax.numpy as jnp
+from __future__ import annotations
 
-from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion, Operand, convert
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion, Operand, convert
+from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.quaternion import HIGHEST, TABLE
 from dqjax.algebra.rings import QUATERNION
 
 
-def _check(name: str, x: Dual, axes: int, even: bool) -> None:
+def _mapped(
+    function: Callable[[Array], Array],
+    name: str,
+    x: Operand,
+    source: type[Dual],
+    kind: type[D],
+    axes: int,
+) -> D:
+    """A real-linear map of both parts of a vector or matrix. Complex ones must have even sizes."""
+    x, even = convert(x, source), source is DualComplex
     if x.ndim < axes or (even and any(size % 2 for size in x.shape[-axes:])):
         sizes = ", ".join(("2" if even else "") + size for size in ("m", "n")[-axes:])
         raise ValueError(f"{name} must have shape (..., {sizes}), got {x.shape}")
+    return on_any_mesh(lambda x: kind(*map(function, x.parts)), axes)(x)
 
 
 def complex_adjoint(A: Operand) -> DualComplex:
-    """The paper's J: A1 + A2 j, of shape (..., m, n), becomes [[A1, A2], [-Ā2, Ā1]]."""
-    A = convert(A, DualQuaternion)
-    _check("A", A, 2, even=False)
-    return DualComplex(*map(QUATERNION.to_complex_matrix, (A.standard, A.dual)))
+    """J"""
+    return _mapped(QUATERNION.to_complex_matrix, "A", A, DualQuaternion, DualComplex, 2)
 
 
 def from_complex_adjoint(B: Operand) -> DualQuaternion:
-    """The inverse of `complex_adjoint`. Only the left half of the columns is read."""
-    B = convert(B, DualComplex)
-    _check("B", B, 2, even=True)
-    return DualQuaternion(*map(QUATERNION.from_complex_matrix, (B.standard, B.dual)))
+    """J"""
+    return _mapped(QUATERNION.from_complex_matrix, "B", B, DualComplex, DualQuaternion, 2)
 
 
 def adjoint_vector(v: Operand) -> DualComplex:
-    """The paper's F: v1 + v2 j, of shape (..., n), becomes [v1, -v̄2], so J(A) F(v) = F(Av)."""
-    v = convert(v, DualQuaternion)
-    _check("v", v, 1, even=False)
-    return DualComplex(*map(QUATERNION.to_complex_vector, (v.standard, v.dual)))
+    """F"""
+    return _mapped(QUATERNION.to_complex_vector, "v", v, DualQuaternion, DualComplex, 1)
 
 
 def from_adjoint_vector(u: Operand) -> DualQuaternion:
-    """The inverse of `adjoint_vector`."""
-    u = convert(u, DualComplex)
-    _check("u", u, 1, even=True)
-    return DualQuaternion(*map(QUATERNION.from_complex_vector, (u.standard, u.dual)))
+    """F"""
+    return _mapped(QUATERNION.from_complex_vector, "u", u, DualComplex, DualQuaternion, 1)
+
+
+def _real_matrix(a: Array) -> Array:
+    *batch, m, n, _ = a.shape
+    blocks = jnp.einsum("...ijp,pqc->...icjq", a, TABLE.astype(a.dtype), precision=HIGHEST)
+    return blocks.reshape(*batch, 4 * m, 4 * n)
 
 
 def real_adjoint(A: Operand) -> DualNumber:
-    """The (..., 4m, 4n) matrix that maps the components of v, entry by entry, to those of Av."""
-    A = convert(A, DualQuaternion)
-    _check("A", A, 2, even=False)
-    *batch, m, n = A.shape
-    blocks = (
-        jnp.einsum("...ijp,pqc->...icjq", part, TABLE.astype(A.dtype), precision=HIGHEST)
-        for part in (A.standard, A.dual)
-    )
-    return DualNumber(*(block.reshape(*batch, 4 * m, 4 * n) for block in blocks))
+    """R"""
+    return _mapped(_real_matrix, "A", A, DualQuaternion, DualNumber, 2)

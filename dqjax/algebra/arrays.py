@@ -1,5 +1,7 @@
 """Making and rearranging arrays of dual values, as `jax.numpy` does for plain ones."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 

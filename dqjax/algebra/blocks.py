@@ -5,30 +5,24 @@ fresh pages from the operating system at every call, which cost more than the ar
 matrices. Those of one block stay in the cache.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dqjax.algebra.meshes import on_one_device
 from dqjax.algebra.promotion import compiled
-from dqjax.algebra.storage import DualArray
 
 R = TypeVar("R")
-A = TypeVar("A", bound=DualArray)
 
 _BLOCK_BYTES = 2**19  # of arguments; with its intermediates, a block then fits in a core's cache
 _LEAST_BYTES = 2**21  # a smaller batch gains nothing from a loop
-
-
-def on_one_device() -> bool:
-    """Whether arrays may be cut into blocks.
-
-    A traced array does not tell whether it is spread over devices, and a loop would gather it.
-    """
-    return jax.device_count() == 1 and not jax.sharding.get_abstract_mesh().manual_axes
 
 
 def _is_large_batch(batch: tuple[int, ...], args: object) -> bool:
@@ -77,6 +71,19 @@ def in_blocks(
     return lax.platform_dependent(*args, cpu=looped, default=whole)
 
 
+def mapped_axes(batched: list[Any]) -> tuple[Any, ...]:
+    """The ``in_axes`` for the flags that a `custom_vmap` rule is given."""
+    return jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
+
+
+def over_leading_axes(function: Callable[..., R], batch: tuple[int, ...], *args: Any) -> R:
+    """One `jax.vmap` over all the leading axes ``batch``, which every array has."""
+    if len(batch) < 2:
+        return (jax.vmap(function) if batch else function)(*args)
+    flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), args)
+    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), jax.vmap(function)(*flat))
+
+
 def gathering_vmap(function: Callable[..., R]) -> Callable[..., R]:
     """For a function of any leading axes: let `jax.vmap` add one, so that it sees the whole batch.
 
@@ -89,22 +96,23 @@ def gathering_vmap(function: Callable[..., R]) -> Callable[..., R]:
         if all(jax.tree.leaves(batched)):
             result = gathering(*args)
         else:  # what the members share is then worked on once
-            axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
-            result = jax.vmap(function, axes)(*args)
+            result = jax.vmap(function, mapped_axes(batched))(*args)
         return result, jax.tree.map(lambda _: True, result)
 
     return gathering
 
 
-def each_matrix(function: Callable[[A], R]) -> Callable[[A], R]:
-    """A function of one matrix, for any leading axes. The result has no derivative of its own."""
+def each_matrix(function: Callable[..., R]) -> Callable[..., R]:
+    """A function of one matrix, for any leading axes. The result has no derivative of its own.
+
+    Further arguments must have the same leading axes.
+    """
     single = compiled(function)
 
-    def batched(matrices: A) -> R:
-        batch, whole = matrices.shape[:-2], single
-        for _ in batch:
-            whole = jax.vmap(whole)
-        return in_blocks(jax.vmap(single), whole, batch, matrices)
+    def batched(matrices: Any, *others: Any) -> R:
+        batch = matrices.shape[:-2]
+        whole = partial(over_leading_axes, single, batch)
+        return in_blocks(jax.vmap(single), whole, batch, matrices, *others)
 
     return gathering_vmap(batched)
 

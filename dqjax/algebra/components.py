@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from dqjax.algebra.dual import D, Dual
+from dqjax.algebra.products import dual_product
 from dqjax.algebra.quaternion import hamilton
 from dqjax.algebra.rings import Ring
 
@@ -97,8 +98,8 @@ class Apart:
         return Apart(self.standard - other.standard, self.dual - other.dual)
 
     def __mul__(self, other: Apart) -> Apart:
-        dual = self.standard * other.dual + self.dual * other.standard
-        return Apart(self.standard * other.standard, dual)
+        parts = (self.standard, self.dual), (other.standard, other.dual)
+        return Apart(*dual_product(operator.mul, *parts))
 
     def conj(self) -> Apart:
         return Apart(self.standard.conj(), self.dual.conj())

@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from dqjax.algebra.derivatives import no_derivative
 from dqjax.algebra.indexing import Axis, normalize_axes
+from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.products import dual_matmul, dual_product
 from dqjax.algebra.promotion import compiled, fused, lenient
 from dqjax.algebra.records import exportable
@@ -101,11 +103,24 @@ def _divide(a: Dual, b: Dual) -> Dual:
         return x.from_parts(jnp.where(mask, x.dual, x.standard), jnp.where(mask, 0, x.dual))
 
     # (a_s + (a_d - a_s b_s⁻¹ b_d)ε) b_s⁻¹, since the dual part of b⁻¹ may be out of range.
-    a, b = cancelled(a), cancelled(b)
+    given, a, b = (a, b), cancelled(a), cancelled(b)
     inverse = type(b)(b.ring.inverse(b.standard))
     ratio = a * inverse
     change = ratio * (type(b)(b.dual) * inverse)
-    return ratio.from_parts(ratio.standard, ratio.dual - change.standard)
+    quotient = ratio.from_parts(ratio.standard, ratio.dual - change.standard)
+    for x in given:  # such a quotient jumps when either standard part moves
+        quotient = jumping(quotient, cancels, x.ring.components(x.standard))
+    return quotient
+
+
+def jumping(y: D, flags: Array, x: Array) -> D:
+    """y, whose flagged entries have no derivative in x, which has one more axis than they do."""
+    flags, x = y.ring.spread(flags), jnp.expand_dims(x, (-2,) * len(y.ring.tail))
+    return y.map_parts(lambda part: no_derivative(part, flags, x, (-1,)))
+
+
+def _matrix_product(a: D, b: D) -> D:
+    return a.from_parts(*dual_matmul(a.ring, a.parts, b.parts))
 
 
 @compiled
@@ -114,7 +129,7 @@ def _matmul(a: Dual, b: Dual) -> Dual:
     if 0 in (a.ndim, b.ndim) or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
         raise ValueError(f"matmul needs shapes (..., m, n) and (..., n, k): {a.shape} @ {b.shape}")
     rows, columns = a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b
-    product = a.from_parts(*dual_matmul(a.ring, rows.parts, columns.parts))
+    product = on_any_mesh(_matrix_product, rows=True)(rows, columns)
     return product[..., 0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None)]
 
 

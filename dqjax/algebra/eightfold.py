@@ -3,6 +3,8 @@
 Each is a sum of the left factor's components times one of the right factor's.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

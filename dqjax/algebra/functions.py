@@ -4,12 +4,15 @@ They also take dual complex numbers. Where f' is infinite, as for sqrt at 0 and 
 a zero dual part stays zero and any other becomes infinite.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from dqjax.algebra.derivatives import no_derivative
 from dqjax.algebra.dual import DualComplex, DualNumber, DualQuaternion, as_dual
 from dqjax.algebra.promotion import lenient
 
@@ -25,10 +28,12 @@ def _lift(x: C, function: Function, slope: Function, singular: Function | None =
             f"{function.__name__} takes a DualNumber or DualComplex, got a DualQuaternion; "
             "dqjax.rigid has exp and log for rigid motions"
         )
-    point = x.standard
-    if singular is not None:  # any regular point will do where the slope multiplies 0
-        point = jnp.where(singular(point) & (x.dual == 0), 0.5, point)
-    return x.from_parts(function(x.standard), slope(point) * x.dual)
+    if singular is None:
+        return x.from_parts(function(x.standard), slope(x.standard) * x.dual)
+    # Any regular point will do where the slope multiplies 0, but not for a derivative.
+    idle = singular(x.standard) & (x.dual == 0)
+    dual = slope(jnp.where(idle, 0.5, x.standard)) * x.dual
+    return x.from_parts(function(x.standard), no_derivative(dual, idle, x.dual, ()))
 
 
 def sqrt(x: C) -> C:

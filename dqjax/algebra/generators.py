@@ -1,5 +1,7 @@
 """Random dual values and matrices, each a function of a JAX key."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax
@@ -10,7 +12,7 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.arrays import DEFAULT_KIND, K, check_kind, diag, stack
 from dqjax.algebra.dual import Dual, Operand, as_dual, convert
-from dqjax.algebra.matrices import check_square, solve
+from dqjax.algebra.matrices import check_square, hermitian_part, solve
 from dqjax.algebra.norms import normalize
 from dqjax.algebra.promotion import fused
 from dqjax.algebra.storage import Shape, as_sizes
@@ -40,8 +42,7 @@ def unit(
 
 def hermitian(key: Array, n: int, dtype: DTypeLike = float, *, kind: type[K] = DEFAULT_KIND) -> K:
     """The Hermitian part of an n × n Gaussian matrix."""
-    A = normal(key, (n, n), dtype, kind=kind)
-    return (A + A.H) * 0.5
+    return hermitian_part(normal(key, (n, n), dtype, kind=kind))
 
 
 def similar(key: Array, B: Operand, *, kind: type[K] = DEFAULT_KIND) -> K:

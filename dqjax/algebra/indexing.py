@@ -1,5 +1,7 @@
 """Indices and axes that count entries, so that none reaches a quaternion's axis of 4."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from types import EllipsisType
 

@@ -1,5 +1,7 @@
 """Inverses, linear solves and powers of square dual matrices."""
 
+from __future__ import annotations
+
 import operator
 from typing import Protocol, overload
 
@@ -9,6 +11,7 @@ from jax import Array
 from dqjax.algebra.dual import D, Dual, DualNumber, Operand, Real, as_dual, promote, repeated
 from dqjax.algebra.factorizations.lu import identity_like, inverse, solution
 from dqjax.algebra.indexing import check_broadcast
+from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.norms import part_norms
 from dqjax.algebra.promotion import lenient
 from dqjax.algebra.similarity import default_rtol
@@ -34,6 +37,11 @@ def _widened(*values: D) -> tuple[D, ...]:
     """The values at one precision, which is at least float32: LAPACK has no lower one."""
     dtype = jnp.result_type(*(x.standard for x in values))
     return tuple(x.astype(jnp.promote_types(dtype, jnp.float32)) for x in values)
+
+
+def hermitian_part(A: D) -> D:
+    """(A + A*) / 2."""
+    return (A + A.H) * 0.5
 
 
 def as_matrix(A: D, *, square: bool = False) -> D:
@@ -86,7 +94,7 @@ def matrix_power(A: D, n: int) -> D:
     """A to an integer power, which may be zero or negative."""
     A, n = as_dual(A), operator.index(n)
     check_square(A)
-    return repeated(operator.matmul, inv(A) if n < 0 else A, abs(n), identity_like(A))
+    return repeated(operator.matmul, inv(A) if n < 0 else A, abs(n), on_any_mesh(identity_like)(A))
 
 
 @lenient
@@ -98,6 +106,7 @@ def is_hermitian(A: Operand, *, rtol: float | None = None) -> Array:
     A = as_dual(A)
     check_square(A)
     rtol = default_rtol(A.dtype) if rtol is None else rtol
-    (gap_s, gap_d), (size_s, size_d) = part_norms(A - A.H, (-2, -1)), part_norms(A, (-2, -1))
+    skew = on_any_mesh(lambda A: A - A.H)(A)
+    (gap_s, gap_d), (size_s, size_d) = part_norms(skew, (-2, -1)), part_norms(A, (-2, -1))
     rounding = jnp.minimum(rtol, _STRAY_DUAL * jnp.finfo(A.dtype).eps) * size_s
     return (gap_s <= rtol * size_s) & (gap_d <= rtol * size_d + rounding)

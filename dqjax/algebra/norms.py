@@ -1,5 +1,7 @@
 """Magnitudes, norms and normalisation."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Literal, overload
 
@@ -7,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.dual import D, Dual, DualNumber, Operand, as_dual
+from dqjax.algebra.dual import D, Dual, DualNumber, Operand, as_dual, jumping
 from dqjax.algebra.indexing import Axis, normalize_axes
 from dqjax.algebra.promotion import fused, lenient
-from dqjax.algebra.rings import QUATERNION, dual_norm, safe_norm
-from dqjax.algebra.storage import Plain
+from dqjax.algebra.rings import dual_norm, safe_norm
 
 
 def _components(x: Dual, axis: Axis) -> tuple[Array, Array, tuple[int, ...]]:
@@ -72,23 +73,6 @@ def _norm(x: Dual, joined: bool, axes: tuple[int, ...], keepdims: bool) -> DualN
     return result.reshape(kept) if keepdims else result
 
 
-@lenient
-def quaternion_norm(A: Plain, ord: int | float | str = "fro") -> Array:
-    """The 1, 2, ∞ or "fro" norm of quaternion matrices (..., m, n, 4), such as ``A.standard``."""
-    if isinstance(A, Dual):
-        raise TypeError("A must be a plain quaternion array: pass A.standard or A.dual")
-    A = jnp.asarray(A) * 1.0
-    if A.ndim < 3 or A.shape[-1] != 4:
-        raise ValueError(f"A must have shape (..., m, n, 4), got {A.shape}")
-    if ord == "fro":
-        return safe_norm(A, (-3, -2, -1))
-    if ord == 2:
-        return jnp.linalg.svd(QUATERNION.to_complex_matrix(A), compute_uv=False)[..., 0]
-    if ord in (1, jnp.inf):
-        return safe_norm(A, -1).sum(-2 if ord == 1 else -1).max(-1)
-    raise ValueError(f"ord must be 1, 2, inf or 'fro', got {ord!r}")
-
-
 def normalize(x: D, axis: Axis = ()) -> D:
     """Each entry divided by its magnitude, or with ``axis`` each vector by its 2-norm.
 
@@ -100,7 +84,9 @@ def normalize(x: D, axis: Axis = ()) -> D:
 
 
 @partial(jax.jit, static_argnums=1)
+@lenient
 def _normalized(x: D, axes: tuple[int, ...]) -> D:
     size = norm(x, axis=axes, keepdims=True)
     zero = (size.standard == 0) & (size.dual == 0)
-    return x / DualNumber.from_parts(jnp.where(zero, 1, size.standard), size.dual)
+    unit = x / DualNumber.from_parts(jnp.where(zero, 1, size.standard), size.dual)
+    return jumping(unit, zero, jnp.concatenate([x.ring.components(part) for part in x.parts], -1))

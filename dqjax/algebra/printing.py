@@ -1,5 +1,7 @@
 """Dual values as text."""
 
+from __future__ import annotations
+
 import jax
 import numpy as np
 from jax.typing import ArrayLike

@@ -1,5 +1,7 @@
 """Keeping the library's arithmetic apart from the caller's promotion settings."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar, cast

@@ -1,5 +1,7 @@
 """Quaternions as plain real arrays of shape (..., 4), in the order w x y z."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -70,7 +72,7 @@ def matmul(a: Array, b: Array) -> Array:
     return product.reshape(*product.shape[:-1], k, 4)
 
 
-def small_matmul(a: Array, b: Array) -> Array:
+def matmul_by_components(a: Array, b: Array) -> Array:
     """`matmul` for small matrices, where expanding ``b`` would cost more than the product.
 
     One real product holds every component of ``a`` times every component of ``b``.

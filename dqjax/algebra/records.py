@@ -1,5 +1,7 @@
 """Frozen dataclasses as pytrees that `jax.export` can serialise."""
 
+from __future__ import annotations
+
 import ast
 import copy
 import dataclasses

@@ -1,5 +1,7 @@
 """Sums and products along axes."""
 
+from __future__ import annotations
+
 import operator
 from functools import partial
 

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.derivatives import with_derivative
+from dqjax.algebra.blocks import over_leading_axes
+from dqjax.algebra.derivatives import movement, resolution, undefined, with_derivative
 from dqjax.algebra.dual import Dual, DualQuaternion
 from dqjax.algebra.indexing import check_broadcast
+from dqjax.algebra.lapack import LU, one_by_one
+from dqjax.algebra.meshes import with_automatic_axes
 from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.quaternion import HIGHEST, TABLE, conjugate, multiply
 from dqjax.algebra.records import is_concrete
@@ -265,28 +268,36 @@ def mean(x: DualQuaternion, weights: Plain | None = None) -> DualQuaternion:
 
 @compiled
 def _mean(x: DualQuaternion, weights: Array) -> tuple[DualQuaternion, Array]:
+    return with_automatic_axes(_weighted_mean, (x, weights), [2, 2, min(1, weights.ndim)])
+
+
+def _weighted_mean(x: DualQuaternion, weights: Array) -> tuple[DualQuaternion, Array]:
     weights = weights * jnp.ones(x.shape, jnp.promote_types(x.dtype, jnp.float32))
     total = weights.sum(-1, keepdims=True)
     wrong = jnp.any((weights < 0) | (total == 0), -1)
     shares = jnp.where(wrong[..., None], jnp.nan, weights / total)[..., None]
     q, t = _split(x)
-    axis = _principal_axis(jnp.matmul((shares * q).mT, q, precision=HIGHEST))
+    axis, _ = _principal_axis(jnp.matmul((shares * q).mT, q, precision=HIGHEST))
     return _join(axis, jnp.sum(shares * t, -2))[0], wrong
 
 
-def _leading_eigenvector(M: Array) -> Array:
-    q = jnp.linalg.eigh(M)[1][..., -1]
-    return q * leading_sign(q)
+def _leading_eigenvector(M: Array) -> tuple[Array, Array]:
+    """The unit eigenvector of the largest eigenvalue, and its gap from the next."""
+    values, vectors = over_leading_axes(one_by_one(jnp.linalg.eigh), M.shape[:-2], M)
+    return vectors[..., -1] * leading_sign(vectors[..., -1]), values[..., -1] - values[..., -2]
 
 
-def _eigenvector_change(M: Array, q: Array, dM: Array) -> Array:
+def _eigenvector_change(M: Array, found: tuple[Array, Array], dM: Array) -> tuple[Array, Array]:
     """JAX's own rule divides by every gap, and the other eigenvalues tie when the poses agree."""
+    (q, gap), identity = found, jnp.eye(4, dtype=M.dtype)
+    tied = (gap <= resolution(M.dtype))[..., None]
     projector = q[..., :, None] * q[..., None, :]
     value = jnp.sum(M * projector, (-2, -1), keepdims=True)
     push = jnp.sum(dM * q[..., None, :], -1)
     push = push - q * jnp.sum(q * push, -1, keepdims=True)
-    system = value * jnp.eye(4, dtype=M.dtype) - M + projector
-    return jnp.linalg.solve(system, push[..., None])[..., 0]
+    system = jnp.where(tied[..., None], identity, value * identity - M + projector)
+    dq = LU(system).solve(push[..., None])[..., 0]
+    return dq + undefined(tied, movement(dM, (-2, -1))[..., None], dq), jnp.zeros_like(gap)
 
 
 _principal_axis = with_derivative(_leading_eigenvector, _eigenvector_change)

@@ -4,10 +4,13 @@ Each part of a dual value is an array over one of these rings, so code written a
 `Ring` serves all three dual types.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra import quaternion
+from dqjax.algebra.derivatives import no_derivative
 from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.quaternion import HIGHEST
 
@@ -24,12 +27,18 @@ def safe_norm(x: Array, axis: int | tuple[int, ...] | None) -> Array:
 
 @fused(2)
 def dual_norm(standard: Array, dual: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
-    """The parts of the dual 2-norm of real components: ‖s‖ + (s·d / ‖s‖)ε, or ‖d‖ε where s = 0."""
-    size = safe_norm(standard, axes)
+    """The parts of the dual 2-norm of real components: ‖s‖ + (s·d / ‖s‖)ε, or ‖d‖ε where s = 0.
+
+    An infinitesimal norm jumps when s moves, so it has no derivative in s.
+    """
+    size, dual_size = safe_norm(standard, axes), safe_norm(dual, axes)
     vanishes = size == 0
     direction = standard / jnp.expand_dims(jnp.where(vanishes, 1, size), axes)
-    slope = jnp.sum(direction * dual, axes)
-    return size, jnp.where(vanishes, safe_norm(dual, axes), slope)
+    slope = jnp.where(vanishes, dual_size, jnp.sum(direction * dual, axes))
+    size, slope = (
+        no_derivative(x, vanishes & (dual_size > 0), standard, axes) for x in (size, slope)
+    )
+    return size, slope
 
 
 @lenient

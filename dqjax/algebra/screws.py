@@ -5,6 +5,8 @@ Near the identity those functions are power series in the squared length of the 
 so derivatives of every order are finite and accurate there.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 

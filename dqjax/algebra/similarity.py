@@ -1,5 +1,7 @@
 """Similarity classes of dual quaternions, and their standard representatives."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -33,7 +35,13 @@ def standardize(q: Operand, *, rtol: float | None = None) -> DualComplex:
 def _standardized(q: DualQuaternion, rtol: float) -> DualComplex:
     scalar, vector = q.standard[..., 0], q.standard[..., 1:]
     real = safe_norm(vector, -1) <= rtol * jnp.abs(scalar)
-    size, slope = dual_norm(jnp.where(real[..., None], 0, vector), q.dual[..., 1:], (q.ndim,))
+    # A real standard part has the vector 0. Where the dual part is not real it jumps as that vector
+    # moves, so there the 0 keeps its tangent, for which `dual_norm` gives NaN.
+    noise = _REAL_WITHIN * jnp.finfo(q.dtype).eps * jnp.abs(q.dual[..., 0])
+    jumps = safe_norm(q.dual[..., 1:], -1) > noise
+    zero = jnp.where(jumps[..., None], vector - lax.stop_gradient(vector), 0)
+    vector = jnp.where(real[..., None], zero, vector)
+    size, slope = dual_norm(vector, q.dual[..., 1:], (q.ndim,))
     return DualComplex.from_parts(lax.complex(scalar, size), lax.complex(q.dual[..., 0], slope))
 
 

@@ -1,5 +1,7 @@
 """Large batches take another route than small ones, and must give the same answers."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +66,20 @@ def test_the_gradient_of_a_solve(kind):
     assert_allclose(jax.jit(jax.grad(loss))(jnp.zeros(2)), slopes, rtol=1e-6)
 
 
-def test_only_a_cpu_eliminates_in_lanes():
+def test_a_mapped_product_goes_in_blocks_and_transposes():
+    A, B, W = (ref.gaussian(seed, COUNT, 3, 3) for seed in range(3))
+    mapped = jax.jit(jax.vmap(operator.matmul))
+    assert "stablehlo.while" in mapped.lower(A, B).as_text()
+    product, (pulled,) = jax.jit(
+        lambda A, B, W: (mapped(A, B), jax.linear_transpose(lambda B: mapped(A, B), B)(W))
+    )(A, B, W)
+    a, b, w = (ref.parts(ref.member(x, -1)) for x in (A, B, W))
+    assert_allclose(ref.parts(ref.member(product, -1)), ref.times(a, b), atol=1e-13)
+    expected = ref.times([x.conj().T for x in a], w[::-1])[::-1]
+    assert_allclose(ref.parts(ref.member(pulled, -1)), expected, atol=1e-13)
+
+
+def test_only_a_cpu_eliminates_across_the_batch():
     traced = jax.jit(linalg.inv).trace(ref.gaussian(0, COUNT, 4, 4))
     assert "getrf" not in traced.lower(lowering_platforms=("cpu",)).as_text()
     assert "getrf" in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -1,5 +1,7 @@
 """The defining equations in NumPy, on batches that mix easy and degenerate matrices."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -168,6 +170,31 @@ def test_least_squares(name):
     assert_allclose(s.standard, np.linalg.svd(a[0], compute_uv=False), atol=1e-14)
 
 
+@pytest.mark.parametrize("kind", [DualComplex, DualQuaternion])
+def test_a_cut_off_is_numpys_in_both_parts(kind):
+    shape = (3, 4) if kind is DualComplex else (4, 3)
+    a = matrices.with_values(kind, shape, [1, 0.5, 1e-2], 0)
+    a[1] = matrices.gaussian(kind, 4, *shape)[1]
+    A, cuts = built(kind, a), np.array([0, 0.1, 0.7, 2])
+    X, rank = linalg.pinv(A, cuts), linalg.matrix_rank(A, rtol=cuts)
+    assert rank.tolist() == [3, 2, 1, 0]
+    for i, cut in enumerate(cuts):
+        expected = np.linalg.pinv(a[0], cut), slope(partial(np.linalg.pinv, rtol=cut), a, 1e-7)
+        assert_close(plain(ref.member(X, i)), np.array(expected), 1e-7, cut)
+
+
+def test_a_cut_off_removes_noise():
+    clean = matrices.with_values(DualNumber, (4, 3), [2, 1, 0], [1, 3, 0]).real
+    noisy = clean + 1e-7 * matrices.gaussian(DualNumber, 5, 4, 3).real
+    b, inverse = np.arange(4.0), partial(np.linalg.pinv, rtol=1e-4)
+    x, _, rank, s = linalg.lstsq(DualNumber(*noisy), b, rcond=1e-5)
+    assert rank == 2 and 0 < s.standard[2] < 1e-6
+    assert_allclose(x.parts, [inverse(clean[0]) @ b, slope(inverse, clean) @ b], atol=1e-5)
+    assert linalg.lstsq(DualNumber(*noisy), b, rcond=-1.0)[2] == 3
+    with pytest.raises(ValueError, match="rtol"):
+        linalg.pinv(dq.ones((3, 2, 2)), [0.1, 0.2])
+
+
 def test_the_rank_counts_infinitesimal_values():
     A = DualNumber(np.diag([1.0, 0, 0]), [np.diag([1.0, 0, 0]), np.diag([0, 1e-9, 0]), np.eye(3)])
     assert linalg.matrix_rank(A).tolist() == [1, 2, 3]
@@ -215,12 +242,41 @@ def test_expm(kind):
         )
 
 
-def test_expm_in_float32_and_beyond_its_range():
-    a = matrices.gaussian(DualNumber, 0, 4, 4).real
+def padded_to_four(*blocks):
+    return np.array([np.pad(np.array(x, float), (0, 4 - len(x))) for x in blocks])
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-13), ("float32", 2e-5)])
+def test_expm_keeps_every_entry_of_a_badly_scaled_or_stiff_matrix(dtype, tolerance):
+    g, e = matrices.gaussian(DualNumber, 0, 4, 4).real, np.exp(-1)
+    units = np.array([1e-14, 1, 1e14, 1e5])
+    units = units[:, None] / units
+    stiff = padded_to_four([[0, 1e20], [-1e-20, 0]], [[-1e35]], [[-1e20, 1e20], [0, -1]])
+    stiff = np.concatenate([stiff, [-1e9 * (np.eye(4) + g[0] @ g[0].T)]])
+    expected = [
+        [[np.cos(1), 1e20 * np.sin(1)], [-1e-20 * np.sin(1), np.cos(1)]],
+        [[0]],
+        [[0, e], [0, e]],
+        np.zeros((4, 4)),
+    ]
+    expected = [scipy.linalg.block_diag(x, np.eye(4 - len(x))) for x in expected]
+    # The dual part I commutes with everything, so the exponential's is its standard part.
+    A = DualNumber([*stiff, g[0] * units], [*[np.eye(4)] * 4, g[1] * units]).astype(dtype)
+    got = np.array(linalg.expm(A).parts)
+    assert_allclose(got[0, :4], expected, rtol=tolerance)
+    assert_allclose(got[1, [0, 2, 3]], np.take(expected, [0, 2, 3], 0), tolerance, tolerance)
+    assert_close(got[:, 4] / units, np.array(scipy.linalg.expm_frechet(*g)), tolerance / 10)
+
+
+def test_expm_is_nan_only_where_no_digit_is_left():
+    laplacian = 0.7 * (np.eye(4) - 0.25)
+    a = np.float32([-1e3 * laplacian, -1e6 * laplacian, -1e9 * laplacian, 1e9 * np.eye(4, k=2)])
     with jax.debug_nans(False):
-        results = linalg.expm(DualNumber(*np.float32([[part, 1e7 * part] for part in a])))
-    assert_close(plain(ref.member(results, 0)), np.array(scipy.linalg.expm_frechet(*a)), 2e-6)
-    assert np.isnan(results.standard)[1].all()
+        E = np.array(linalg.expm(DualNumber([*a, a[0] * np.nan]).astype("float32")).standard)
+    assert_allclose(E[0], 0.25, 1e3 * 1.2e-7)
+    assert_allclose(E[1], 0.25, 1e6 * 1.2e-7)
+    assert_allclose(E[3], np.eye(4) + a[3])
+    assert np.isnan(E[[2, 4]]).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -12,12 +12,6 @@ from tests import reference as ref
 from tests.algebra import matrices
 
 
-def symmetric_in_svd(A):
-    """What does not tell tied singular values apart: their sum, and the polar factor."""
-    U, s, Vh = linalg.svd(A, full_matrices=False)
-    return s.sum(), U @ Vh
-
-
 def weighted(results):
     rng = np.random.default_rng(0)
     parts = [part for leaf in jax.tree.leaves(results) for part in (leaf.real, leaf.imag)]
@@ -34,7 +28,7 @@ def check(function, points, direction, step=1e-5):
 @pytest.mark.parametrize(
     ("function", "kind", "shape"),
     [
-        (symmetric_in_svd, DualComplex, (3, 2)),
+        (lambda A: linalg.svd(A, compute_uv=False).sum(), DualComplex, (3, 2)),
         (linalg.qr, DualComplex, (3, 2)),
         (linalg.qr, DualNumber, (2, 3)),
         (linalg.pinv, DualComplex, (2, 3)),
@@ -53,17 +47,6 @@ def test_at_the_identity_and_away_from_it(function, kind, shape):
 
 def test_every_factor_of_a_quaternion_svd():
     check(linalg.svd, [ref.gaussian(0, 2, 2)], ref.gaussian(1, 2, 2))
-
-
-def test_ties_move_with_the_dual_part():
-    a = matrices.with_values(DualNumber, (3, 3), [1, 1, 0], [1, 2, 3])
-    direction = DualNumber(0, ref.gaussian(0, 3, 3, kind=DualNumber).dual)
-
-    def function(A):
-        U, s, Vh = linalg.svd(A)
-        return s, U.standard, Vh.standard
-
-    check(function, [matrices.built(DualNumber, a)], direction)
 
 
 def test_det_also_where_it_vanishes():

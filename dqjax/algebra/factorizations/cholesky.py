@@ -1,5 +1,7 @@
 """The Cholesky factorisation."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,13 +19,12 @@ from dqjax.algebra.factorizations.triangles import (
     upper,
 )
 from dqjax.algebra.functions import sqrt
-from dqjax.algebra.matrices import as_matrix
+from dqjax.algebra.lapack import one_by_one
+from dqjax.algebra.matrices import as_matrix, hermitian_part
+from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.norms import part_norms
+from dqjax.algebra.promotion import compiled
 from dqjax.algebra.rings import Ring
-
-
-def _hermitian(A: D) -> D:
-    return (A + A.H) * 0.5
 
 
 def _by_columns(A: D) -> D:
@@ -37,7 +38,7 @@ def _by_columns(A: D) -> D:
 
 
 def _library_factor(ring: Ring, a: Array) -> Array:
-    factor = jnp.linalg.cholesky(interleaved(ring, a))
+    factor = one_by_one(jnp.linalg.cholesky)(interleaved(ring, a))
     if not ring.tail:
         return factor
     factor, k = nearest_quaternions(factor), jnp.arange(len(a))
@@ -46,14 +47,14 @@ def _library_factor(ring: Ring, a: Array) -> Array:
 
 def _change(A: D, L: D, dA: D) -> D:
     """dL = L T, where the triangular T has T + T* = L⁻¹ dA L⁻*."""
-    C = _hermitian(divide_upper(divide_upper(dA, L.H).H, L.H))
+    C = hermitian_part(divide_upper(divide_upper(dA, L.H).H, L.H))
     offset = offsets(C.shape)
     return upper(where(offset > 0, C, where(offset == 0, C * 0.5, 0)) @ L.H).H
 
 
 def _factor(A: D) -> D:
     """LAPACK's factor and its derivative, unless a small pivot has cost them their accuracy."""
-    kind, A = type(A), _hermitian(A)
+    kind, A = type(A), hermitian_part(A)
     plain = upper(kind(_library_factor(A.ring, A.standard)).H).H
     L = A.from_parts(plain.standard, _change(A, plain, kind(A.dual)).standard)
     rows, slopes = (size[:, None] for size in part_norms(L, 1))
@@ -64,7 +65,7 @@ def _factor(A: D) -> D:
     return replaced(jnp.any(unsound), lambda: _by_columns(A), L)
 
 
-_cholesky = with_derivative(each_matrix(_factor), _change)
+_cholesky = compiled(on_any_mesh(with_derivative(each_matrix(_factor), _change)))
 
 
 def cholesky(A: D) -> D:

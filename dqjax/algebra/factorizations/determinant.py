@@ -1,17 +1,21 @@
 """The determinant, and for quaternions that of Dieudonné."""
 
+from __future__ import annotations
+
 from typing import Generic, NamedTuple, overload
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from dqjax.algebra.blocks import each_matrix, replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion, Operand, as_dual
+from dqjax.algebra.factorizations.kinks import Moved, with_nan
 from dqjax.algebra.factorizations.scales import power_of_two
 from dqjax.algebra.factorizations.svd import svd
+from dqjax.algebra.lapack import LU, one_by_one
 from dqjax.algebra.matrices import as_matrix
+from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.promotion import compiled
 from dqjax.algebra.similarity import default_rtol
 
@@ -39,16 +43,16 @@ def _first_order(sign: Array, inverse: Dual, A: Dual) -> Dual:
 def _by_lu(A: D) -> tuple[_Scaled[D], Array]:
     """The result if A_s is invertible, and whether its pivots say so."""
     ring, n = A.ring, len(A)
-    factors, swaps = lu_factor(ring.to_complex_matrix(A.standard) if ring.tail else A.standard)
-    X = lu_solve((factors, swaps), jnp.eye(len(factors), n, dtype=factors.dtype))
+    lu = LU(ring.to_complex_matrix(A.standard) if ring.tail else A.standard)
+    X = lu.solve(jnp.eye(len(lu.matrix), n, dtype=lu.matrix.dtype))
     plain = type(A)(ring.from_complex_vector(X.T).swapaxes(0, 1) if ring.tail else X)
     inverse = A.from_parts(plain.standard, -(plain @ type(A)(A.dual) @ plain).standard)
-    pivots = jnp.diagonal(factors)
+    pivots = jnp.diagonal(lu.triangles)
     sizes = jnp.abs(pivots)
     if ring.tail:  # the adjoint's determinant is the square
         sign, log_scale = jnp.ones_like(sizes[0]), jnp.log(sizes).sum() / 2
     else:
-        sign = jnp.prod(jnp.sign(pivots) * jnp.where(swaps == jnp.arange(n), 1, -1))
+        sign = jnp.prod(jnp.sign(pivots) * jnp.where(lu.swaps == jnp.arange(n), 1, -1))
         log_scale = jnp.log(sizes).sum()
     value = _first_order(sign, inverse, A)
     regular = sizes.min() > default_rtol(A.dtype) * sizes.max()
@@ -71,7 +75,7 @@ def _by_svd(A: D) -> _Scaled[D]:
         )
 
     W = U @ Vh
-    phase = 1 if A.ring.tail else _first_order(jnp.linalg.det(W.standard), W.H, W)
+    phase = 1 if A.ring.tail else _first_order(one_by_one(jnp.linalg.det)(W.standard), W.H, W)
     others = product(~jnp.eye(len(A), dtype=bool)) * (1 / scales)
     value = product(jnp.ones(len(A), bool)) * phase
     return _Scaled(value, (Vh.H * others) @ U.H * phase, jnp.log(scales).sum())  # type: ignore[arg-type]
@@ -85,6 +89,14 @@ def _scaled_determinant(A: D) -> _Scaled[D]:
 def _change(A: D, result: _Scaled[D], dA: D) -> _Scaled[D]:
     value, adjugate, log_scale = result
     slope = _trace_product(adjugate, dA)
+    if A.ring.tail:  # a magnitude, which has a kink at 0
+        moved = Moved.of(dA)
+        slope = with_nan(
+            slope,
+            value.standard == 0,
+            moved.standard,
+            moved.standard + jnp.where(value.dual == 0, moved.dual, 0),
+        )
     bend = adjugate * slope[..., None, None] - adjugate @ dA @ adjugate
     return _Scaled(slope, bend * value.inverse()[..., None, None], jnp.zeros_like(log_scale))  # type: ignore[arg-type]
 
@@ -99,6 +111,7 @@ def _equilibrated(A: D, axis: int) -> tuple[D, Array]:
 
 
 @compiled
+@on_any_mesh
 def _equilibrated_determinant(A: Dual) -> Dual:
     """Rows and columns are scaled first, so that a small one is not taken for rounding error."""
     A, log_rows = _equilibrated(A, -1)

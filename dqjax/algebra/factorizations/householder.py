@@ -4,12 +4,15 @@ LAPACK knows quaternions only through the complex adjoint, whose factors lose th
 where a matrix is singular or has repeated singular values. These never do.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.algebra.quaternion import conjugate, matmul, multiply, small_matmul
+from dqjax.algebra.lapack import one_by_one
+from dqjax.algebra.quaternion import conjugate, matmul, matmul_by_components, multiply
 from dqjax.algebra.rings import QUATERNION, Ring
 
 
@@ -49,7 +52,7 @@ def _less(flat: Array, column: Array, row: Array) -> Array:
 
 def _reflected(step: Reflection, flat: Array) -> Array:
     weights = multiply(step.factor, conjugate(step.vector))
-    return _less(flat, step.vector, small_matmul(weights[None], _entries(flat))[0])
+    return _less(flat, step.vector, matmul_by_components(weights[None], _entries(flat))[0])
 
 
 class _Pending(NamedTuple):
@@ -89,6 +92,6 @@ def bidiagonal_svd(a: Array, full: bool) -> tuple[Array, Array, Array]:
     start = _Pending(a.reshape(m, 4 * n), jnp.zeros_like(a[:, 0]), jnp.zeros_like(a[0]))
     _, steps = lax.scan(_bidiagonal_step, start, jnp.arange(n))
     left, right = steps
-    u, sigma, vh = jnp.linalg.svd(jnp.diag(left.image) + jnp.diag(right.image[:-1], 1))
+    u, sigma, vh = one_by_one(jnp.linalg.svd)(jnp.diag(left.image) + jnp.diag(right.image[:-1], 1))
     u = jnp.eye(m, m if full else n, dtype=a.dtype).at[:n, :n].set(u)
     return _undone(left, u), sigma, _undone(right, vh.T)

@@ -1,33 +1,36 @@
 """Inverses and linear solves, from one LU factorisation of the standard part."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.arrays import broadcast_to, eye
-from dqjax.algebra.blocks import gathering_vmap, in_blocks, on_one_device
+from dqjax.algebra.blocks import gathering_vmap, in_blocks
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D
-from dqjax.algebra.factorizations.lanes import lane_solver
+from dqjax.algebra.factorizations.elimination import elimination_solver
+from dqjax.algebra.lapack import LU
+from dqjax.algebra.meshes import on_any_mesh, on_one_device
 from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.rings import Ring
 
 Solver = Callable[[Ring, Array], Callable[[Array], Array]]
 
-_LANES_UP_TO = 12  # the order up to which `lane_solver` beats LAPACK on a large batch
+_ELIMINATION_UP_TO = 12  # the order up to which that beats LAPACK on a large batch
 
 
 def _library_solver(ring: Ring, a: Array) -> Callable[[Array], Array]:
-    """The map from b (..., n, k) to a⁻¹ b, by JAX's LU. Under jit all its calls share one."""
-    matrix = ring.to_complex_matrix(a) if ring.tail else a
+    """The map from b (..., n, k) to a⁻¹ b, by JAX's LU."""
+    factors = LU(ring.to_complex_matrix(a) if ring.tail else a)
 
     def divide(b: Array) -> Array:
         if not ring.tail:
-            return jnp.linalg.solve(matrix, b)
+            return factors.solve(b)
         columns = ring.to_complex_vector(b.swapaxes(-2, -3)).mT
-        return ring.from_complex_vector(jnp.linalg.solve(matrix, columns).mT).swapaxes(-2, -3)
+        return ring.from_complex_vector(factors.solve(columns).mT).swapaxes(-2, -3)
 
     return divide
 
@@ -45,7 +48,7 @@ def _invert(solver: Solver, A: D) -> D:
 
 
 def _run(method: Callable[..., D], A: D, *others: D) -> D:
-    on_block = lane_solver if A.shape[-1] <= _LANES_UP_TO else _library_solver
+    on_block = elimination_solver if A.shape[-1] <= _ELIMINATION_UP_TO else _library_solver
     return in_blocks(
         partial(method, on_block), partial(method, _library_solver), A.shape[:-2], A, *others
     )
@@ -61,11 +64,12 @@ def _exchanged(x: D) -> D:
 
 
 @compiled
+@on_any_mesh
 def solution(A: D, b: D) -> D:
     """A⁻¹ b, for (..., n, n) and (..., n, k) of one precision."""
     if A.shape[:-2] != b.shape[:-2] or not on_one_device():
         return _solve(_library_solver, A, b)
-    if A.shape[-1] > _LANES_UP_TO:
+    if A.shape[-1] > _ELIMINATION_UP_TO:
         return _run(_solve, A, b)
     # Differentiating the elimination would store each of its steps.
     solve = gathering_vmap(lenient(partial(_run, _solve)))
@@ -83,4 +87,6 @@ def _inverse_change(A: D, X: D, dA: D) -> D:
     return -(X @ dA @ X)
 
 
-inverse = with_derivative(gathering_vmap(lenient(partial(_run, _invert))), _inverse_change)
+inverse = compiled(
+    on_any_mesh(with_derivative(gathering_vmap(lenient(partial(_run, _invert))), _inverse_change))
+)

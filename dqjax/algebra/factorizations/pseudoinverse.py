@@ -1,46 +1,73 @@
 """The Moore-Penrose inverse, the rank and least squares."""
 
-from typing import overload
+from __future__ import annotations
+
+from typing import Generic, NamedTuple, overload
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from dqjax.algebra.arrays import where
+from dqjax.algebra.arrays import broadcast_to, where
 from dqjax.algebra.blocks import each_matrix
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, Dual, DualNumber, Operand, Real, as_dual
-from dqjax.algebra.factorizations.ranks import Split, reciprocal
-from dqjax.algebra.factorizations.scales import Units
-from dqjax.algebra.factorizations.svd import SVDResult, finished, restored, svd, svd_change
+from dqjax.algebra.factorizations.kinks import with_rank_jumps
+from dqjax.algebra.factorizations.ranks import Split, projected, reciprocal
+from dqjax.algebra.factorizations.scales import Units, rounding
+from dqjax.algebra.factorizations.svd import SVDResult, finished, restored, svd_change
+from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.matrices import as_matrix, as_system
+from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.promotion import compiled
+from dqjax.algebra.rigid import real_array
+
+_Given = tuple[D, Array | None]  # a matrix and its cut-off
 
 
 def _is_wide(A: Dual) -> bool:
     return A.shape[-2] < A.shape[-1]
 
 
-def _from_split(split: Split[D]) -> D:
-    """`_change` in the singular bases, where the projections are exact; NaN if there is none."""
-    inverse, null, C = reciprocal(split.sigma), split.sigma == 0, split.inside
-    rows, columns = inverse[:, None], inverse[None]
-    inner = C.H * (rows**2 * null + null[:, None] * columns**2) - C * (rows * columns)
-    slope = inner @ split.U.H
-    if split.outside is not None:
-        slope += split.outside.H * rows**2
-    X = C.from_parts(((split.V * inverse) @ split.U.H).standard, (split.V @ slope).standard)
+def _change_in_bases(U: D, s: DualNumber, V: D, kept: Array, C: D, outside: D | None) -> D:
+    """The change in V s⁻¹ U*, over the kept values, when A V changes by U C + outside.
+
+    It divides only by the gaps between a kept value and one that is cut off.
+    """
+    inverse, first = where(kept, where(kept, s, 1).inverse(), 0), kept[..., None]
+    rows, columns = inverse[..., None], inverse[..., None, :]
+    mixed = first != kept[..., None, :]
+    cut = where(first, s[..., None, :], s[..., None])
+    reach = rows + columns  # one over the kept value of a mixed pair
+    ratio = where(mixed, cut * reach, 0)
+    across = where(mixed, C.H + C * ratio, 0) * reach * (reach * (1 - ratio * ratio).inverse())
+    slope = (across - C * rows * columns) @ U.H
+    return V @ (slope if outside is None else slope + outside.H * rows * rows)
+
+
+def _from_split(split: Split[D], kept: Array) -> D:
+    U, sigma, V, C, outside = split
+    slope = _change_in_bases(U, DualNumber(sigma), V, kept, C, outside)
+    return C.from_parts(((V * (reciprocal(sigma) * kept)) @ U.H).standard, slope.standard)
+
+
+def _exact(split: Split[D]) -> D:
+    """The pseudoinverse, or NaN if there is none."""
+    X = _from_split(split, split.sigma > 0)
     return where(split.has_null_block, X * jnp.nan, X)
 
 
 def _change(A: D, X: D, dA: D) -> D:
     """The derivative among matrices of one rank, after Golub and Pereyra."""
     left, right = X @ dA, dA @ X
-    return X @ (X.H @ (dA - A @ left).H) + ((dA - right @ A).H @ X.H) @ X - left @ X
+    outside = dA - A @ left
+    dX = X @ (X.H @ outside.H) + ((dA - right @ A).H @ X.H) @ X - left @ X
+    return with_rank_jumps(A, X, dA, dX, outside - (outside @ X) @ A)
 
 
 def _inverse(A: D) -> D:
     units = Units.of(A)
-    return units.restored(_from_split(Split.of(units.removed(A))), -1)
+    return units.restored(_exact(Split.of(units.removed(A))), -1)
 
 
 def _exists(A: Dual) -> Array:
@@ -48,25 +75,66 @@ def _exists(A: Dual) -> Array:
     return units.finite & ~Split.of(units.removed(A)).has_null_block
 
 
-def _inverse_and_svd(A: D) -> tuple[D, SVDResult[D]]:
+class _Inverted(NamedTuple, Generic[D]):
+    """The pseudoinverse and the SVD. ``kept`` is 1 for the values that count towards the rank."""
+
+    inverse: D
+    factors: SVDResult[D]
+    kept: Array
+
+
+def _inverse_and_svd(A: D, rtol: Array | None) -> _Inverted[D]:
     units = Units.of(A)
     A = units.removed(A)
-    split = Split.of(A)
-    return units.restored(_from_split(split), -1), restored(units, finished(A, split))
+    split = Split.of(A, floor=None if rtol is None else jnp.minimum(rtol, rounding(A)))
+    factors = restored(units, finished(A, split))
+    kept = factors.S > 0 if rtol is None else split.sigma > rtol * split.sigma[0]
+    X = _exact(split) if rtol is None else _from_split(split, kept)
+    return _Inverted(units.restored(X, -1), factors, kept.astype(split.sigma.dtype))
 
 
-def _both_changes(A: D, both: tuple[D, SVDResult[D]], dA: D) -> tuple[D, SVDResult[D]]:
-    return _change(A, both[0], dA), svd_change(A, both[1], dA)
+def _all_changes(given: _Given[D], found: _Inverted[D], tangents: _Given[D]) -> _Inverted[D]:
+    (A, rtol), (X, factors, kept), (dA, _) = given, found, tangents
+    if rtol is None:
+        dX = _change(A, X, dA)
+    else:
+        U, s, V = factors.U, factors.S, factors.Vh.H
+        dX = _change_in_bases(U, s, V, kept > 0, *projected(U, dA @ V))
+    return _Inverted(dX, svd_change(A, factors, dA), jnp.zeros_like(kept))
 
 
-_pinv = with_derivative(each_matrix(_inverse), _change)
-_has_pinv = compiled(each_matrix(_exists))
-_pinv_and_svd = with_derivative(each_matrix(_inverse_and_svd), _both_changes)
+_pinv = compiled(on_any_mesh(with_derivative(each_matrix(_inverse), _change)))
+_has_pinv = compiled(on_any_mesh(each_matrix(_exists)))
+_each_inverse_and_svd = each_matrix(_inverse_and_svd)
+_inverted = with_derivative(lambda given: _each_inverse_and_svd(*given), _all_changes)
 
 
-def pinv(A: D) -> D:
-    """The Moore-Penrose inverse (..., n, m), or NaN where there is none: see `has_pinv`."""
+@compiled
+@on_any_mesh
+def _truncated(A: D, rtol: Array | None) -> tuple[D, Array, DualNumber]:
+    """The pseudoinverse, the rank and the singular values, for a cut-off that may be None."""
+    if rtol is not None:
+        batch = jnp.broadcast_shapes(A.shape[:-2], rtol.shape)
+        A = broadcast_to(A, (*batch, *A.shape[-2:]))
+        rtol = jnp.broadcast_to(jnp.where(rtol >= 0, rtol, rounding(A)), batch)
+        rtol = rtol.astype(A.real.dtype)
+    X, factors, kept = _inverted((A.H if _is_wide(A) else A, rtol))
+    return X.H if _is_wide(A) else X, jnp.sum(kept > 0, -1), factors.S
+
+
+def _cutoff(name: str, rtol: ArrayLike | None, A: Dual) -> Array | None:
+    if rtol is None:
+        return None
+    rtol = real_array(name, rtol)
+    check_broadcast(**{"A": A.shape[:-2], name: rtol.shape})
+    return rtol
+
+
+def pinv(A: D, rtol: ArrayLike | None = None) -> D:
+    """P"""
     A = as_matrix(A)
+    if rtol is not None:
+        return _truncated(A, _cutoff("rtol", rtol, A))[0]
     return _pinv(A.H).H if _is_wide(A) else _pinv(A)
 
 
@@ -83,38 +151,47 @@ def has_pinv(A: Operand) -> Array:
     return _has_pinv(A.H if _is_wide(A) else A)
 
 
-def _rank(s: DualNumber) -> Array:
-    return jnp.sum(s > 0, -1)
-
-
-def matrix_rank(A: Operand) -> Array:
-    """The number of singular values that are not zero, infinitesimal ones included.
-
-    This is the rank of Qi and Luo. It is that of the standard part exactly when `has_pinv` holds.
-    """
-    return _rank(svd(lax.stop_gradient(as_dual(A)), compute_uv=False))
+def matrix_rank(A: Operand, rtol: ArrayLike | None = None) -> Array:
+    """R"""
+    A = lax.stop_gradient(as_matrix(as_dual(A)))
+    return _rank(A, _cutoff("rtol", rtol, A))
 
 
 @compiled
-def _least_squares(A: D, b: D) -> tuple[D, DualNumber, DualNumber]:
-    X, factors = _pinv_and_svd(A.H if _is_wide(A) else A)
-    X = X.H if _is_wide(A) else X
+def _rank(A: Dual, rtol: Array | None) -> Array:
+    return _truncated(A, rtol)[1]
+
+
+@compiled
+def _least_squares(A: D, b: D, rcond: Array | None) -> tuple[D, DualNumber, Array, DualNumber]:
+    X, rank, s = _truncated(A, rcond)
+    return *_solved(A, X, b), rank, s
+
+
+@on_any_mesh
+def _solved(A: D, X: D, b: D) -> tuple[D, DualNumber]:
     x = X @ b
     x += X @ (b - A @ x)  # a product with an inverse alone leaves a residual of κ rounding errors
     residual = b - A @ x
-    return x, (residual.conj() * residual).real.sum(-2), factors.S
+    return x, (residual.conj() * residual).real.sum(-2)
 
 
 @overload
-def lstsq(A: D, b: D | Real) -> tuple[D, DualNumber, Array, DualNumber]: ...
+def lstsq(
+    A: D, b: D | Real, rcond: ArrayLike | None = None
+) -> tuple[D, DualNumber, Array, DualNumber]: ...
 @overload
-def lstsq(A: Operand, b: Operand) -> tuple[Dual, DualNumber, Array, DualNumber]: ...
-def lstsq(A: Operand, b: Operand) -> tuple[Dual, DualNumber, Array, DualNumber]:
+def lstsq(
+    A: Operand, b: Operand, rcond: ArrayLike | None = None
+) -> tuple[Dual, DualNumber, Array, DualNumber]: ...
+def lstsq(
+    A: Operand, b: Operand, rcond: ArrayLike | None = None
+) -> tuple[Dual, DualNumber, Array, DualNumber]:
     """The shortest x that minimises ‖A x - b‖, for b of shape (m,) or (..., m, k).
 
     Returns x = pinv(A) b, the squared norm of each column of the residual, the rank and the
     singular values. Where A has no pseudoinverse, x and the residuals are NaN.
     """
     A, b, vector = as_system(A, b, square=False)
-    x, residuals, s = _least_squares(A, b)
-    return x[..., 0] if vector else x, residuals, _rank(s), s
+    x, residuals, rank, s = _least_squares(A, b, _cutoff("rcond", rcond, A))
+    return x[..., 0] if vector else x, residuals, rank, s

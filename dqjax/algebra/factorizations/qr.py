@@ -1,5 +1,7 @@
 """The QR factorisation."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Generic, Literal, NamedTuple, overload
 
@@ -7,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.algebra.arrays import concatenate, eye, where
+from dqjax.algebra.arrays import concatenate, diagonal, eye, where
 from dqjax.algebra.blocks import each_matrix, replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, Dual, DualNumber, convert
 from dqjax.algebra.factorizations.householder import reflection
+from dqjax.algebra.factorizations.kinks import Moved, with_free_columns, with_nan
 from dqjax.algebra.factorizations.ranks import projected
-from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding
+from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding, unresolved
 from dqjax.algebra.factorizations.triangles import (
     divide_upper,
     interleaved,
@@ -23,9 +26,11 @@ from dqjax.algebra.factorizations.triangles import (
     phases,
     upper,
 )
+from dqjax.algebra.lapack import one_by_one
 from dqjax.algebra.matrices import as_matrix
+from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.norms import normalize, part_norms
-from dqjax.algebra.promotion import compiled
+from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import result_tuple
 from dqjax.algebra.rings import Ring
 from dqjax.algebra.similarity import default_rtol
@@ -62,7 +67,8 @@ def _is_infinitesimal(A: Dual, x: Dual, growth: Array) -> Array:
 
 def _library_qr(ring: Ring, a: Array, complete: bool) -> tuple[Array, Array, Array]:
     """Q and R of a plain matrix with R's diagonal not negative, and how far they are from it."""
-    q, r = jnp.linalg.qr(interleaved(ring, a), "complete" if complete else "reduced")
+    mode = "complete" if complete else "reduced"
+    q, r = one_by_one(partial(jnp.linalg.qr, mode=mode))(interleaved(ring, a))
     error = jnp.zeros((), a.real.dtype)
     if ring.tail:
         q, turns, error = paired(q)
@@ -84,7 +90,10 @@ def _change(A: D, factors: QRResult[D], dA: D) -> QRResult[D]:
     changes = [moved[..., :pivots]]
     if outside is not None:
         changes.append(outside)
-    quotient = divide_upper(concatenate(changes, -2), R[..., :pivots, :pivots])
+    leading = R[..., :pivots, :pivots]
+    # A zero pivot must not spoil the columns before it.
+    leading = where((offsets(leading.shape) == 0) & R.ring.is_zero(leading.standard), 1, leading)
+    quotient = divide_upper(concatenate(changes, -2), leading)
     C = quotient[..., :width, :]
     C = C.map_parts(lambda part: _padded(part, C.ndim - 1, width - pivots))
     offset = offsets(C.shape)
@@ -94,6 +103,21 @@ def _change(A: D, factors: QRResult[D], dA: D) -> QRResult[D]:
     dQ = dQ if outside is None else dQ + quotient[..., width:, :]
     free = (offsets(dR.shape) == 0) & (jnp.arange(n) == m - 1)
     return QRResult(dQ, where(free, dR, upper(dR)))
+
+
+def _derivative(A: D, factors: QRResult[D], dA: D) -> QRResult[D]:
+    """`_change`, with NaN from the first column of A_s that depends on those before it."""
+    (Q, R), (dQ, dR), moved = factors, _change(A, factors, dA), Moved.of(dA)
+    k = min(A.shape[-2:])
+    pivots = R.ring.magnitude(diagonal(R).standard)
+    dependent = pivots <= unresolved(A) * part_norms(A[..., :k], -2)[0]
+    first = jnp.where(dependent, jnp.arange(k), Q.shape[-1]).min(-1, keepdims=True)
+    jumps = jnp.arange(Q.shape[-1]) >= first
+    dQ = with_free_columns(Q, dQ, k, moved)
+    return QRResult(
+        with_nan(dQ, jumps[..., None, :], moved.either, moved.either),
+        with_nan(dR, jumps[..., None] & (offsets(R.shape) >= 0), moved.either, moved.either),
+    )
 
 
 def _padded(x: Array, axis: int, count: int) -> Array:
@@ -159,11 +183,11 @@ def _factors(complete: bool, A: D) -> QRResult[D]:
 
 
 _REDUCED, _COMPLETE = (
-    with_derivative(each_matrix(partial(_factors, complete)), _change) for complete in (False, True)
+    with_derivative(each_matrix(partial(_factors, complete)), _derivative)
+    for complete in (False, True)
 )
 
 
-@compiled
 def _with_last_phase(factors: QRResult[D]) -> QRResult[D]:
     """The factors with the last pivot turned to its magnitude."""
     Q, R = factors
@@ -172,6 +196,14 @@ def _with_last_phase(factors: QRResult[D]) -> QRResult[D]:
     turn = where(pivot == 0, 1, normalize(pivot))[..., None]
     row = (turn.conj() * R[..., k, :]).at[..., k].set(abs(pivot))
     return QRResult(Q.at[..., k].multiply(turn), R.at[..., k, :].set(row))
+
+
+@partial(jax.jit, static_argnums=1)
+@lenient
+def _qr(A: D, complete: bool) -> QRResult[D]:
+    if A.shape[-2] > A.shape[-1]:
+        return on_any_mesh(_COMPLETE if complete else _REDUCED)(A)
+    return on_any_mesh(lambda A: _with_last_phase(_REDUCED(A)))(A)
 
 
 @overload
@@ -190,8 +222,5 @@ def qr(A: D, mode: str = "reduced") -> QRResult[D] | D:
     """
     if mode not in ("reduced", "complete", "r"):
         raise ValueError(f"mode must be 'reduced', 'complete' or 'r', got {mode!r}")
-    A = as_matrix(A)
-    m, n = A.shape[-2:]
-    factors = (_COMPLETE if mode == "complete" and m > n else _REDUCED)(A)
-    factors = factors if m > n else _with_last_phase(factors)
+    factors = _qr(as_matrix(A), mode == "complete")
     return factors.R if mode == "r" else factors

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
@@ -14,14 +15,14 @@ from dqjax.algebra.dual import D, Dual
 from dqjax.algebra.factorizations.householder import bidiagonal_svd
 from dqjax.algebra.factorizations.scales import rounding
 from dqjax.algebra.factorizations.triangles import interleaved, paired, phases
+from dqjax.algebra.lapack import one_by_one
 from dqjax.algebra.similarity import default_rtol
 
 # Input carries errors of its own, as when relative poses come from far larger coordinates. So a
 # null block below this power of the machine precision always counts as zero: 2e-12 in float64.
 _INPUT_NOISE_POWER = 0.75
-_REFLECTIONS_UP_TO = (
-    24  # columns; with more, LAPACK on the adjoint is faster for all its double work
-)
+# With more columns, LAPACK on the adjoint is faster for all its double work.
+_REFLECTIONS_UP_TO = 24
 
 
 def squares(x: Dual) -> Array:
@@ -44,11 +45,15 @@ def projected(U: D, Y: D) -> tuple[D, D | None]:
     return C, rest - U @ (U.H @ rest)
 
 
+def _library_svd(a: Array, full: bool) -> tuple[Array, Array, Array]:
+    return one_by_one(partial(jnp.linalg.svd, full_matrices=full))(a)
+
+
 def sure_svd(A: Dual, full: bool) -> tuple[Array, Array, Array]:
     """U, σ and V with A_s V = U σ, for one matrix with m >= n and entries near 1."""
     if A.ring.tail:
         return bidiagonal_svd(A.standard, full)
-    u, sigma, vh = jnp.linalg.svd(A.standard, full)
+    u, sigma, vh = _library_svd(A.standard, full)
     return u, sigma, vh.conj().T
 
 
@@ -56,7 +61,7 @@ def _standard_svd(A: Dual, full: bool) -> tuple[Array, Array, Array]:
     """`sure_svd`, or faster from the adjoint if its singular vectors come in clean pairs."""
     if full or not A.ring.tail or A.shape[1] <= _REFLECTIONS_UP_TO:
         return sure_svd(A, full)
-    u, sigma, vh = jnp.linalg.svd(interleaved(A.ring, A.standard), full_matrices=False)
+    u, sigma, vh = _library_svd(interleaved(A.ring, A.standard), False)
     U, V = paired(u), paired(vh.conj().T)
     unsound = ~(jnp.maximum(U.error, V.error) <= rounding(A))
     factors = U.matrix, (sigma[0::2] + sigma[1::2]) / 2, V.matrix
@@ -83,9 +88,10 @@ class Split(NamedTuple, Generic[D]):
     outside: D | None
 
     @classmethod
-    def of(cls, A: D, full: bool = False) -> Split[D]:
+    def of(cls, A: D, full: bool = False, floor: Array | None = None) -> Split[D]:
+        """Singular values up to ``floor`` times the largest become 0. None means rounding."""
         u, sigma, v = _standard_svd(A, full)
-        sigma = jnp.where(sigma > rounding(A) * sigma[0], sigma, 0)
+        sigma = jnp.where(sigma > (rounding(A) if floor is None else floor) * sigma[0], sigma, 0)
         return cls.in_bases(A, type(A)(u), sigma, type(A)(v))
 
     @classmethod

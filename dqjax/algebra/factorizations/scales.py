@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dqjax.algebra.derivatives import resolution
 from dqjax.algebra.dual import D, Dual
 
 # Taking a small gap or pivot g for zero costs the standard part an error g, and dividing by it
@@ -19,6 +20,11 @@ NEGLECT_ADVANTAGE = 64
 def rounding(A: Dual) -> float:
     """The relative error of forming and factoring a matrix: several times what is measured."""
     return 4 * (2 + math.sqrt(max(A.shape[-2:]))) * float(jnp.finfo(A.dtype).eps)
+
+
+def unresolved(A: Dual) -> float:
+    """The relative gap or pivot up to which a factor of this matrix has no derivative."""
+    return max(rounding(A), resolution(A.dtype))
 
 
 def power_of_two(size: Array) -> Array:

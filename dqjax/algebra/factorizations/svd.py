@@ -5,6 +5,8 @@ U_s* A_d V_s = Ω_U σ - σ Ω_V + s_d. Between distinct σ that gives the Ω. W
 vanishes it does not, and U_s and V_s must be the bases that make that block diagonal.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Generic, Literal, NamedTuple, overload
@@ -16,6 +18,7 @@ from dqjax.algebra.arrays import concatenate, diagonal, eye, where
 from dqjax.algebra.blocks import each_matrix, replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, DualNumber
+from dqjax.algebra.factorizations.kinks import with_svd_kinks
 from dqjax.algebra.factorizations.ranks import (
     Split,
     leading_entries,
@@ -25,7 +28,9 @@ from dqjax.algebra.factorizations.ranks import (
     sure_svd,
 )
 from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding
-from dqjax.algebra.matrices import as_matrix
+from dqjax.algebra.matrices import as_matrix, hermitian_part
+from dqjax.algebra.meshes import on_any_mesh
+from dqjax.algebra.promotion import compiled
 from dqjax.algebra.records import result_tuple
 from dqjax.algebra.similarity import default_rtol
 
@@ -41,16 +46,15 @@ class SVDResult(NamedTuple, Generic[D]):
     Vh: D
 
 
-def _hermitian_part(split: Split[D]) -> D:
-    C = split.inside[: len(split.sigma)]
-    return (C + C.H) * 0.5
+def _coupling(split: Split[D]) -> D:
+    return hermitian_part(split.inside[: len(split.sigma)])
 
 
 def _groups(split: Split[D]) -> Array:
     """A number for each singular value that it shares with its ties: 0 for zeros, then upwards."""
     sigma, k = split.sigma, jnp.arange(len(split.sigma))
     gap = sigma[:, None] - sigma
-    coupling = jnp.sqrt(squares(_hermitian_part(split))) * reciprocal(split.dual_size)
+    coupling = jnp.sqrt(squares(_coupling(split))) * reciprocal(split.dual_size)
     cost = jnp.finfo(sigma.dtype).eps * sigma[0] * sigma[:, None] * coupling
     tied = (gap <= rounding(split.U) * sigma[0]) | (NEGLECT_ADVANTAGE * gap * gap <= cost)
     reach = lax.cummax(jnp.max(jnp.where(tied & (sigma > 0), k, 0), 1))
@@ -64,7 +68,7 @@ def _diagonalized(A: D, split: Split[D], group: Array, block_size: Array) -> Spl
     Hermitian block is then positive definite, so its singular vectors are its eigenvectors.
     """
     kind, n, same = type(A), len(group), group[:, None] == group
-    blocks = where(same & (group > 0), _hermitian_part(split), 0) * reciprocal(block_size)
+    blocks = where(same & (group > 0), _coupling(split), 0) * reciprocal(block_size)
     shifts = eye(n, dtype=A.dtype, kind=kind) * (_SPACING * group)
     null = split.null_block() * jnp.where(split.has_null_block, reciprocal(split.null_size), 0)
     combined = split.U[:, :n] @ (blocks + shifts) + null
@@ -103,7 +107,7 @@ def finished(A: D, split: Split[D]) -> SVDResult[D]:
     n, group = len(split.sigma), _groups(split)
     same = group[:, None] == group
     count = same.sum(1)
-    column_squares = jnp.sum(jnp.where(same, squares(_hermitian_part(split)), 0), 0)
+    column_squares = jnp.sum(jnp.where(same, squares(_coupling(split)), 0), 0)
     block_size = jnp.sqrt(jnp.sum(same * column_squares, 1))
     # The ties of a balanced graph have blocks of mere rounding error, which need no work.
     quiet = jnp.where(group > 0, block_size <= rounding(A) * split.dual_size, ~split.has_null_block)
@@ -151,12 +155,13 @@ def svd_change(A: D, factors: SVDResult[D], dA: D) -> SVDResult[D]:
         return x * regular + type(x)(x.dual) * reciprocal(jnp.where(apart, divisor.dual, 0))
 
     U, s, V = factors.U, factors.S, factors.Vh.H
-    return _change(U, s, V, *projected(U, dA @ V), over)
+    change = _change(U, s, V, *projected(U, dA @ V), over)
+    return SVDResult(*with_svd_kinks(A, factors, dA, change, floor[..., None]))
 
 
 @cache
 def _decomposer(full: bool) -> Callable[[D], SVDResult[D]]:
-    return with_derivative(each_matrix(partial(_factors, full)), svd_change)
+    return compiled(on_any_mesh(with_derivative(each_matrix(partial(_factors, full)), svd_change)))
 
 
 @overload

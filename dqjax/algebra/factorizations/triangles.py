@@ -1,13 +1,16 @@
 """Triangular matrices, and the form of the complex adjoint that keeps them triangular."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import D
+from dqjax.algebra.lapack import solve_lower
 from dqjax.algebra.quaternion import from_pair, to_pair
 from dqjax.algebra.rings import Ring
 
@@ -55,11 +58,9 @@ def paired(q: Array) -> Paired:
 def _over_upper(ring: Ring, b: Array, r: Array) -> Array:
     """b r⁻¹, for an upper triangular r with a real diagonal."""
     if not ring.tail:
-        return lax.linalg.triangular_solve(r, b)
+        return solve_lower(r.mT, b.mT).mT
     # Transposed, each array already has the order in memory that LAPACK wants.
-    x = lax.linalg.triangular_solve(
-        interleaved(ring, r).mT, _as_rows(b).mT, left_side=True, lower=True
-    ).mT
+    x = solve_lower(interleaved(ring, r).mT, _as_rows(b).mT).mT
     return from_pair(x[..., 0::2], x[..., 1::2])
 
 

@@ -1,7 +1,7 @@
 """Gaussian elimination on many small matrices at once, with the batch on the last axis.
 
 LAPACK spends more on each call than on the arithmetic of a small matrix. Here an array has the
-axes (component, row, column, member), so that the members fill the lanes of a vector instruction.
+axes (component, row, column, batch), so that one vector instruction serves several matrices.
 """
 
 from __future__ import annotations
@@ -89,8 +89,8 @@ def _substitute(triangle: Array, b: Array, order: Array) -> Array:
     return lax.scan(step, _Pending.of(b), order)[0].x
 
 
-def lane_solver(ring: Ring, a: Array) -> Callable[[Array], Array]:
-    """The map from b (members, n, k) to a⁻¹ b, by LU with partial pivoting."""
+def elimination_solver(ring: Ring, a: Array) -> Callable[[Array], Array]:
+    """The map from b (batch, n, k) to a⁻¹ b, by LU with partial pivoting."""
     matrix, k = ring.components(a).swapaxes(0, -1), jnp.arange(a.shape[1])
     start = _Elimination(_Pending.of(matrix), jnp.ones_like(matrix[0, :, :1], bool))
     end, steps = lax.scan(_eliminate, start, k)

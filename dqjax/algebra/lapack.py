@@ -1,0 +1,146 @@
+"""Calls to LAPACK that cannot wait for each other.
+
+Given a batch on a CPU, JAX blocks a thread of XLA's pool until other threads have done the work.
+Two such calls side by side on two cores wait for ever. So a CPU gets one matrix at a time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
+
+from dqjax.algebra.blocks import mapped_axes, over_leading_axes
+from dqjax.algebra.meshes import mesh_of, varying_like
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.quaternion import HIGHEST
+
+R = TypeVar("R")
+
+
+def one_by_one(function: Callable[..., R]) -> Callable[..., R]:
+    """A call to LAPACK for one matrix, which under `jax.vmap` on a CPU takes the batch in turn.
+
+    The function must not close over traced values. The result has no reverse derivative.
+    """
+    single = custom_vmap(lenient(lambda *args: function(*args)))  # with no keywords
+
+    @single.def_vmap
+    @lenient
+    def mapped(size: int, batched: list[Any], *args: Any) -> tuple[R, Any]:
+        result = lax.platform_dependent(
+            *args,
+            cpu=partial(_in_turn, single, size, jax.tree.leaves(batched)),
+            default=jax.vmap(function, mapped_axes(batched)),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return single
+
+
+def _in_turn(function: Callable[..., R], size: int, batched: list[bool], *args: Any) -> R:
+    """A loop over the leaves that are batched. On a mesh each device loops over its own share."""
+    leaves, tree = jax.tree.flatten(args)
+    own = {i: x for i, x in enumerate(leaves) if batched[i]}
+    shared = {i: x for i, x in enumerate(leaves) if not batched[i]}
+
+    def loop(own: dict[int, Array], shared: dict[int, Array]) -> R:
+        def call(element: dict[int, Array]) -> R:
+            return function(*jax.tree.unflatten(tree, jax.tree.leaves(element | shared)))
+
+        return lax.map(call, own)
+
+    mesh = mesh_of(own)
+    if mesh is None:
+        return loop(own, shared)
+    split = PartitionSpec(mesh.axis_names)
+    own = {
+        i: jnp.pad(x, [(0, -size % mesh.size)] + [(0, 0)] * (x.ndim - 1)) for i, x in own.items()
+    }
+    run = jax.shard_map(
+        loop, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
+    )
+    return jax.tree.map(lambda x: x[:size], run(own, shared))
+
+
+def _substitution(*passes: dict[str, bool]) -> Callable[[Array, Array], Array]:
+    """Triangular solves with one array, one after another, for any leading axes."""
+
+    @one_by_one
+    def solve(a: Array, b: Array) -> Array:
+        for options in passes:
+            b = lax.linalg.triangular_solve(a, b, left_side=True, **options)
+        return b
+
+    single = custom_vmap(solve)
+
+    @single.def_vmap
+    def mapped(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
+        if batched[0]:
+            return jax.vmap(solve, mapped_axes(batched))(a, b), True
+        n, k = b.shape[1:]  # the right sides of one matrix are more columns
+        x = single(a, b.swapaxes(0, 1).reshape(n, size * k))
+        return x.reshape(n, size, k).swapaxes(0, 1), True
+
+    def broadcasting(a: Array, b: Array) -> Array:
+        if a.shape[:-2] == b.shape[:-2]:
+            return over_leading_axes(single, a.shape[:-2], a, b)
+        return jnp.vectorize(single, signature="(n,n),(n,k)->(n,k)")(a, b)
+
+    return lenient(broadcasting)
+
+
+_LOWER, _UNIT, _TRANSPOSED = {"lower": True}, {"unit_diagonal": True}, {"transpose_a": True}
+_by_lower, _by_lower_transposed = _substitution(_LOWER), _substitution(_LOWER | _TRANSPOSED)
+_by_lu = _substitution(_LOWER | _UNIT, {})
+_by_lu_transposed = _substitution(_TRANSPOSED, _LOWER | _UNIT | _TRANSPOSED)
+_lu = one_by_one(lambda a: lax.linalg.lu(a)[:2])
+
+
+def _linear_solve(
+    a: Array, b: Array, solve: Callable[[Array], Array], transposed: Callable[[Array], Array]
+) -> Array:
+    """``solve(b)``, with the derivatives of a⁻¹ b."""
+    batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    return lax.custom_linear_solve(
+        lenient(lambda x: jnp.matmul(a, x, precision=HIGHEST)),
+        varying_like(jnp.broadcast_to(b, (*batch, *b.shape[-2:])), a),
+        lambda _, b: solve(b),
+        lambda _, b: transposed(b),
+    )
+
+
+def solve_lower(a: Array, b: Array) -> Array:
+    """a⁻¹ b, for real or complex (..., n, n) and (..., n, k), where a is lower triangular."""
+    return _linear_solve(a, b, partial(_by_lower, a), partial(_by_lower_transposed, a))
+
+
+class LU:
+    """The LU factorisation of real or complex matrices (..., n, n), with partial pivoting."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.triangles, self.swaps = over_leading_axes(
+            _lu, matrix.shape[:-2], lax.stop_gradient(matrix)
+        )
+
+    def solve(self, b: Array) -> Array:
+        """matrix⁻¹ b for b (..., n, k), which has derivatives in both."""
+        order = lax.linalg.lu_pivots_to_permutation(self.swaps, self.matrix.shape[-1])
+
+        def rows(x: Array, index: Array) -> Array:
+            index = jnp.expand_dims(index, (*range(x.ndim - index.ndim - 1), -1))
+            return jnp.take_along_axis(x, index, -2, mode="promise_in_bounds")
+
+        return _linear_solve(
+            self.matrix,
+            b,
+            lambda b: _by_lu(self.triangles, rows(b, order)),
+            lambda b: rows(_by_lu_transposed(self.triangles, b), jnp.argsort(order)),
+        )
