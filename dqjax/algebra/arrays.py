@@ -50,13 +50,39 @@ def _embedded(array: Array, kind: type[K]) -> K:
 
 
 def zeros(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[K] = DEFAULT_KIND) -> K:
-    """Zeros of the given dual type."""
+    """An array of dual zeros.
+
+    Args:
+        shape: The shape in entries, without a quaternion's axis of 4.
+        dtype: The precision, such as ``float32``. The default is JAX's.
+        kind: `DualNumber`, `DualComplex` or, by default, `DualQuaternion`.
+
+    Returns:
+        An array of that shape and type, with every entry 0 + 0ε.
+
+    >>> import dqjax as dq
+    >>> dq.zeros(2, kind=dq.DualNumber)
+    DualNumber([0 + 0ε, 0 + 0ε])
+    """
     check_kind(kind, dtype)
     return _embedded(jnp.zeros(shape, dtype), kind)
 
 
 def ones(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[K] = DEFAULT_KIND) -> K:
-    """Ones of the given dual type."""
+    """An array of dual ones.
+
+    Args:
+        shape: The shape in entries, without a quaternion's axis of 4.
+        dtype: The precision, such as ``float32``. The default is JAX's.
+        kind: `DualNumber`, `DualComplex` or, by default, `DualQuaternion`.
+
+    Returns:
+        An array of that shape and type, with every entry 1 + 0ε.
+
+    >>> import dqjax as dq
+    >>> dq.ones(2, kind=dq.DualNumber)
+    DualNumber([1 + 0ε, 1 + 0ε])
+    """
     check_kind(kind, dtype)
     return _embedded(jnp.ones(shape, dtype), kind)
 
@@ -69,13 +95,42 @@ def eye(
     *,
     kind: type[K] = DEFAULT_KIND,
 ) -> K:
-    """An n × m matrix with ones on diagonal k."""
+    """A matrix with ones on one diagonal and zeros elsewhere.
+
+    Args:
+        n: The number of rows.
+        m: The number of columns, by default n.
+        k: The diagonal: 0 is the main one, and positive ones lie above it.
+        dtype: The precision, such as ``float32``. The default is JAX's.
+        kind: `DualNumber`, `DualComplex` or, by default, `DualQuaternion`.
+
+    Returns:
+        A matrix (n, m) whose dual part is zero.
+
+    >>> import dqjax as dq
+    >>> dq.eye(2, kind=dq.DualNumber)
+    DualNumber([[1 + 0ε, 0 + 0ε],
+                [0 + 0ε, 1 + 0ε]])
+    """
     check_kind(kind, dtype)
     return _embedded(jnp.eye(n, m, k, dtype), kind)
 
 
 def zeros_like(x: D, dtype: DTypeLike | None = None, shape: Shape | None = None) -> D:
-    """Zeros of the type of ``x``, by default with its precision and shape."""
+    """Dual zeros of the same type as another array.
+
+    Args:
+        x: A dual array of any shape.
+        dtype: The precision, by default that of ``x``.
+        shape: The shape in entries, by default that of ``x``.
+
+    Returns:
+        An array with every entry 0 + 0ε.
+
+    >>> import dqjax as dq
+    >>> dq.zeros_like(dq.DualNumber([1, 2], [3, 4]))
+    DualNumber([0 + 0ε, 0 + 0ε])
+    """
     x = as_dual(x)
     return zeros(
         x.shape if shape is None else shape, x.dtype if dtype is None else dtype, kind=type(x)
@@ -83,17 +138,54 @@ def zeros_like(x: D, dtype: DTypeLike | None = None, shape: Shape | None = None)
 
 
 def ones_like(x: D, dtype: DTypeLike | None = None, shape: Shape | None = None) -> D:
-    """Ones of the type of ``x``, by default with its precision and shape."""
+    """Dual ones of the same type as another array.
+
+    Args:
+        x: A dual array of any shape.
+        dtype: The precision, by default that of ``x``.
+        shape: The shape in entries, by default that of ``x``.
+
+    Returns:
+        An array with every entry 1 + 0ε.
+
+    >>> import dqjax as dq
+    >>> dq.ones_like(dq.DualNumber([1, 2], [3, 4]))
+    DualNumber([1 + 0ε, 1 + 0ε])
+    """
     return zeros_like(x, dtype, shape).identity()
 
 
 def reshape(x: D, shape: Shape) -> D:
-    """The same entries in a new shape."""
+    """The same entries in a new shape.
+
+    Args:
+        x: A dual array of any shape.
+        shape: The shape in entries, without a quaternion's axis of 4. One size may be -1.
+
+    Returns:
+        An array of that shape and of the type of ``x``.
+
+    >>> import dqjax as dq
+    >>> dq.reshape(dq.DualNumber([1, 2], [3, 4]), (-1, 1)).shape
+    (2, 1)
+    """
     return as_dual(x).reshape(shape)
 
 
 def broadcast_to(x: D, shape: Shape) -> D:
-    """``x`` repeated to fill ``shape``."""
+    """An array repeated to fill a larger shape.
+
+    Args:
+        x: A dual array whose shape broadcasts to ``shape``.
+        shape: The shape in entries, without a quaternion's axis of 4.
+
+    Returns:
+        An array of that shape and of the type of ``x``.
+
+    >>> import dqjax as dq
+    >>> dq.broadcast_to(dq.DualNumber(1, 3), 2)
+    DualNumber([1 + 3ε, 1 + 3ε])
+    """
     x, sizes = as_dual(x), as_sizes(shape)
     return x.map_parts(lambda part: jnp.broadcast_to(part, (*sizes, *x.ring.tail)))
 
@@ -110,7 +202,19 @@ def stack(values: Sequence[D] | D, axis: int = 0) -> D: ...
 def stack(values: Sequence[Operand], axis: int = 0) -> Dual: ...
 @lenient
 def stack(values: Sequence[Operand] | Dual, axis: int = 0) -> Dual:
-    """Join along a new axis, in the widest of the types."""
+    """Join arrays along a new axis.
+
+    Args:
+        values: Dual or plain arrays of one shape.
+        axis: The position of the new axis in the result.
+
+    Returns:
+        An array with one more axis, in the widest of the types.
+
+    >>> import dqjax as dq
+    >>> dq.stack([dq.DualNumber(1, 3), 2])
+    DualNumber([1 + 3ε, 2 + 0ε])
+    """
     duals = _joined("stack", values)
     (position,) = normalize_axes(axis, duals[0].ndim + 1)
     return jax.tree.map(lambda *parts: jnp.stack(parts, position), *duals)
@@ -122,7 +226,19 @@ def concatenate(values: Sequence[D] | D, axis: int = 0) -> D: ...
 def concatenate(values: Sequence[Operand], axis: int = 0) -> Dual: ...
 @lenient
 def concatenate(values: Sequence[Operand] | Dual, axis: int = 0) -> Dual:
-    """Join along an existing axis, in the widest of the types."""
+    """Join arrays along an existing axis.
+
+    Args:
+        values: Dual or plain arrays whose shapes differ only along ``axis``.
+        axis: The axis to join along.
+
+    Returns:
+        The joined array, in the widest of the types.
+
+    >>> import dqjax as dq
+    >>> dq.concatenate([dq.DualNumber([1], [3]), dq.DualNumber([2], [4])])
+    DualNumber([1 + 3ε, 2 + 4ε])
+    """
     duals = _joined("concatenate", values)
     (position,) = normalize_axes(axis, duals[0].ndim)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, position), *duals)
@@ -136,14 +252,39 @@ def where(condition: ArrayLike, x: Real, y: D) -> D: ...
 def where(condition: ArrayLike, x: Operand, y: Operand) -> Dual: ...
 @lenient
 def where(condition: ArrayLike, x: Operand, y: Operand) -> Dual:
-    """Entries of ``x`` where the condition holds, and of ``y`` elsewhere."""
+    """Entries of ``x`` where a condition holds, and of ``y`` elsewhere.
+
+    Args:
+        condition: A plain boolean array, with one flag for each entry.
+        x, y: Dual or plain arrays. All three shapes broadcast.
+
+    Returns:
+        An array of the broadcast shape, in the wider of the two types.
+
+    >>> import dqjax as dq
+    >>> x = dq.DualNumber([1, 2], [3, 4])
+    >>> dq.where(x.standard > 1, x, 0)
+    DualNumber([0 + 0ε, 2 + 4ε])
+    """
     x, y = promote(x, y)
     mask = x.ring.spread(jnp.asarray(condition))
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), x, y)
 
 
 def diagonal(x: D, offset: int = 0) -> D:
-    """A diagonal of each matrix in the last two axes."""
+    """A diagonal of each matrix in the last two axes.
+
+    Args:
+        x: Dual matrices (..., m, n).
+        offset: The diagonal: 0 is the main one, and positive ones lie above it.
+
+    Returns:
+        The entries (..., k) of that diagonal.
+
+    >>> import dqjax as dq
+    >>> dq.diagonal(dq.DualNumber([[1, 2], [3, 4]], 5))
+    DualNumber([1 + 5ε, 4 + 5ε])
+    """
     x = as_dual(x)
     if x.ndim < 2:
         raise ValueError(f"diagonal needs shape (..., m, n), got {x.shape}")
@@ -154,7 +295,19 @@ def diagonal(x: D, offset: int = 0) -> D:
 
 
 def diag(x: D, k: int = 0) -> D:
-    """Diagonal k of a matrix, or the matrix with a vector on diagonal k."""
+    """A diagonal of a matrix, or the matrix with a vector on a diagonal.
+
+    Args:
+        x: A dual matrix (m, n) or vector (n,).
+        k: The diagonal: 0 is the main one, and positive ones lie above it.
+
+    Returns:
+        For a matrix, its diagonal k. For a vector, a square matrix of order n + |k|.
+
+    >>> import dqjax as dq
+    >>> dq.diag(dq.DualNumber([[1, 2], [3, 4]], 5))
+    DualNumber([1 + 5ε, 4 + 5ε])
+    """
     x = as_dual(x)
     if x.ndim == 2:
         return diagonal(x, k)
@@ -166,12 +319,35 @@ def diag(x: D, k: int = 0) -> D:
 
 
 def trace(x: D, offset: int = 0) -> D:
-    """The sum of a diagonal of each matrix in the last two axes."""
+    """The sum of a diagonal of each matrix in the last two axes.
+
+    Args:
+        x: Dual matrices (..., m, n).
+        offset: The diagonal: 0 is the main one, and positive ones lie above it.
+
+    Returns:
+        The sums (...), in the type of ``x``.
+
+    >>> import dqjax as dq
+    >>> dq.trace(dq.DualNumber([[1, 2], [3, 4]], 5))
+    DualNumber(5 + 10ε)
+    """
     return diagonal(x, offset).sum(-1)
 
 
 def isfinite(x: Operand) -> Array:
-    """Whether each entry is finite in both parts."""
+    """Whether each entry is finite in both parts.
+
+    Args:
+        x: A dual array of any shape.
+
+    Returns:
+        A boolean array of the shape of ``x``.
+
+    >>> import dqjax as dq
+    >>> dq.isfinite(dq.DualNumber([1, 2], [3, float("inf")])).tolist()
+    [True, False]
+    """
     x = as_dual(x)
     components = x.ring.components
     return jnp.all(jnp.isfinite(components(x.standard)) & jnp.isfinite(components(x.dual)), -1)
@@ -183,6 +359,19 @@ def isclose(
     """Whether |a - b| <= atol + rtol |b| in each part, entry by entry.
 
     A quaternion is measured as a whole, as a complex number is. The poses x and -x are not close.
+
+    Args:
+        a, b: Dual or plain arrays whose shapes broadcast.
+        rtol: The tolerance relative to the same part of ``b``.
+        atol: The absolute tolerance.
+        equal_nan: Whether NaN is close to NaN.
+
+    Returns:
+        A boolean array of the broadcast shape.
+
+    >>> import dqjax as dq
+    >>> dq.isclose(dq.DualNumber([1, 1], [1e-9, 1e-3]), 1).tolist()
+    [True, False]
     """
     a, b = promote(a, b)
     return _isclose(a, b, rtol, atol, equal_nan)
@@ -205,5 +394,19 @@ def _isclose(a: Dual, b: Dual, rtol: float, atol: float, equal_nan: bool) -> Arr
 def allclose(
     a: Operand, b: Operand, rtol: float = 1e-5, atol: float = 1e-8, equal_nan: bool = False
 ) -> Array:
-    """Whether `isclose` holds for every entry."""
+    """Whether `isclose` holds for every entry.
+
+    Args:
+        a, b: Dual or plain arrays whose shapes broadcast.
+        rtol: The tolerance relative to the same part of ``b``.
+        atol: The absolute tolerance.
+        equal_nan: Whether NaN is close to NaN.
+
+    Returns:
+        One boolean, as an array of shape ().
+
+    >>> import dqjax as dq
+    >>> bool(dq.allclose(dq.DualNumber([1, 1], [1e-9, 1e-3]), 1))
+    False
+    """
     return jnp.all(isclose(a, b, rtol, atol, equal_nan))

@@ -185,6 +185,7 @@ class Dual(DualArray):
         return self.conj().mT if self.ndim > 1 else self.conj()
 
     def sum(self, axis: Axis = None, keepdims: bool = False) -> Self:
+        """The sum along one axis or several, by default all; ``keepdims`` leaves them size 1."""
         axes = normalize_axes(axis, self.ndim)
         return self.map_parts(lambda part: part.sum(axes, keepdims=keepdims))
 
@@ -245,11 +246,18 @@ class Dual(DualArray):
 
 @exportable
 class DualNumber(Dual):
-    """Dual numbers, from two real arrays; ``dual=None`` means zero.
+    """An array of dual numbers s + dε, where ε² = 0.
 
-    They are ordered by the standard part, then by the dual part.
+    It is an immutable pytree with the two leaves ``.standard`` and ``.dual``. Indexing, arithmetic
+    and ``@`` work as in `jax.numpy`, also with other dual types and plain arrays. Dual numbers are
+    ordered by the standard part, then by the dual part.
 
-    >>> DualNumber(2.0, 1.0) * DualNumber(3.0, -1.0)
+    Args:
+        standard: A real array of any shape.
+        dual: An array that broadcasts against ``standard``. None means zero.
+
+    >>> import dqjax as dq
+    >>> dq.DualNumber(2, 1) * dq.DualNumber(3, -1)
     DualNumber(6 + 1ε)
     """
 
@@ -259,9 +267,17 @@ class DualNumber(Dual):
 
 @exportable
 class DualComplex(Dual):
-    """Dual complex numbers, from two complex arrays; ``dual=None`` means zero.
+    """An array of dual complex numbers s + dε, where ε² = 0.
 
-    >>> DualComplex(1j, 2) * 1j
+    It is an immutable pytree with the two leaves ``.standard`` and ``.dual``. Indexing, arithmetic
+    and ``@`` work as in `jax.numpy`, also with other dual types and plain arrays.
+
+    Args:
+        standard: A complex or real array of any shape.
+        dual: An array that broadcasts against ``standard``. None means zero.
+
+    >>> import dqjax as dq
+    >>> dq.DualComplex(1j, 2) * 1j
     DualComplex(-1 + 0i + (0 + 2i)ε)
     """
 
@@ -271,11 +287,18 @@ class DualComplex(Dual):
 
 @exportable
 class DualQuaternion(Dual):
-    """Dual quaternions, from two real arrays (..., 4) in the order w x y z.
+    """An array of dual quaternions s + dε, where ε² = 0.
 
-    ``dual=None`` means zero, ``a / b`` is a b⁻¹, and a complex number embeds as w + xi.
+    It is an immutable pytree with the two leaves ``.standard`` and ``.dual``. Indexing, arithmetic
+    and ``@`` work as in `jax.numpy`, also with other dual types and plain arrays. ``a / b`` is a
+    b⁻¹, and a complex number embeds as w + xi.
 
-    >>> 1j * DualQuaternion([0, 0, 1, 0], [2, 0, 0, 0])
+    Args:
+        standard: A real array (..., 4) in the order w x y z. The result has shape (...).
+        dual: An array that broadcasts against ``standard``. None means zero.
+
+    >>> import dqjax as dq
+    >>> 1j * dq.DualQuaternion([0, 0, 1, 0], [2, 0, 0, 0])
     DualQuaternion(0 + 0i + 0j + 1k + (0 + 2i + 0j + 0k)ε)
     """
 

@@ -74,9 +74,20 @@ def solve(A: DualNumber | Real, b: D) -> D: ...
 @overload
 def solve(A: Operand, b: Operand) -> Dual: ...
 def solve(A: Operand, b: Operand) -> Dual:
-    """The x with A x = b, for b of shape (n,) or (..., n, k).
+    """The solution x of A x = b.
 
-    As in `jax.numpy`, a singular standard part gives entries that are not finite.
+    Args:
+        A: Square dual matrices (..., n, n).
+        b: One vector (n,), or columns (..., n, k). Leading axes broadcast against those of A.
+
+    Returns:
+        x, of shape (..., n) or (..., n, k), in the wider of the two types. As in `jax.numpy`, a
+        singular standard part gives entries that are not finite.
+
+    >>> import dqjax as dq
+    >>> A = dq.DualNumber([[2, 0], [0, 4]], [[4, 0], [0, 0]])
+    >>> dq.linalg.solve(A, [2, 8])
+    DualNumber([1 - 2ε, 2 + 0ε])
     """
     A, b, vector = as_system(A, b, square=True)
     x = solution(A, b)
@@ -84,14 +95,37 @@ def solve(A: Operand, b: Operand) -> Dual:
 
 
 def inv(A: D) -> D:
-    """The inverse, A_s⁻¹ - A_s⁻¹ A_d A_s⁻¹ ε; not finite if A_s is singular."""
+    """The inverse of a matrix.
+
+    Args:
+        A: Square dual matrices (..., n, n).
+
+    Returns:
+        A_s⁻¹ - A_s⁻¹ A_d A_s⁻¹ ε, of shape (..., n, n). It is not finite if A_s is singular.
+
+    >>> import dqjax as dq
+    >>> dq.linalg.inv(dq.DualNumber([[2]], [[4]]))
+    DualNumber([[0.5 - 1ε]])
+    """
     A = as_dual(A)
     check_square(A)
     return inverse(*_widened(A))
 
 
 def matrix_power(A: D, n: int) -> D:
-    """A to an integer power, which may be zero or negative."""
+    """A matrix to an integer power.
+
+    Args:
+        A: Square dual matrices (..., m, m).
+        n: A Python integer. 0 gives the identity, and a negative one a power of the inverse.
+
+    Returns:
+        Matrices of the shape and type of A.
+
+    >>> import dqjax as dq
+    >>> dq.linalg.matrix_power(dq.DualNumber([[2]], [[4]]), 3)
+    DualNumber([[8 + 48ε]])
+    """
     A, n = as_dual(A), operator.index(n)
     check_square(A)
     return repeated(operator.matmul, inv(A) if n < 0 else A, abs(n), on_any_mesh(identity_like)(A))
@@ -99,9 +133,21 @@ def matrix_power(A: D, n: int) -> D:
 
 @lenient
 def is_hermitian(A: Operand, *, rtol: float | None = None) -> Array:
-    """Whether A equals its conjugate transpose within ``rtol`` of each part's F-norm.
+    """Whether a matrix equals its conjugate transpose, allowing for rounding.
 
     A dual part that is mere rounding error beside the standard part also passes.
+
+    Args:
+        A: Square dual matrices (..., n, n).
+        rtol: The tolerance, relative to each part's Frobenius norm. The default is 1.5e-8, or
+            3.5e-4 in float32.
+
+    Returns:
+        A boolean array (...).
+
+    >>> import dqjax as dq
+    >>> bool(dq.linalg.is_hermitian(dq.DualNumber([[1, 2], [2, 1]], [[0, 1], [0, 0]])))
+    False
     """
     A = as_dual(A)
     check_square(A)

@@ -21,7 +21,18 @@ def _components(x: Dual, axis: Axis) -> tuple[Array, Array, tuple[int, ...]]:
 
 
 def magnitude(x: Operand) -> DualNumber:
-    """The magnitude of each entry, a dual number; the same as ``abs(x)``."""
+    """The magnitude of each entry; the same as ``abs(x)``.
+
+    Args:
+        x: A dual array s + dε of any shape.
+
+    Returns:
+        A `DualNumber` of that shape: |s| + (s·d / |s|)ε, or |d|ε where s = 0.
+
+    >>> import dqjax as dq
+    >>> dq.abs(dq.DualNumber([-2, 0], [3, -4]))
+    DualNumber([2 - 3ε, 0 + 4ε])
+    """
     return abs(as_dual(x))
 
 
@@ -42,12 +53,20 @@ def norm(
 def norm(
     x: Operand, ord: int | str | None = None, axis: Axis = None, keepdims: bool = False
 ) -> DualNumber | Array:
-    """A norm over ``axis``, by default over every entry.
+    """The norm of dual vectors or matrices.
 
-    ``ord`` is 2 for vectors and "fro" for matrices, which give a `DualNumber`, or "2R" and
-    "FR", which give the real number sqrt(‖standard‖² + ‖dual‖²). None means 2 or "fro".
+    Args:
+        x: A dual array of any shape.
+        ord: 2 for vectors and "fro" for matrices give the dual norm, as does None. "2R" and "FR"
+            give the real number sqrt(‖standard‖² + ‖dual‖²).
+        axis: One axis or several, by default all.
+        keepdims: Whether those axes stay, with size 1.
 
-    >>> norm(DualNumber([3.0, 4.0], [5.0, 0.0]))
+    Returns:
+        A `DualNumber`, or for "2R" and "FR" a real array, without those axes.
+
+    >>> import dqjax as dq
+    >>> dq.linalg.norm(dq.DualNumber([3, 4], [5, 0]))
     DualNumber(5 + 3ε)
     """
     if ord not in (None, 2, "fro", "2R", "FR"):
@@ -74,10 +93,22 @@ def _norm(x: Dual, joined: bool, axes: tuple[int, ...], keepdims: bool) -> DualN
 
 
 def normalize(x: D, axis: Axis = ()) -> D:
-    """Each entry divided by its magnitude, or with ``axis`` each vector by its 2-norm.
+    """Each entry divided by its magnitude, or each vector by its 2-norm.
 
-    The dual part of the result is orthogonal to its standard part. Where the standard part
-    is zero the result is the direction of the dual part, and zero stays zero.
+    This turns a dual quaternion that has drifted back into a pose. Where the standard part is zero
+    the result is the direction of the dual part, and zero stays zero.
+
+    Args:
+        x: A dual array of any shape.
+        axis: The axes that hold one vector. By default each entry stands alone.
+
+    Returns:
+        An array like ``x`` of norm 1 + 0ε, so that its dual part is orthogonal to its standard
+        part.
+
+    >>> import dqjax as dq
+    >>> dq.normalize(dq.DualNumber([0, 2], [4, 6]), axis=0)
+    DualNumber([0 + 2ε, 1 + 0ε])
     """
     x = as_dual(x)
     return _normalized(x, normalize_axes(axis, x.ndim))

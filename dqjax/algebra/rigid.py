@@ -138,14 +138,24 @@ def _nearest_quaternion(R: Array) -> tuple[Array, Array]:
 def from_rotation_translation(
     rotation: Plain | Rotation, translation: Plain, *, scalar_first: bool = True
 ) -> DualQuaternion:
-    """The poses that rotate and then translate by vectors (..., 3).
+    """The poses that rotate and then translate.
 
-    ``rotation`` holds quaternions (..., 4), which are normalised and keep their signs, or
-    matrices (..., 3, 3), or is a SciPy ``Rotation``. Quaternions are in the order w x y z, or with
-    ``scalar_first=False`` in SciPy's and ROS's order x y z w. A zero quaternion or a matrix that
-    is no rotation raises ValueError, or gives NaN when traced.
+    Args:
+        rotation: Quaternions (..., 4), which are normalised and keep their signs, or matrices
+            (..., 3, 3), or a SciPy ``Rotation``.
+        translation: Vectors (..., 3). The leading axes of both broadcast.
+        scalar_first: True for quaternions in the order w x y z, and false for SciPy's and ROS's
+            order x y z w.
 
-    >>> from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
+    Returns:
+        The unit `DualQuaternion` q + (t q / 2)ε, of shape (...).
+
+    Raises:
+        ValueError: For a zero quaternion, or a matrix that is no rotation. Under `jax.jit` or
+            `jax.vmap` that pose is NaN instead.
+
+    >>> import dqjax as dq
+    >>> dq.rigid.from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
     DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
     """
     if hasattr(rotation, "as_quat"):
@@ -166,10 +176,21 @@ def from_rotation_translation(
 
 
 def to_rotation_translation(x: DualQuaternion, *, scalar_first: bool = True) -> tuple[Array, Array]:
-    """Unit quaternions (..., 4) and translations (..., 3).
+    """The rotations and translations of poses.
 
-    The order is w x y z, or x y z w with ``scalar_first=False``. Here and in the other conversions
-    ``x`` stands for its normalised value, and a zero standard part gives NaN.
+    Args:
+        x: Poses, as a `DualQuaternion` of any shape (...). Each stands for its normalised value,
+            and a zero standard part gives NaN.
+        scalar_first: True for quaternions in the order w x y z, and false for SciPy's and ROS's
+            order x y z w.
+
+    Returns:
+        Unit quaternions (..., 4) and translations (..., 3).
+
+    >>> import dqjax as dq
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
+    >>> [part.tolist() for part in dq.rigid.to_rotation_translation(x)]
+    [[1.0, 0.0, 0.0, 0.0], [2.0, 4.0, 6.0]]
     """
     check_pose("x", x)
     q, t = _split(x)
@@ -177,7 +198,20 @@ def to_rotation_translation(x: DualQuaternion, *, scalar_first: bool = True) -> 
 
 
 def translation(x: DualQuaternion) -> Array:
-    """The positions (..., 3) of the poses: where each sends the origin."""
+    """The positions of poses: where each sends the origin.
+
+    Args:
+        x: Poses, as a `DualQuaternion` of any shape (...). Each stands for its normalised value,
+            and a zero standard part gives NaN.
+
+    Returns:
+        Vectors (..., 3).
+
+    >>> import dqjax as dq
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
+    >>> dq.rigid.translation(x).tolist()
+    [2.0, 4.0, 6.0]
+    """
     return to_rotation_translation(x)[1]
 
 
@@ -190,10 +224,22 @@ def _from_matrix(T: Array) -> tuple[DualQuaternion, Array, Array]:
 
 
 def from_matrix(T: Plain) -> DualQuaternion:
-    """The poses of homogeneous matrices (..., 4, 4), or of their top rows (..., 3, 4); w >= 0.
+    """The poses of homogeneous matrices.
 
-    A rotation block that is slightly off gives the nearest rotation. A matrix that is no
-    rigid motion raises ValueError, or gives NaN when traced.
+    Args:
+        T: Matrices (..., 4, 4), or their top rows (..., 3, 4). A rotation block with entries up to
+            0.03 off gives the nearest rotation.
+
+    Returns:
+        A unit `DualQuaternion` (...) with w >= 0.
+
+    Raises:
+        ValueError: For a matrix that is no rigid motion. Under `jax.jit` or `jax.vmap` that pose is
+            NaN instead.
+
+    >>> import dqjax as dq
+    >>> dq.rigid.from_matrix([[1, 0, 0, 2], [0, 1, 0, 4], [0, 0, 1, 6]])
+    DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
     """
     pose, skewed, projective = _from_matrix(real_array("T", T, (3, 4), (4, 4)))
     refuse(projective, "T", "must have the last row 0 0 0 1; is it transposed?")
@@ -202,7 +248,20 @@ def from_matrix(T: Plain) -> DualQuaternion:
 
 
 def to_matrix(x: DualQuaternion) -> Array:
-    """Homogeneous matrices (..., 4, 4), which multiply as the poses do."""
+    """The homogeneous matrices of poses, which multiply as the poses do.
+
+    Args:
+        x: Poses, as a `DualQuaternion` of any shape (...). Each stands for its normalised value,
+            and a zero standard part gives NaN.
+
+    Returns:
+        Matrices [[R, t], [0, 1]], of shape (..., 4, 4).
+
+    >>> import dqjax as dq
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
+    >>> dq.rigid.to_matrix(x).tolist()[0]
+    [1.0, 0.0, 0.0, 2.0]
+    """
     check_pose("x", x)
     return _to_matrix(x)
 
@@ -216,14 +275,39 @@ def _to_matrix(x: DualQuaternion) -> Array:
 
 
 def from_scipy(transform: RigidTransform) -> DualQuaternion:
-    """The poses of a ``scipy.spatial.transform.RigidTransform``. Not under jit."""
+    """The poses of a SciPy transform. It does not work under `jax.jit`.
+
+    Args:
+        transform: A ``scipy.spatial.transform.RigidTransform``, single or of shape (...).
+
+    Returns:
+        A unit `DualQuaternion` of the same shape, with w >= 0.
+
+    >>> import dqjax as dq
+    >>> from scipy.spatial.transform import RigidTransform
+    >>> dq.rigid.from_scipy(RigidTransform.from_translation([2, 4, 6]))
+    DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
+    """
     if not hasattr(transform, "as_components"):
         raise TypeError(f"transform must be a SciPy RigidTransform, got {type(transform).__name__}")
     return from_matrix(transform.as_matrix())
 
 
 def to_scipy(x: DualQuaternion) -> RigidTransform:
-    """The poses as a ``RigidTransform``, which needs SciPy 1.16 or later. Not under jit."""
+    """Poses as a SciPy transform. It does not work under `jax.jit`.
+
+    Args:
+        x: Poses, as a `DualQuaternion` of any shape (...). Each stands for its normalised value,
+            and a zero standard part gives NaN.
+
+    Returns:
+        A ``scipy.spatial.transform.RigidTransform`` of the same shape, in float64.
+
+    >>> import dqjax as dq
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
+    >>> dq.rigid.to_scipy(x).translation.tolist()
+    [2.0, 4.0, 6.0]
+    """
     from scipy.spatial.transform import RigidTransform, Rotation
 
     q, t = (np.array(part, np.float64) for part in to_rotation_translation(x))
@@ -231,10 +315,20 @@ def to_scipy(x: DualQuaternion) -> RigidTransform:
 
 
 def apply(x: DualQuaternion, points: Plain) -> Array:
-    """The points (..., 3) moved by the poses, R p + t, with leading axes broadcast.
+    """Points moved by poses.
 
-    >>> apply(from_rotation_translation([0, 0, 0, 1], [0, 0, 5]), [1, 2, 3]).tolist()
-    [-1.0, -2.0, 8.0]
+    Args:
+        x: Poses, as a `DualQuaternion` of any shape (...). Each stands for its normalised value,
+            and a zero standard part gives NaN.
+        points: Vectors (..., 3), whose leading axes broadcast against the poses.
+
+    Returns:
+        The points R p + t, of shape (..., 3).
+
+    >>> import dqjax as dq
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
+    >>> dq.rigid.apply(x, [1, 1, 1]).tolist()
+    [3.0, 5.0, 7.0]
     """
     check_pose("x", x)
     points = real_array("points", points, (3,))
@@ -250,11 +344,26 @@ def _apply(x: DualQuaternion, points: Array) -> Array:
 
 @lenient
 def mean(x: DualQuaternion, weights: Plain | None = None) -> DualQuaternion:
-    """The mean of poses (..., n) along their last axis, whatever their signs; it has w >= 0.
+    """The mean of poses along their last axis, whatever their signs.
 
     Its matrix is the nearest to theirs in the weighted sum of squares. So its translation is the
-    mean of theirs, and its rotation their chordal mean. Weights broadcast against the poses. A
-    negative weight or a zero sum raises ValueError, or gives NaN when traced.
+    mean of theirs, and its rotation their chordal mean. Where several rotations are equally near,
+    it is one of them and its derivative is NaN.
+
+    Args:
+        x: Poses, as a `DualQuaternion` (..., n).
+        weights: Numbers that broadcast against the poses. By default all are equal.
+
+    Returns:
+        A unit `DualQuaternion` (...) with w >= 0.
+
+    Raises:
+        ValueError: For a negative weight or a zero sum. Under `jax.jit` or `jax.vmap` that pose is
+            NaN instead.
+
+    >>> import dqjax as dq
+    >>> dq.rigid.mean(dq.DualQuaternion([1, 0, 0, 0], [[0, 0, 0, 0], [0, 2, 4, 6]]))
+    DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
     """
     check_pose("x", x)
     if x.ndim == 0 or x.shape[-1] == 0:

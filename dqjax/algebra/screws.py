@@ -72,12 +72,19 @@ def _log(x: DualQuaternion) -> DualQuaternion:
 
 
 def exp(x: DualQuaternion) -> DualQuaternion:
-    """The exponential, the sum of xᵏ / k!.
+    """The exponential of dual quaternions, the sum of xᵏ / k!.
 
     The twist of angular velocity ω and linear velocity v is x = (ω + vε) / 2, with zero scalar
     components, and exp(x) is the pose that it reaches in unit time. `from_twist` takes 6-vectors.
 
-    >>> exp(DualQuaternion([0, 0, 0, 0], [0, 1, 2, 3]))
+    Args:
+        x: A `DualQuaternion` of any shape.
+
+    Returns:
+        A `DualQuaternion` of the same shape.
+
+    >>> import dqjax as dq
+    >>> dq.rigid.exp(dq.DualQuaternion([0, 0, 0, 0], [0, 1, 2, 3]))
     DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
     """
     check_pose("x", x)
@@ -85,22 +92,39 @@ def exp(x: DualQuaternion) -> DualQuaternion:
 
 
 def log(x: DualQuaternion) -> DualQuaternion:
-    """The logarithm of whichever of ±x turns the short way, so exp(log(x)) = ±x.
+    """The logarithm of whichever of ±x turns the short way, so that exp(log(x)) = ±x.
 
-    x and -x have the same logarithm, and that of -1 is 0. A half turn is equally short both
-    ways: the result jumps there, and takes the axis whose first nonzero component is positive.
-    The scalar components are log |x|, which is 0 for a pose.
+    x and -x have the same logarithm, and that of -1 is 0. A half turn is equally short both ways:
+    the result jumps there, and takes the axis whose first nonzero component is positive.
+
+    Args:
+        x: A `DualQuaternion` of any shape.
+
+    Returns:
+        A `DualQuaternion` of the same shape. Its scalar components are log |x|, which is 0 for a
+        pose.
+
+    >>> import dqjax as dq
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
+    >>> dq.rigid.log(x)
+    DualQuaternion(0 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
     """
     check_pose("x", x)
     return _log(x)
 
 
 def from_twist(xi: Plain) -> DualQuaternion:
-    """The poses that twists (..., 6) reach in unit time, exp((ω + vε) / 2).
+    """The poses that twists reach in unit time, exp((ω + vε) / 2).
 
-    The order is ω, v: the rotation vector first, as in SciPy's exponential coordinates.
+    Args:
+        xi: Twists (..., 6) in the order ω, v: the rotation vector first, as in SciPy's exponential
+            coordinates.
 
-    >>> from_twist([0, 0, 0, 2, 4, 6])
+    Returns:
+        A unit `DualQuaternion` (...).
+
+    >>> import dqjax as dq
+    >>> dq.rigid.from_twist([0, 0, 0, 2, 4, 6])
     DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
     """
     return _from_twist(real_array("xi", xi, (6,)))
@@ -112,7 +136,19 @@ def _from_twist(xi: Array) -> DualQuaternion:
 
 
 def to_twist(x: DualQuaternion) -> Array:
-    """The twists (..., 6), in the order ω, v, that reach the poses by turns of at most π."""
+    """The twists that reach poses in unit time, by turns of at most π.
+
+    Args:
+        x: Poses, as a `DualQuaternion` of any shape (...).
+
+    Returns:
+        Twists (..., 6) in the order ω, v.
+
+    >>> import dqjax as dq
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
+    >>> dq.rigid.to_twist(x).tolist()
+    [0.0, 0.0, 0.0, 2.0, 4.0, 6.0]
+    """
     generator = log(x)
     return 2 * jnp.concatenate([generator.standard[..., 1:], generator.dual[..., 1:]], -1)
 
@@ -120,8 +156,18 @@ def to_twist(x: DualQuaternion) -> Array:
 def sclerp(a: DualQuaternion, b: DualQuaternion, t: Plain) -> DualQuaternion:
     """The pose a fraction ``t`` along the shortest screw motion from a to b.
 
-    It is a at t = 0 and ±b at t = 1, and extrapolates beyond them. The shapes of a, b and t
-    broadcast.
+    Args:
+        a, b: Poses, each a `DualQuaternion`.
+        t: Real numbers. 0 gives a and 1 gives ±b, and others interpolate or extrapolate. The shapes
+            of a, b and t broadcast.
+
+    Returns:
+        A unit `DualQuaternion` of the broadcast shape.
+
+    >>> import dqjax as dq
+    >>> x = dq.rigid.from_rotation_translation([1, 0, 0, 0], [2, 4, 6])
+    >>> dq.rigid.sclerp(dq.ones(()), x, 0.5)
+    DualQuaternion(1 + 0i + 0j + 0k + (0 + 0.5i + 1j + 1.5k)ε)
     """
     check_pose("a", a)
     check_pose("b", b)

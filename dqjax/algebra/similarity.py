@@ -19,11 +19,20 @@ _REAL_WITHIN = 16
 def standardize(q: Operand, *, rtol: float | None = None) -> DualComplex:
     """The dual complex number similar to ``q`` whose imaginary part is not negative.
 
-    It is Re q + |Im q| i, and its dual part jumps where the standard part becomes real. So
-    an imaginary standard part of at most ``rtol`` times the real one counts as zero; the
-    default is 16 rounding errors.
+    This is the form in which to print and compare eigenvalues. Its dual part jumps where the
+    standard part becomes real and the dual part does not. There the derivative of its imaginary
+    part is NaN, so in a loss prefer ``q.real`` or ``abs(q)``.
 
-    >>> standardize(DualQuaternion([1, 0, 3, 4], [2, 7, 0, 5]))
+    Args:
+        q: Dual quaternions of any shape.
+        rtol: An imaginary standard part of at most this times the real one counts as zero. The
+            default is 16 rounding errors.
+
+    Returns:
+        Re q + |Im q| i, as a `DualComplex` of the same shape.
+
+    >>> import dqjax as dq
+    >>> dq.standardize(dq.DualQuaternion([1, 0, 3, 4], [2, 7, 0, 5]))
     DualComplex(1 + 5i + (2 + 4i)ε)
     """
     q = convert(q, DualQuaternion)
@@ -54,8 +63,18 @@ def default_rtol(dtype: DTypeLike) -> float:
 def is_similar(p: Operand, q: Operand, *, rtol: float | None = None) -> Array:
     """Whether u* p u = q for some unit dual quaternion u, entry by entry.
 
-    The standard forms must agree within ``rtol`` of the size of each part. A dual part is
-    measured against the standard part too, so that rounding errors compare equal to zero.
+    Args:
+        p, q: Dual quaternions whose shapes broadcast.
+        rtol: How far the standard forms may differ, relative to the size of each part. A dual part
+            is measured against the standard part too, so that rounding errors compare equal to
+            zero. The default is 1.5e-8, or 3.5e-4 in float32.
+
+    Returns:
+        A boolean array of the broadcast shape.
+
+    >>> import dqjax as dq
+    >>> bool(dq.linalg.is_similar(dq.DualQuaternion([1, 0, 3, 4]), 1 + 5j))
+    True
     """
     p, q = (convert(x, DualQuaternion) for x in (p, q))
     if rtol is None:

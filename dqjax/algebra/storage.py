@@ -127,9 +127,11 @@ class DualArray(Waitable):
 
     @property
     def parts(self) -> tuple[Array, Array]:
+        """The standard and the dual part, as a pair of arrays."""
         return self.standard, self.dual
 
     def map_parts(self, function: Callable[[Array], Array]) -> Self:
+        """The value whose parts are ``function`` of each of these."""
         return self.from_parts(function(self.standard), function(self.dual))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -164,14 +166,17 @@ class DualArray(Waitable):
 
     @property
     def ndim(self) -> int:
+        """The number of axes, without a quaternion's axis of 4."""
         return self.standard.ndim - len(self.ring.tail)
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return math.prod(self.shape)
 
     @property
     def dtype(self) -> np.dtype:
+        """The dtype of each part."""
         return self.standard.dtype
 
     def __len__(self) -> int:
@@ -197,18 +202,22 @@ class DualArray(Waitable):
         return self.map_parts(lambda part: part.astype(target))
 
     def reshape(self, *shape: Shape) -> Self:
+        """The same entries in a new shape, which counts entries and may hold one -1."""
         sizes = _unpacked(shape)
         return self.map_parts(lambda part: part.reshape((*sizes, *self.ring.tail)))
 
     def ravel(self) -> Self:
+        """The entries as one vector."""
         return self.reshape(self.size)
 
     def transpose(self, *axes: Shape) -> Self:
+        """The axes in the given order, by default reversed, without conjugation."""
         order = normalize_axes(_unpacked(axes) or range(self.ndim)[::-1], self.ndim)
         order += tuple(range(self.ndim, self.standard.ndim))
         return self.map_parts(lambda part: part.transpose(order))
 
     def swapaxes(self, first: int, second: int) -> Self:
+        """Two axes exchanged, without conjugation."""
         (i,), (j,) = normalize_axes(first, self.ndim), normalize_axes(second, self.ndim)
         return self.map_parts(lambda part: part.swapaxes(i, j))
 
@@ -253,15 +262,19 @@ class Updater(Generic[A]):
 
     @lenient
     def get(self, **options: Any) -> A:
+        """The indexed entries."""
         return self._array.map_parts(lambda part: plain_array(part).at[self._index].get(**options))
 
     def set(self, value: DualArray | Plain, **options: object) -> A:
+        """A copy with ``value`` at the indexed entries."""
         return self._update("set", value, options)
 
     def add(self, value: DualArray | Plain, **options: object) -> A:
+        """A copy with ``value`` added to the indexed entries."""
         return self._update("add", value, options)
 
     def subtract(self, value: DualArray | Plain, **options: object) -> A:
+        """A copy with ``value`` subtracted from the indexed entries."""
         return self._update("subtract", value, options)
 
     def multiply(self, value: DualArray | ArrayLike, **options: object) -> A:

@@ -27,7 +27,7 @@ TRACED = {
     "cholesky": lambda A: linalg.cholesky(A @ A.H),
     "pinv": lambda A: (linalg.pinv(A), linalg.matrix_rank(A, 0.1)),
     "lstsq": lambda A: linalg.lstsq(A, SHARED(), 1e-3),
-    "power": lambda A: (linalg.matrix_power(A, 0) + linalg.matrix_power(A, 2)),
+    "power": lambda A: linalg.matrix_power(A, 0) + linalg.matrix_power(A, 2),
     "tests": lambda A: (linalg.is_hermitian(A), linalg.is_similar(A, A)),
     "norms": lambda A: (
         linalg.norm(A, axis=(-2, -1)),
@@ -78,7 +78,9 @@ def check(name, function, run):
         traced = jax.jit(with_gradient(sharded)).trace(argument)
         if run:
             got = traced.lower().compile()(argument)
-            jax.tree.map(partial(assert_allclose, atol=1e-9, err_msg=(name, setting)), got, expected)
+            jax.tree.map(
+                partial(assert_allclose, atol=1e-9, err_msg=(name, setting)), got, expected
+            )
 
 
 def check_devices_keep_their_shares():

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import dqjax as dq
 from dqjax import DualComplex, DualNumber, DualQuaternion, linalg
 from tests import reference as ref
-from tests.algebra import matrices
 
 
 def weighted(results):

@@ -43,7 +43,9 @@ def finite_results(function, points, step=1e-6):
             for mode in range(2):
                 got = derivatives[mode][key][0]
                 finite = np.isfinite(got)
-                assert_allclose(got[finite], expected[finite], 1e-5, 2e-5, err_msg=(name, key, mode))
+                assert_allclose(
+                    got[finite], expected[finite], 1e-5, 2e-5, err_msg=(name, key, mode)
+                )
         found[name] = {key for key in values if np.isfinite(derivatives[1][key][0]).all()}
     return found
 
@@ -65,7 +67,8 @@ def special_matrices(kind, m, n):
         "rank 2": matrices.with_values(kind, (m, n), [3, 1, 0], [1, 2, 0]),
         "rank 1": matrices.with_values(kind, (m, n), [3, 0, 0], [1, 2, 0]),
         "dependent column": dependent,
-        "padded": generic * matrices.real(kind, np.pad(np.ones((2, 2)), [(0, m - 2), (0, n - 2)]))[0],
+        "padded": generic
+        * matrices.real(kind, np.pad(np.ones((2, 2)), [(0, m - 2), (0, n - 2)]))[0],
         "zero": 0 * generic,
     }
     if kind is DualComplex:

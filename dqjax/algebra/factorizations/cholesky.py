@@ -69,9 +69,18 @@ _cholesky = compiled(on_any_mesh(with_derivative(each_matrix(_factor), _change))
 
 
 def cholesky(A: D) -> D:
-    """The lower triangular L with A = L L*, whose diagonal holds positive dual numbers.
+    """The Cholesky factor L, with A = L L* in both parts.
 
-    As in `jax.numpy`, it is the Hermitian part of A that is factored, and the result is NaN
-    unless the standard part of that is positive definite.
+    Args:
+        A: Hermitian dual matrices (..., n, n). As in `jax.numpy`, it is the Hermitian part of A
+            that is factored.
+
+    Returns:
+        The lower triangular L (..., n, n), with positive dual numbers on its diagonal. It is NaN
+        unless the standard part of A is positive definite.
+
+    >>> import dqjax as dq
+    >>> dq.linalg.cholesky(dq.DualNumber([[4]], [[12]]))
+    DualNumber([[2 + 3ε]])
     """
     return _cholesky(as_matrix(A, square=True))

@@ -134,7 +134,14 @@ def det(A: Operand) -> Dual:
     Of a dual quaternion matrix it is Dieudonné's: the product of the singular values, a dual number
     that is not negative. Its square is Study's, the determinant of the complex adjoint.
 
-    >>> det(DualNumber([[1.0, 0.0], [0.0, 0.0]], [[5.0, 6.0], [7.0, -1.0]]))
+    Args:
+        A: Square dual matrices (..., n, n).
+
+    Returns:
+        A `DualComplex` (...) for complex matrices, and else a `DualNumber` (...).
+
+    >>> import dqjax as dq
+    >>> dq.linalg.det(dq.DualNumber([[1, 0], [0, 0]], [[5, 6], [7, -1]]))
     DualNumber(0 - 1ε)
     """
     return _equilibrated_determinant(as_matrix(as_dual(A), square=True))

@@ -191,5 +191,20 @@ def _expm(A: D) -> D:
 
 
 def expm(A: D) -> D:
-    """The matrix exponential."""
+    """The matrix exponential, so that ``expm(-L * t) @ x`` is where x' = -L x leads in time t.
+
+    The matrix is balanced first, so the units of its rows and columns do not matter. A mode that
+    neither decays nor grows is accurate to about one rounding error times the rates that it mixes.
+
+    Args:
+        A: Square dual matrices (..., n, n).
+
+    Returns:
+        Matrices of the shape and type of A. One is NaN if rounding would leave it no digit, as for
+        a rotation by more than about 1e7 radians in float32, or 1e16 in float64.
+
+    >>> import dqjax as dq
+    >>> dq.linalg.expm(dq.DualNumber([[0]], [[3]]))
+    DualNumber([[1 + 3ε]])
+    """
     return _expm(as_matrix(A, square=True))

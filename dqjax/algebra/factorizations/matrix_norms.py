@@ -46,7 +46,20 @@ def _largest_sum(A: Array, axis: int) -> Array:
 
 @lenient
 def quaternion_norm(A: Plain, ord: int | float | str = "fro") -> Array:
-    """The 1, 2, ∞ or "fro" norm of quaternion matrices (..., m, n, 4), such as ``A.standard``."""
+    """A norm of plain quaternion matrices, such as one part of a dual matrix.
+
+    Args:
+        A: A real array (..., m, n, 4), such as ``A.standard``.
+        ord: 1 for the largest column sum of magnitudes, ``inf`` for the largest row sum, 2 for the
+            largest singular value, or "fro".
+
+    Returns:
+        A real array (...).
+
+    >>> import dqjax as dq
+    >>> float(dq.linalg.quaternion_norm([[[0, 3, 0, 0], [0, 0, 0, 4]]]))
+    5.0
+    """
     if isinstance(A, Dual):
         raise TypeError("A must be a plain quaternion array: pass A.standard or A.dual")
     A = jnp.asarray(A) * 1.0

@@ -131,7 +131,23 @@ def _cutoff(name: str, rtol: ArrayLike | None, A: Dual) -> Array | None:
 
 
 def pinv(A: D, rtol: ArrayLike | None = None) -> D:
-    """P"""
+    """The Moore-Penrose inverse.
+
+    Args:
+        A: Dual matrices (..., m, n).
+        rtol: NumPy's cut-off, for data that is noisy beyond rounding. Singular values whose
+            standard part is at most this times the largest count as zero, whatever their dual
+            parts. It is a number, or an array that broadcasts against the leading axes. By default
+            only rounding error counts as zero.
+
+    Returns:
+        Matrices (..., n, m). Without a cut-off, one is NaN if A has an infinitesimal singular
+        value, since no inverse exists then: see `has_pinv`.
+
+    >>> import dqjax as dq
+    >>> dq.linalg.pinv(dq.DualNumber([[2], [0]], [[4], [8]]))
+    DualNumber([[0.5 - 1ε, 0 + 2ε]])
+    """
     A = as_matrix(A)
     if rtol is not None:
         return _truncated(A, _cutoff("rtol", rtol, A))[0]
@@ -141,10 +157,17 @@ def pinv(A: D, rtol: ArrayLike | None = None) -> D:
 def has_pinv(A: Operand) -> Array:
     """Whether the four Moore-Penrose equations have a solution.
 
-    They do unless A has an infinitesimal singular value, which is when
-    (I - A_s A_s⁺) A_d (I - A_s⁺ A_s) is more than rounding error.
+    They do unless A has an infinitesimal singular value, which is when (I - A_s A_s⁺) A_d (I - A_s⁺
+    A_s) is more than rounding error.
 
-    >>> bool(has_pinv(DualNumber([[1.0, 0.0], [0.0, 0.0]], [[0.0, 0.0], [0.0, 1.0]])))
+    Args:
+        A: Dual matrices (..., m, n).
+
+    Returns:
+        A boolean array (...).
+
+    >>> import dqjax as dq
+    >>> bool(dq.linalg.has_pinv(dq.DualNumber([[0]], [[1]])))
     False
     """
     A = lax.stop_gradient(as_matrix(as_dual(A)))
@@ -152,7 +175,24 @@ def has_pinv(A: Operand) -> Array:
 
 
 def matrix_rank(A: Operand, rtol: ArrayLike | None = None) -> Array:
-    """R"""
+    """The number of singular values that are not zero.
+
+    Without a cut-off this is the rank of Qi and Luo, which counts infinitesimal values too. It is
+    that of the standard part exactly when `has_pinv` holds.
+
+    Args:
+        A: Dual matrices (..., m, n).
+        rtol: NumPy's cut-off. Singular values whose standard part is at most this times the largest
+            count as zero, whatever their dual parts. It is a number, or an array that broadcasts
+            against the leading axes.
+
+    Returns:
+        An integer array (...).
+
+    >>> import dqjax as dq
+    >>> int(dq.linalg.matrix_rank(dq.DualNumber([[1, 0], [0, 1e-4]]), rtol=1e-3))
+    1
+    """
     A = lax.stop_gradient(as_matrix(as_dual(A)))
     return _rank(A, _cutoff("rtol", rtol, A))
 
@@ -187,10 +227,24 @@ def lstsq(
 def lstsq(
     A: Operand, b: Operand, rcond: ArrayLike | None = None
 ) -> tuple[Dual, DualNumber, Array, DualNumber]:
-    """The shortest x that minimises ‖A x - b‖, for b of shape (m,) or (..., m, k).
+    """The shortest x that minimises ‖A x - b‖.
 
-    Returns x = pinv(A) b, the squared norm of each column of the residual, the rank and the
-    singular values. Where A has no pseudoinverse, x and the residuals are NaN.
+    Args:
+        A: Dual matrices (..., m, n).
+        b: One vector (m,), or columns (..., m, k). Leading axes broadcast against those of A.
+        rcond: NumPy's cut-off. Singular values whose standard part is at most this times the
+            largest count as zero, whatever their dual parts. It is a number, or an array that
+            broadcasts against the leading axes. A negative one means rounding error.
+
+    Returns:
+        x = pinv(A, rcond) @ b, of shape (..., n) or (..., n, k); the squared norm (..., k) of each
+        column of the residual; the rank (...); and all the singular values (..., min(m, n)). Where
+        `pinv` is NaN, so are x and the residuals.
+
+    >>> import dqjax as dq
+    >>> x, residuals, rank, s = dq.linalg.lstsq(dq.DualNumber([[2], [0]], [[4], [0]]), [2, 3])
+    >>> x, residuals
+    (DualNumber([1 - 2ε]), DualNumber([9 + 0ε]))
     """
     A, b, vector = as_system(A, b, square=False)
     x, residuals, rank, s = _least_squares(A, b, _cutoff("rcond", rcond, A))

@@ -42,7 +42,7 @@ _MAGNIFICATION = 256
 
 @result_tuple
 class QRResult(NamedTuple, Generic[D]):
-    """The factors of A = Q R."""
+    """The factors of A = Q R: Q (..., m, k) with orthonormal columns, and R (..., k, n)."""
 
     Q: D
     R: D
@@ -214,10 +214,18 @@ def qr(A: D, mode: str = "reduced") -> QRResult[D] | D:
     """A = Q R, with orthonormal columns in Q and an upper triangular R, in both parts.
 
     R's diagonal holds positive dual numbers. Where a column of the standard part depends on those
-    before it, the entry is infinitesimal or zero. With k = min(m, n), Q is (..., m, k) and R is
-    (..., k, n). ``mode="complete"`` makes Q square, and ``mode="r"`` returns R alone.
+    before it, the entry is infinitesimal or zero, and derivatives are NaN from that column on.
 
-    >>> qr(DualNumber([[3.0], [4.0]], [[5.0], [0.0]])).R
+    Args:
+        A: Dual matrices (..., m, n).
+        mode: "reduced", "complete" for a square Q, or "r" for R alone.
+
+    Returns:
+        A named tuple of Q (..., m, k) and R (..., k, n), where k is min(m, n), or m if ``mode`` is
+        "complete".
+
+    >>> import dqjax as dq
+    >>> dq.linalg.qr(dq.DualNumber([[3], [4]], [[5], [0]])).R
     DualNumber([[5 + 3ε]])
     """
     if mode not in ("reduced", "complete", "r"):

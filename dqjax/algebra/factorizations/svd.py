@@ -39,7 +39,10 @@ _SPACING = 3  # between blocks whose eigenvalues lie in [-1, 1], to keep them ap
 
 @result_tuple
 class SVDResult(NamedTuple, Generic[D]):
-    """The factors of A = (U * S) @ Vh, named as in NumPy."""
+    """The factors U (..., m, k), S (..., k) and Vh (..., k, n) of A = (U * S) @ Vh.
+
+    With ``full_matrices=True``, U and Vh have further columns and rows that make them square.
+    """
 
     U: D
     S: DualNumber
@@ -171,14 +174,24 @@ def svd(A: D, full_matrices: bool = True, *, compute_uv: Literal[False]) -> Dual
 @overload
 def svd(A: D, full_matrices: bool, compute_uv: bool) -> SVDResult[D] | DualNumber: ...
 def svd(A: D, full_matrices: bool = True, compute_uv: bool = True) -> SVDResult[D] | DualNumber:
-    """U, s and Vh with A = (U[..., :k] * s[..., None, :]) @ Vh[..., :k, :], for k = min(m, n).
+    """The singular value decomposition A = U diag(S) Vh, in both parts.
 
-    U and Vh are unitary in both parts; with ``full_matrices=False`` they have only those k columns
-    and rows. The singular values are dual numbers in descending order. Repeated standard values
-    are ordered by their dual parts, and a rank-deficient standard part gives infinitesimal or zero
-    ones. ``compute_uv=False`` returns them alone.
+    The singular values are dual numbers in descending order. Repeated standard values are ordered
+    by their dual parts, and a standard part of low rank gives infinitesimal or zero ones. The
+    derivatives of the vectors of a repeated value are NaN.
 
-    >>> svd(DualNumber([[2.0, 0.0], [0.0, 2.0]], [[0.0, 1.0], [1.0, 0.0]]), compute_uv=False)
+    Args:
+        A: Dual matrices (..., m, n).
+        full_matrices: Whether U and Vh are square. Otherwise they have only k = min(m, n) columns
+            and rows.
+        compute_uv: If false, only the singular values are returned.
+
+    Returns:
+        A named tuple of U (..., m, m or k) with orthonormal columns, the `DualNumber` S (..., k),
+        and Vh (..., n or k, n) with orthonormal rows.
+
+    >>> import dqjax as dq
+    >>> dq.linalg.svd(dq.DualNumber([[2, 0], [0, 2]], [[0, 1], [1, 0]])).S
     DualNumber([2 + 1ε, 2 - 1ε])
     """
     A = as_matrix(A)
