@@ -93,6 +93,8 @@ def gaussians(*shape: int) -> list[dq.DualQuaternion]:
 def solves(*shape: int) -> Iterator[Row]:
     A, B = gaussians(*shape)
     yield from compare("A @ B", lambda A, B: A @ B, product, A, B)
+    if len(shape) > 1:
+        yield from compare("vmap(A @ B)", jax.vmap(lambda A, B: A @ B), product, A, B)
     yield from compare("inv", dq.linalg.inv, inverse, A)
     yield from compare("solve, one column", dq.linalg.solve, solution, A, B[..., :1])
     yield from compare("solve, n columns", dq.linalg.solve, solution, A, B)

@@ -97,7 +97,9 @@ def movement(tangent: Array, axes: tuple[int, ...] = ()) -> Array:
     return inspected(tangent, _one_if_nonzero, _nan_if_nonzero).real.sum(axes)
 
 
-def undefined(flag: Array, moved: Array, like: Array, needed: Test = _one_if_nonzero) -> Array:
+def undefined(
+    flag: Array | bool, moved: Array, like: Array, needed: Test = _one_if_nonzero
+) -> Array:
     """A term to add to the tangent ``like``: NaN where the flag is set and the input has moved.
 
     In reverse, the input's cotangent is NaN if ``needed(cotangent)`` is nonzero at a flag.

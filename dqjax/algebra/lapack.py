@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from dqjax.algebra.blocks import mapped_axes, over_leading_axes
 from dqjax.algebra.meshes import mesh_of, varying_like
@@ -22,6 +22,7 @@ from dqjax.algebra.promotion import lenient
 from dqjax.algebra.quaternion import HIGHEST
 
 R = TypeVar("R")
+_Solve = Callable[[Any, Array], Array]
 
 
 def one_by_one(function: Callable[..., R]) -> Callable[..., R]:
@@ -57,19 +58,42 @@ def _in_turn(function: Callable[..., R], size: int, batched: list[bool], *args: 
         return lax.map(call, own)
 
     mesh = mesh_of(own)
-    if mesh is None:
-        return loop(own, shared)
-    split = PartitionSpec(mesh.axis_names)
-    own = {
-        i: jnp.pad(x, [(0, -size % mesh.size)] + [(0, 0)] * (x.ndim - 1)) for i, x in own.items()
-    }
-    run = jax.shard_map(
-        loop, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
-    )
-    return jax.tree.map(lambda x: x[:size], run(own, shared))
+    return (loop if mesh is None else partial(_in_shares, loop, mesh, size))(own, shared)
 
 
-def _substitution(*passes: dict[str, bool]) -> Callable[[Array, Array], Array]:
+def _in_shares(loop: Callable[..., R], mesh: AbstractMesh, size: int, own: Any, shared: Any) -> R:
+    """``loop(own, shared)``, with the leading axis of ``own`` divided among the devices.
+
+    A `jax.vmap` over an explicit axis keeps that axis from `jax.shard_map`. Then, and under a
+    further `jax.vmap`, every device runs this whole loop.
+    """
+    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+
+    def evened(x: Array) -> Array:
+        return jnp.pad(x, [(0, -size % mesh.size)] + [(0, 0)] * (x.ndim - 1))
+
+    def gathered(own: Any, shared: Any) -> R:
+        return loop(lax.with_sharding_constraint(own, NamedSharding(mesh, whole)), shared)
+
+    @custom_vmap
+    def divided(own: Any, shared: Any) -> R:
+        run = jax.shard_map(
+            loop, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+        )
+        return jax.tree.map(lambda x: x[:size], run(jax.tree.map(evened, own), shared))
+
+    @divided.def_vmap
+    def mapped(_: int, batched: list[Any], *args: Any) -> tuple[R, Any]:
+        result = jax.vmap(gathered, mapped_axes(batched))(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    try:
+        return divided(own, shared)
+    except ValueError:
+        return gathered(own, shared)
+
+
+def _substitution(*passes: dict[str, bool]) -> _Solve:
     """Triangular solves with one array, one after another, for any leading axes."""
 
     @one_by_one
@@ -103,22 +127,22 @@ _by_lu_transposed = _substitution(_TRANSPOSED, _LOWER | _UNIT | _TRANSPOSED)
 _lu = one_by_one(lambda a: lax.linalg.lu(a)[:2])
 
 
-def _linear_solve(
-    a: Array, b: Array, solve: Callable[[Array], Array], transposed: Callable[[Array], Array]
-) -> Array:
-    """``solve(b)``, with the derivatives of a⁻¹ b."""
+def _linear_solve(a: Array, b: Array, factors: Any, solve: _Solve, transposed: _Solve) -> Array:
+    """``solve(factors, b)``, with the derivatives of a⁻¹ b."""
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    b = varying_like(jnp.broadcast_to(b, (*batch, *b.shape[-2:])), a)
+    a, factors = jax.tree.map(lambda x: varying_like(x, b), (a, factors))
     return lax.custom_linear_solve(
         lenient(lambda x: jnp.matmul(a, x, precision=HIGHEST)),
-        varying_like(jnp.broadcast_to(b, (*batch, *b.shape[-2:])), a),
-        lambda _, b: solve(b),
-        lambda _, b: transposed(b),
+        b,
+        lambda _, b: solve(factors, b),
+        lambda _, b: transposed(factors, b),
     )
 
 
 def solve_lower(a: Array, b: Array) -> Array:
     """a⁻¹ b, for real or complex (..., n, n) and (..., n, k), where a is lower triangular."""
-    return _linear_solve(a, b, partial(_by_lower, a), partial(_by_lower_transposed, a))
+    return _linear_solve(a, b, a, _by_lower, _by_lower_transposed)
 
 
 class LU:
@@ -141,6 +165,7 @@ class LU:
         return _linear_solve(
             self.matrix,
             b,
-            lambda b: _by_lu(self.triangles, rows(b, order)),
-            lambda b: rows(_by_lu_transposed(self.triangles, b), jnp.argsort(order)),
+            (self.triangles, order),
+            lambda lu, b: _by_lu(lu[0], rows(b, lu[1])),
+            lambda lu, b: rows(_by_lu_transposed(lu[0], b), jnp.argsort(lu[1])),
         )

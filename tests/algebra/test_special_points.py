@@ -160,7 +160,7 @@ def test_entrywise_functions():
             "square": abs(q) * abs(q),
             "joint norm": linalg.norm(q, "2R"),
             "normalize": dq.normalize(q),
-            "quotient": q / q.conj(),
+            "quotient": q / (q.conj() + DualNumber(0, 1)),
             "standard form": dq.standardize(q),
             "real part": dq.standardize(q).real,
             "powers": (a**2.0, a**3, q**2),

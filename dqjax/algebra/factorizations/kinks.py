@@ -66,14 +66,10 @@ def with_free_columns(Q: D, dQ: D, n: int, moved: Moved) -> D:
     count = Q.shape[-1] - n
     if count <= (Q.ring.rank == 0):  # one real column cannot turn
         return dQ
-    like, turns = (
-        Q.standard[(..., slice(count), slice(count), *[slice(None)] * len(Q.ring.tail))],
-        [],
-    )
-    for cause in moved.standard, moved.either:
-        needed = partial(_is_not_hermitian, Q.ring)
-        turns.append(undefined(jnp.True_, _against(cause, like), like, needed))
-    return dQ.at[..., n:].add(Q[..., n:] @ Q.from_parts(*turns))
+    like = Q[..., :count, :count].standard
+    cause, needed = _against(moved.either, like), partial(_is_not_hermitian, Q.ring)
+    turn = Q.from_parts(*(undefined(True, cause, like, needed) for _ in Q.parts))
+    return dQ.at[..., n:].add(Q[..., n:] @ turn)
 
 
 def _unlike(weights: Array) -> Array:
