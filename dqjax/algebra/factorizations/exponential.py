@@ -37,7 +37,7 @@ class _Plan(NamedTuple):
 _PLANS = {32: _Plan(12, 18), 64: _Plan(20, 44)}  # by the bits of the dtype
 _LEAST_GROWTH = 2.0**-16  # of a power over the norm; below it, the fourth may have underflowed
 _MOST_SWEEPS = 64  # of balancing, which is only a help and need not finish
-_MOST_DRIFT = 0.5  # the estimated relative error of a row from which no digit is left
+_MOST_DRIFT = 0.1  # the estimated relative error of a row from which no digit is left
 
 
 def _balancing(A: Dual) -> Array:
@@ -201,7 +201,7 @@ def expm(A: D) -> D:
 
     Returns:
         Matrices of the shape and type of A. One is NaN if rounding would leave it no digit, as for
-        a rotation by more than about 1e7 radians in float32, or 1e16 in float64.
+        a rotation by more than about 2e6 radians in float32, or 1e15 in float64.
 
     >>> import dqjax as dq
     >>> dq.linalg.expm(dq.DualNumber([[0]], [[3]]))
