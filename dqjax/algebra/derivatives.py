@@ -51,7 +51,7 @@ def resolution(dtype: DTypeLike) -> float:
 def inspected(tangent: Array, forward: Test | None, backward: Test | None) -> Array:
     """``forward(tangent)``, which JAX takes for a linear map whose transpose is ``backward``.
 
-    Both keep the shape and dtype, accept more leading axes, and send zero to zero. None is zero.
+    Both keep the shape and dtype, and accept more leading axes. None stands for zero.
     """
     if forward is None:
         return jnp.zeros_like(tangent)

@@ -1,7 +1,7 @@
 """Run as ``python -m tests.algebra.on_meshes``, because JAX fixes its devices when it starts.
 
-With ``--all`` it runs every function on every kind of mesh, which takes minutes. Otherwise it runs
-a few of them, and traces the rest with their gradients.
+Products and solves run in every setting. The other functions and their gradients are traced with
+explicit axes and inside `jax.shard_map`. With ``--all``, which takes minutes, they run there too.
 """
 
 import gc
@@ -19,8 +19,12 @@ from tests.stack_room import with_room
 
 SHARED = partial(ref.gaussian, 1, 2, 2)
 RUN = {
-    "@": lambda A: (A @ A, A.H @ SHARED(), SHARED()[0] @ A),
-    "solve": lambda A: (linalg.solve(A, SHARED()), linalg.solve(SHARED(), A)),
+    "products and solves": lambda A: (
+        A.H @ SHARED(),
+        SHARED()[0] @ A,
+        linalg.solve(A @ A, SHARED()),
+        linalg.solve(SHARED(), A),
+    ),
 }
 TRACED = {
     **{name: getattr(linalg, name) for name in ["inv", "svd", "qr", "det", "expm", "has_pinv"]},
@@ -74,7 +78,9 @@ def settings(function, A):
 def check(name, function, run):
     A = ref.gaussian(0, 4, 2, 2)
     expected = jax.jit(with_gradient(function))(A) if run else None
-    for setting, (sharded, argument) in list(settings(function, A).items())[: None if run else 2]:
+    for setting, (sharded, argument) in list(settings(function, A).items())[
+        : None if name in RUN else 2
+    ]:
         traced = jax.jit(with_gradient(sharded)).trace(argument)
         if run:
             got = traced.lower().compile()(argument)

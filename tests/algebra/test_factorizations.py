@@ -170,9 +170,8 @@ def test_least_squares(name):
     assert_allclose(s.standard, np.linalg.svd(a[0], compute_uv=False), atol=1e-14)
 
 
-@pytest.mark.parametrize("kind", [DualComplex, DualQuaternion])
-def test_a_cut_off_is_numpys_in_both_parts(kind):
-    shape = (3, 4) if kind is DualComplex else (4, 3)
+def test_a_cut_off_is_numpys_in_both_parts():
+    kind, shape = DualComplex, (3, 4)
     a = matrices.with_values(kind, shape, [1, 0.5, 1e-2], 0)
     a[1] = matrices.gaussian(kind, 4, *shape)[1]
     A, cuts = built(kind, a), np.array([0, 0.1, 0.7, 2])

@@ -19,14 +19,14 @@ def test_two_devices():
 
 
 def factorizations(A):
-    functions = linalg.inv, linalg.qr, linalg.cholesky, linalg.det
-    return linalg.solve(A, A[0]), *(function(A) for function in functions)
+    smooth = with_gradient(lambda A: (linalg.solve(A, A[0]), linalg.cholesky(A)))
+    return smooth(A), linalg.inv(A), linalg.qr(A), linalg.det(A)
 
 
 @pytest.mark.parametrize(
     ("function", "A"),
     [
-        (jax.vmap(with_gradient(factorizations)), ref.gaussian(0, 5, 7, 2, 2, kind=DualNumber)),
+        (jax.vmap(factorizations), ref.gaussian(0, 5, 7, 2, 2, kind=DualNumber)),
         (with_gradient(rigid.mean), ref.gaussian(0, 5, 2)),
         (lambda A: (linalg.pinv(A), linalg.quaternion_norm(A.dual, 2)), ref.gaussian(0, 5, 25, 25)),
     ],

@@ -12,8 +12,10 @@ from jax import Array
 from dqjax.algebra.arrays import where
 from dqjax.algebra.derivatives import inspected, movement, nan_where, undefined
 from dqjax.algebra.dual import D, Dual, DualNumber
+from dqjax.algebra.factorizations.ranks import squares
 from dqjax.algebra.factorizations.scales import rounding, unresolved
 from dqjax.algebra.norms import part_norms
+from dqjax.algebra.quaternion import HIGHEST
 from dqjax.algebra.rings import Ring
 from dqjax.algebra.similarity import default_rtol
 
@@ -72,6 +74,22 @@ def with_free_columns(Q: D, dQ: D, n: int, moved: Moved) -> D:
     return dQ.at[..., n:].add(Q[..., n:] @ turn)
 
 
+def with_unseen_entries(Q: D, dQ: D, dA: D, smooth: Array, columns: Array, seen: Array) -> D:
+    """The tangent of the left factor of A, for a loss that multiplies the factors together again.
+
+    A column of Q that jumps is then multiplied by 0, and no cotangent shows that the loss needs
+    it. That hides the entries of A in the flagged ``columns`` whose rows reach outside the
+    ``smooth`` columns of Q, unless they are ``seen`` by a cotangent of the other factors. In
+    reverse mode any use of Q gives those entries NaN.
+    """
+    inside = jnp.sum(jnp.where(smooth[..., None, :], squares(Q), 0), -1, keepdims=True)
+    unseen = dA.ring.spread((inside < 1 - unresolved(dA)) & columns[..., None, :] & ~seen)
+    axes = tuple(range(dA.ndim - 2, dA.standard.ndim))
+    standard, dual = ((part * nan_where(unseen, part)).real.sum(axes) for part in dA.parts)
+    mark = inspected(standard + dual, jnp.zeros_like, jnp.ones_like)
+    return dQ.map_parts(lambda part: part + _against(mark, part))
+
+
 def _unlike(weights: Array) -> Array:
     """For a loss's derivative in value i at [i, j]: whether that in value j is another."""
     size = jnp.abs(weights) + jnp.abs(weights.mT)
@@ -86,7 +104,7 @@ def with_svd_kinks(
     Dual parts up to ``floor`` apart are tied. Of tied values only the sum is smooth, and their
     vectors jump. At a zero value, which has a kink, the left vector jumps.
     """
-    (U, s, _), (dU, ds, dVh), moved, n = factors, change, Moved.of(dA), A.shape[-1]
+    (U, s, Vh), (dU, ds, dVh), moved, n = factors, change, Moved.of(dA), A.shape[-1]
     gap = s[..., None] - s[..., None, :]
     tied = jnp.abs(gap.standard) <= unresolved(A) * s.standard[..., :1, None]
     tied &= ~jnp.eye(n, dtype=bool)
@@ -104,6 +122,9 @@ def with_svd_kinks(
     def left(ties: Array, zeros: Array) -> Array:
         return jnp.concatenate([ties.any(-1) | zeros, *[zero[..., -1:]] * (U.shape[-1] - n)], -1)
 
+    null = jnp.where(zero[..., None], squares(Vh), 0)
+    seen = jnp.matmul(squares(U[..., :n]), null, precision=HIGHEST) > 0
+    dU = with_unseen_entries(U[..., :n], dU, dA, ~zero, null.sum(-2) > unresolved(A), seen)
     dU = with_free_columns(U, dU, n, moved)
     dU = vectors(dU, left(tied, zero)[..., None, :], left(tied_twice, zero_twice)[..., None, :])
     dVh = vectors(dVh, tied.any(-1)[..., None], tied_twice.any(-1)[..., None])

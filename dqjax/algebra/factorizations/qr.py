@@ -14,8 +14,13 @@ from dqjax.algebra.blocks import each_matrix, replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, Dual, DualNumber, convert
 from dqjax.algebra.factorizations.householder import reflection
-from dqjax.algebra.factorizations.kinks import Moved, with_free_columns, with_nan
-from dqjax.algebra.factorizations.ranks import projected
+from dqjax.algebra.factorizations.kinks import (
+    Moved,
+    with_free_columns,
+    with_nan,
+    with_unseen_entries,
+)
+from dqjax.algebra.factorizations.ranks import projected, squares
 from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding, unresolved
 from dqjax.algebra.factorizations.triangles import (
     divide_upper,
@@ -31,6 +36,7 @@ from dqjax.algebra.matrices import as_matrix
 from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.norms import normalize, part_norms
 from dqjax.algebra.promotion import lenient
+from dqjax.algebra.quaternion import HIGHEST
 from dqjax.algebra.records import result_tuple
 from dqjax.algebra.rings import Ring
 from dqjax.algebra.similarity import default_rtol
@@ -113,10 +119,13 @@ def _derivative(A: D, factors: QRResult[D], dA: D) -> QRResult[D]:
     dependent = pivots <= unresolved(A) * part_norms(A[..., :k], -2)[0]
     first = jnp.where(dependent, jnp.arange(k), Q.shape[-1]).min(-1, keepdims=True)
     jumps = jnp.arange(Q.shape[-1]) >= first
+    reach = jumps[..., None] & (offsets(R.shape) >= 0)
+    seen = jnp.matmul(squares(Q), reach.astype(pivots.dtype), precision=HIGHEST) > 0
+    dQ = with_unseen_entries(Q, dQ, dA, ~jumps, reach.any(-2), seen)
     dQ = with_free_columns(Q, dQ, k, moved)
     return QRResult(
         with_nan(dQ, jumps[..., None, :], moved.either, moved.either),
-        with_nan(dR, jumps[..., None] & (offsets(R.shape) >= 0), moved.either, moved.either),
+        with_nan(dR, reach, moved.either, moved.either),
     )
 
 
