@@ -57,8 +57,11 @@ def with_automatic_axes(
         for i, (x, count) in enumerate(zip(types, counts, strict=True))
     ]
     sharding = NamedSharding(mesh, PartitionSpec(*max(specs, key=any)))
+    automatic = jax.sharding.auto_axes(function, out_sharding=sharding)
+    # Outside jit, a constant that is saved for the backward pass would come back with explicit
+    # axes. So only the arguments are saved.
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        return jax.sharding.auto_axes(function, out_sharding=sharding)(*args)
+        return jax.checkpoint(automatic, prevent_cse=False)(*args)
 
 
 def on_any_mesh(function: F, ndim: int = 2, rows: bool = False) -> F:

@@ -96,6 +96,14 @@ def check_devices_keep_their_shares():
     assert program(A).standard.sharding.spec[0] == "x"
 
 
+def check_a_gradient_outside_jit():
+    A = ref.gaussian(0, 4, 2, 2)
+    inverse, sharded = settings(with_gradient(linalg.inv), A)["explicit"]
+    with jax.set_mesh(sharded.standard.sharding.mesh):
+        got = inverse(sharded)
+    jax.tree.map(partial(assert_allclose, atol=1e-9), got, jax.jit(inverse)(A))
+
+
 def main():
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
@@ -105,6 +113,7 @@ def main():
     for name, function in (RUN | TRACED).items():
         check(name, function, name in RUN or "--all" in sys.argv)
     check_devices_keep_their_shares()
+    check_a_gradient_outside_jit()
 
 
 if __name__ == "__main__":
