@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
@@ -75,7 +76,7 @@ def special_matrices(kind, m, n):
     return {name: np.array(matrices.built(kind, a).parts) for name, a in found.items()}
 
 
-def test_svd(kind=DualNumber, m=5):
+def test_svd(kind=DualComplex, m=4):
     def results(x):
         U, s, Vh = linalg.svd(as_kind(kind, x))
         return {
@@ -96,7 +97,8 @@ def test_svd(kind=DualNumber, m=5):
     assert all("null vector" in finite[name] for name in ("infinitesimal", "rank 2"))
 
 
-def test_qr(kind=DualComplex, m=4, n=3):
+@pytest.mark.parametrize(("kind", "m"), [(DualNumber, 5), (DualComplex, 3)])
+def test_qr(kind, m, n=3):
     def results(x):
         Q, R = linalg.qr(as_kind(kind, x), "complete")
         return {

@@ -15,7 +15,6 @@ from dqjax.algebra.dual import D, Dual, DualNumber
 from dqjax.algebra.factorizations.ranks import squares
 from dqjax.algebra.factorizations.scales import rounding, unresolved
 from dqjax.algebra.norms import part_norms
-from dqjax.algebra.quaternion import HIGHEST
 from dqjax.algebra.rings import Ring
 from dqjax.algebra.similarity import default_rtol
 
@@ -79,13 +78,14 @@ def with_unseen_entries(Q: D, dQ: D, dA: D, smooth: Array, columns: Array, seen:
 
     A column of Q that jumps is then multiplied by 0, and no cotangent shows that the loss needs
     it. That hides the entries of A in the flagged ``columns`` whose rows reach outside the
-    ``smooth`` columns of Q, unless they are ``seen`` by a cotangent of the other factors. In
-    reverse mode any use of Q gives those entries NaN.
+    ``smooth`` columns of Q, but for the real components that are ``seen`` by a cotangent of the
+    other factors. In reverse mode any use of Q gives those entries NaN.
     """
     inside = jnp.sum(jnp.where(smooth[..., None, :], squares(Q), 0), -1, keepdims=True)
-    unseen = dA.ring.spread((inside < 1 - unresolved(dA)) & columns[..., None, :] & ~seen)
-    axes = tuple(range(dA.ndim - 2, dA.standard.ndim))
-    standard, dual = ((part * nan_where(unseen, part)).real.sum(axes) for part in dA.parts)
+    unseen = ((inside < 1 - unresolved(dA)) & columns[..., None, :])[..., None] & ~seen
+    standard, dual = (
+        (x * nan_where(unseen, x)).sum((-3, -2, -1)) for x in map(dA.ring.components, dA.parts)
+    )
     mark = inspected(standard + dual, jnp.zeros_like, jnp.ones_like)
     return dQ.map_parts(lambda part: part + _against(mark, part))
 
@@ -123,7 +123,7 @@ def with_svd_kinks(
         return jnp.concatenate([ties.any(-1) | zeros, *[zero[..., -1:]] * (U.shape[-1] - n)], -1)
 
     null = jnp.where(zero[..., None], squares(Vh), 0)
-    seen = jnp.matmul(squares(U[..., :n]), null, precision=HIGHEST) > 0
+    seen = A.ring.components((where(zero[..., None, :], U[..., :n], 0) @ Vh).standard) != 0
     dU = with_unseen_entries(U[..., :n], dU, dA, ~zero, null.sum(-2) > unresolved(A), seen)
     dU = with_free_columns(U, dU, n, moved)
     dU = vectors(dU, left(tied, zero)[..., None, :], left(tied_twice, zero_twice)[..., None, :])

@@ -121,7 +121,7 @@ def _derivative(A: D, factors: QRResult[D], dA: D) -> QRResult[D]:
     jumps = jnp.arange(Q.shape[-1]) >= first
     reach = jumps[..., None] & (offsets(R.shape) >= 0)
     seen = jnp.matmul(squares(Q), reach.astype(pivots.dtype), precision=HIGHEST) > 0
-    dQ = with_unseen_entries(Q, dQ, dA, ~jumps, reach.any(-2), seen)
+    dQ = with_unseen_entries(Q, dQ, dA, ~jumps, reach.any(-2), seen[..., None])
     dQ = with_free_columns(Q, dQ, k, moved)
     return QRResult(
         with_nan(dQ, jumps[..., None, :], moved.either, moved.either),
@@ -203,7 +203,9 @@ def _with_last_phase(factors: QRResult[D]) -> QRResult[D]:
     k = R.shape[-2] - 1
     pivot = R[..., k, k]
     turn = where(pivot == 0, 1, normalize(pivot))[..., None]
-    row = (turn.conj() * R[..., k, :]).at[..., k].set(abs(pivot))
+    # This adds 0, but keeps the NaN in the derivative of a pivot that vanishes.
+    kink = where(pivot.ring.is_zero(pivot.standard), pivot - lax.stop_gradient(pivot), 0)
+    row = (turn.conj() * R[..., k, :]).at[..., k].set(abs(pivot) + kink)
     return QRResult(Q.at[..., k].multiply(turn), R.at[..., k, :].set(row))
 
 
