@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from dqjax.algebra.derivatives import no_derivative
 from dqjax.algebra.indexing import Axis, normalize_axes
+from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.products import dual_matmul, dual_product
 from dqjax.algebra.promotion import compiled, fused, lenient
 from dqjax.algebra.records import exportable
@@ -101,11 +103,24 @@ def _divide(a: Dual, b: Dual) -> Dual:
         return x.from_parts(jnp.where(mask, x.dual, x.standard), jnp.where(mask, 0, x.dual))
 
     # (a_s + (a_d - a_s b_s⁻¹ b_d)ε) b_s⁻¹, since the dual part of b⁻¹ may be out of range.
-    a, b = cancelled(a), cancelled(b)
+    given, a, b = (a, b), cancelled(a), cancelled(b)
     inverse = type(b)(b.ring.inverse(b.standard))
     ratio = a * inverse
     change = ratio * (type(b)(b.dual) * inverse)
-    return ratio.from_parts(ratio.standard, ratio.dual - change.standard)
+    quotient = ratio.from_parts(ratio.standard, ratio.dual - change.standard)
+    for x in given:  # such a quotient jumps when either standard part moves
+        quotient = jumping(quotient, cancels, x.ring.components(x.standard))
+    return quotient
+
+
+def jumping(y: D, flags: Array, x: Array) -> D:
+    """y, whose flagged entries have no derivative in x, which has one more axis than they do."""
+    flags, x = y.ring.spread(flags), jnp.expand_dims(x, (-2,) * len(y.ring.tail))
+    return y.map_parts(lambda part: no_derivative(part, flags, x, (-1,)))
+
+
+def _matrix_product(a: D, b: D) -> D:
+    return a.from_parts(*dual_matmul(a.ring, a.parts, b.parts))
 
 
 @compiled
@@ -114,7 +129,7 @@ def _matmul(a: Dual, b: Dual) -> Dual:
     if 0 in (a.ndim, b.ndim) or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
         raise ValueError(f"matmul needs shapes (..., m, n) and (..., n, k): {a.shape} @ {b.shape}")
     rows, columns = a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b
-    product = a.from_parts(*dual_matmul(a.ring, rows.parts, columns.parts))
+    product = on_any_mesh(_matrix_product, rows=True)(rows, columns)
     return product[..., 0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None)]
 
 
@@ -170,6 +185,7 @@ class Dual(DualArray):
         return self.conj().mT if self.ndim > 1 else self.conj()
 
     def sum(self, axis: Axis = None, keepdims: bool = False) -> Self:
+        """The sum along one axis or several, by default all; ``keepdims`` leaves them size 1."""
         axes = normalize_axes(axis, self.ndim)
         return self.map_parts(lambda part: part.sum(axes, keepdims=keepdims))
 
@@ -230,11 +246,18 @@ class Dual(DualArray):
 
 @exportable
 class DualNumber(Dual):
-    """Dual numbers, from two real arrays; ``dual=None`` means zero.
+    """An array of dual numbers s + dε, where ε² = 0.
 
-    They are ordered by the standard part, then by the dual part.
+    It is an immutable pytree with the two leaves ``.standard`` and ``.dual``. Indexing, arithmetic
+    and ``@`` work as in `jax.numpy`, also with other dual types and plain arrays. Dual numbers are
+    ordered by the standard part, then by the dual part.
 
-    >>> DualNumber(2.0, 1.0) * DualNumber(3.0, -1.0)
+    Args:
+        standard: A real array of any shape.
+        dual: An array that broadcasts against ``standard``. None means zero.
+
+    >>> import dqjax as dq
+    >>> dq.DualNumber(2, 1) * dq.DualNumber(3, -1)
     DualNumber(6 + 1ε)
     """
 
@@ -244,9 +267,17 @@ class DualNumber(Dual):
 
 @exportable
 class DualComplex(Dual):
-    """Dual complex numbers, from two complex arrays; ``dual=None`` means zero.
+    """An array of dual complex numbers s + dε, where ε² = 0.
 
-    >>> DualComplex(1j, 2) * 1j
+    It is an immutable pytree with the two leaves ``.standard`` and ``.dual``. Indexing, arithmetic
+    and ``@`` work as in `jax.numpy`, also with other dual types and plain arrays.
+
+    Args:
+        standard: A complex or real array of any shape.
+        dual: An array that broadcasts against ``standard``. None means zero.
+
+    >>> import dqjax as dq
+    >>> dq.DualComplex(1j, 2) * 1j
     DualComplex(-1 + 0i + (0 + 2i)ε)
     """
 
@@ -256,11 +287,18 @@ class DualComplex(Dual):
 
 @exportable
 class DualQuaternion(Dual):
-    """Dual quaternions, from two real arrays (..., 4) in the order w x y z.
+    """An array of dual quaternions s + dε, where ε² = 0.
 
-    ``dual=None`` means zero, ``a / b`` is a b⁻¹, and a complex number embeds as w + xi.
+    It is an immutable pytree with the two leaves ``.standard`` and ``.dual``. Indexing, arithmetic
+    and ``@`` work as in `jax.numpy`, also with other dual types and plain arrays. ``a / b`` is a
+    b⁻¹, and a complex number embeds as w + xi.
 
-    >>> 1j * DualQuaternion([0, 0, 1, 0], [2, 0, 0, 0])
+    Args:
+        standard: A real array (..., 4) in the order w x y z. The result has shape (...).
+        dual: An array that broadcasts against ``standard``. None means zero.
+
+    >>> import dqjax as dq
+    >>> 1j * dq.DualQuaternion([0, 0, 1, 0], [2, 0, 0, 0])
     DualQuaternion(0 + 0i + 0j + 1k + (0 + 2i + 0j + 0k)ε)
     """
 

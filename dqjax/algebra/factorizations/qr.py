@@ -1,5 +1,7 @@
 """The QR factorisation."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Generic, Literal, NamedTuple, overload
 
@@ -7,13 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.algebra.arrays import concatenate, eye, where
+from dqjax.algebra.arrays import concatenate, diagonal, eye, where
 from dqjax.algebra.blocks import each_matrix, replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, Dual, DualNumber, convert
 from dqjax.algebra.factorizations.householder import reflection
-from dqjax.algebra.factorizations.ranks import projected
-from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding
+from dqjax.algebra.factorizations.kinks import (
+    Moved,
+    with_free_columns,
+    with_nan,
+    with_unseen_entries,
+)
+from dqjax.algebra.factorizations.ranks import projected, squares
+from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding, unresolved
 from dqjax.algebra.factorizations.triangles import (
     divide_upper,
     interleaved,
@@ -23,9 +31,12 @@ from dqjax.algebra.factorizations.triangles import (
     phases,
     upper,
 )
+from dqjax.algebra.lapack import one_by_one
 from dqjax.algebra.matrices import as_matrix
+from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.norms import normalize, part_norms
-from dqjax.algebra.promotion import compiled
+from dqjax.algebra.promotion import lenient
+from dqjax.algebra.quaternion import HIGHEST
 from dqjax.algebra.records import result_tuple
 from dqjax.algebra.rings import Ring
 from dqjax.algebra.similarity import default_rtol
@@ -37,7 +48,7 @@ _MAGNIFICATION = 256
 
 @result_tuple
 class QRResult(NamedTuple, Generic[D]):
-    """The factors of A = Q R."""
+    """The factors of A = Q R: Q (..., m, k) with orthonormal columns, and R (..., k, n)."""
 
     Q: D
     R: D
@@ -62,7 +73,8 @@ def _is_infinitesimal(A: Dual, x: Dual, growth: Array) -> Array:
 
 def _library_qr(ring: Ring, a: Array, complete: bool) -> tuple[Array, Array, Array]:
     """Q and R of a plain matrix with R's diagonal not negative, and how far they are from it."""
-    q, r = jnp.linalg.qr(interleaved(ring, a), "complete" if complete else "reduced")
+    mode = "complete" if complete else "reduced"
+    q, r = one_by_one(partial(jnp.linalg.qr, mode=mode))(interleaved(ring, a))
     error = jnp.zeros((), a.real.dtype)
     if ring.tail:
         q, turns, error = paired(q)
@@ -84,7 +96,10 @@ def _change(A: D, factors: QRResult[D], dA: D) -> QRResult[D]:
     changes = [moved[..., :pivots]]
     if outside is not None:
         changes.append(outside)
-    quotient = divide_upper(concatenate(changes, -2), R[..., :pivots, :pivots])
+    leading = R[..., :pivots, :pivots]
+    # A zero pivot must not spoil the columns before it.
+    leading = where((offsets(leading.shape) == 0) & R.ring.is_zero(leading.standard), 1, leading)
+    quotient = divide_upper(concatenate(changes, -2), leading)
     C = quotient[..., :width, :]
     C = C.map_parts(lambda part: _padded(part, C.ndim - 1, width - pivots))
     offset = offsets(C.shape)
@@ -94,6 +109,24 @@ def _change(A: D, factors: QRResult[D], dA: D) -> QRResult[D]:
     dQ = dQ if outside is None else dQ + quotient[..., width:, :]
     free = (offsets(dR.shape) == 0) & (jnp.arange(n) == m - 1)
     return QRResult(dQ, where(free, dR, upper(dR)))
+
+
+def _derivative(A: D, factors: QRResult[D], dA: D) -> QRResult[D]:
+    """`_change`, with NaN from the first column of A_s that depends on those before it."""
+    (Q, R), (dQ, dR), moved = factors, _change(A, factors, dA), Moved.of(dA)
+    k = min(A.shape[-2:])
+    pivots = R.ring.magnitude(diagonal(R).standard)
+    dependent = pivots <= unresolved(A) * part_norms(A[..., :k], -2)[0]
+    first = jnp.where(dependent, jnp.arange(k), Q.shape[-1]).min(-1, keepdims=True)
+    jumps = jnp.arange(Q.shape[-1]) >= first
+    reach = jumps[..., None] & (offsets(R.shape) >= 0)
+    seen = jnp.matmul(squares(Q), reach.astype(pivots.dtype), precision=HIGHEST) > 0
+    dQ = with_unseen_entries(Q, dQ, dA, ~jumps, reach.any(-2), seen[..., None])
+    dQ = with_free_columns(Q, dQ, k, moved)
+    return QRResult(
+        with_nan(dQ, jumps[..., None, :], moved.either, moved.either),
+        with_nan(dR, reach, moved.either, moved.either),
+    )
 
 
 def _padded(x: Array, axis: int, count: int) -> Array:
@@ -159,19 +192,29 @@ def _factors(complete: bool, A: D) -> QRResult[D]:
 
 
 _REDUCED, _COMPLETE = (
-    with_derivative(each_matrix(partial(_factors, complete)), _change) for complete in (False, True)
+    with_derivative(each_matrix(partial(_factors, complete)), _derivative)
+    for complete in (False, True)
 )
 
 
-@compiled
 def _with_last_phase(factors: QRResult[D]) -> QRResult[D]:
     """The factors with the last pivot turned to its magnitude."""
     Q, R = factors
     k = R.shape[-2] - 1
     pivot = R[..., k, k]
     turn = where(pivot == 0, 1, normalize(pivot))[..., None]
-    row = (turn.conj() * R[..., k, :]).at[..., k].set(abs(pivot))
+    # This adds 0, but keeps the NaN in the derivative of a pivot that vanishes.
+    kink = where(pivot.ring.is_zero(pivot.standard), pivot - lax.stop_gradient(pivot), 0)
+    row = (turn.conj() * R[..., k, :]).at[..., k].set(abs(pivot) + kink)
     return QRResult(Q.at[..., k].multiply(turn), R.at[..., k, :].set(row))
+
+
+@partial(jax.jit, static_argnums=1)
+@lenient
+def _qr(A: D, complete: bool) -> QRResult[D]:
+    if A.shape[-2] > A.shape[-1]:
+        return on_any_mesh(_COMPLETE if complete else _REDUCED)(A)
+    return on_any_mesh(lambda A: _with_last_phase(_REDUCED(A)))(A)
 
 
 @overload
@@ -182,16 +225,21 @@ def qr(A: D, mode: str = "reduced") -> QRResult[D] | D:
     """A = Q R, with orthonormal columns in Q and an upper triangular R, in both parts.
 
     R's diagonal holds positive dual numbers. Where a column of the standard part depends on those
-    before it, the entry is infinitesimal or zero. With k = min(m, n), Q is (..., m, k) and R is
-    (..., k, n). ``mode="complete"`` makes Q square, and ``mode="r"`` returns R alone.
+    before it, the entry is infinitesimal or zero, and derivatives are NaN from that column on.
 
-    >>> qr(DualNumber([[3.0], [4.0]], [[5.0], [0.0]])).R
+    Args:
+        A: Dual matrices (..., m, n).
+        mode: "reduced", "complete" for a square Q, or "r" for R alone.
+
+    Returns:
+        A named tuple of Q (..., m, k) and R (..., k, n), where k is min(m, n), or m if ``mode`` is
+        "complete".
+
+    >>> import dqjax as dq
+    >>> dq.linalg.qr(dq.DualNumber([[3], [4]], [[5], [0]])).R
     DualNumber([[5 + 3ε]])
     """
     if mode not in ("reduced", "complete", "r"):
         raise ValueError(f"mode must be 'reduced', 'complete' or 'r', got {mode!r}")
-    A = as_matrix(A)
-    m, n = A.shape[-2:]
-    factors = (_COMPLETE if mode == "complete" and m > n else _REDUCED)(A)
-    factors = factors if m > n else _with_last_phase(factors)
+    factors = _qr(as_matrix(A), mode == "complete")
     return factors.R if mode == "r" else factors
