@@ -32,6 +32,8 @@ _FUSED_PRODUCT = 100**2
 
 # Above this many bytes, a copy costs more than work that is repeated.
 _LARGEST_SETTLED = 2**18
+# A piece of a sum has this many terms, unless its partial sums would take much memory.
+_PIECE, _FEWEST_PIECES = 32, 8
 
 _hosted = ContextVar("hosted", default=False)
 is_hosted = _hosted.get
@@ -211,6 +213,22 @@ def matmul(a: Array, b: Array) -> Array:
     if min(a.ndim, b.ndim) == 1 and max(a.size, b.size) <= _FUSED_PRODUCT and a.dtype.kind == "c":
         return (a * b).sum(-1) if b.ndim == 1 else (a[:, None] * b).sum(0)
     return jnp.matmul(a, b, precision=HIGHEST)
+
+
+def matmul_in_pieces(a: Array, b: Array) -> Array:
+    """`matmul` for a matrix a, with long sums in single precision taken a piece at a time.
+
+    Where the terms are equal, as on a complete graph, their rounding errors all have one sign. A
+    few hundred of them in sequence would use up the default tolerance.
+    """
+    (rows, terms), columns = a.shape, b.size // len(b)
+    if np.finfo(a.dtype).bits > 32 or terms <= 2 * _PIECE or is_hosted():
+        return matmul(a, b)
+    count = min(-(-terms // _PIECE), max(_FEWEST_PIECES, (a.size + b.size) // (rows * columns)))
+    spare = -terms % count
+    left = jnp.pad(a, ((0, 0), (0, spare))).reshape(rows, count, -1).swapaxes(0, 1)
+    right = jnp.pad(b.reshape(terms, columns), ((0, spare), (0, 0))).reshape(count, -1, columns)
+    return lax.optimization_barrier(matmul(left, right)).sum(0).reshape(rows, *b.shape[1:])
 
 
 def complex_of(real: Array, imaginary: Array) -> Array:

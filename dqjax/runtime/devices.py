@@ -35,14 +35,6 @@ def default_device() -> Device:
     )
 
 
-def mesh_of(tree: object) -> AbstractMesh | None:
-    """The mesh over which traced arrays are spread, or None if each lies whole on one device."""
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        return None
-    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree))
-    return next((mesh for mesh in meshes if mesh.size > 1), None)
-
-
 def each_member(function: Callable[..., State], args: tuple[Any, ...], ndims: list[int]) -> State:
     """`over_batch`, leaving it to XLA to partition arrays on a mesh with explicit axes.
 

@@ -7,13 +7,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from dqjax.algebra.promotion import lenient
+from dqjax.algebra import lapack
 from dqjax.runtime.backend import is_hosted, matmul, while_loop, xp
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, deferred
@@ -33,33 +31,8 @@ def _routine(name: str, matrix: Array) -> Any:
 
 
 def one_by_one(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A call to LAPACK that under vmap, on a CPU, takes the members in turn.
-
-    Given a batch, JAX blocks a thread of XLA's pool until others have done the work. Two such calls
-    side by side on two cores wait for each other for ever.
-    """
-    if is_hosted():
-        return function
-    wrapped = custom_vmap(lenient(lambda *arguments: function(*arguments)))  # with no keywords
-
-    @wrapped.def_vmap
-    @lenient
-    def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Result, Any]:
-        def member(i: Array) -> Result:
-            return wrapped(
-                *jax.tree.map(lambda x, own: x[i] if own else x, list(arguments), batched)
-            )
-
-        def together() -> Result:
-            return jax.vmap(function, jax.tree.map(lambda own: 0 if own else None, batched))(
-                *arguments
-            )
-
-        in_turn = partial(lax.map, member, jnp.arange(size, dtype=np.uint32))
-        result = lax.platform_dependent(cpu=in_turn, default=together)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped
+    """`lapack.one_by_one`, of which NumPy has no need."""
+    return function if is_hosted() else lapack.one_by_one(function)
 
 
 @one_by_one

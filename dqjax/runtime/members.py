@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from dqjax.algebra.meshes import mesh_of
 from dqjax.algebra.promotion import lenient
 from dqjax.runtime.backend import branch, fori_loop, is_hosted, select, while_loop
-from dqjax.runtime.devices import mesh_of, on_each_device, varying
+from dqjax.runtime.devices import on_each_device, varying
 from dqjax.runtime.lowering import Destination, deferred
 from dqjax.runtime.memory import require_memory, size_of
 

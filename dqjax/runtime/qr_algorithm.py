@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dqjax.runtime.backend import fori_loop, matmul, power_of_two, until_all_done
+from dqjax.runtime.backend import fori_loop, matmul, matmul_in_pieces, power_of_two, until_all_done
 
 # The sweeps allowed for each row. A matrix needs 1 to 5.
 _SWEEPS = 30
@@ -46,8 +46,8 @@ def polished(matrix: Array, Q: Array) -> tuple[Array, Array]:
 
     Rounding errors gather over the sweeps, and this leaves only those below the diagonal.
     """
-    Q = Q + matmul(Q, (jnp.eye(len(Q), dtype=Q.dtype) - matmul(Q.conj().T, Q)) / 2)
-    return jnp.triu(matmul(Q.conj().T, matmul(matrix, Q))), Q
+    Q = Q + matmul(Q, (jnp.eye(len(Q), dtype=Q.dtype) - matmul_in_pieces(Q.conj().T, Q)) / 2)
+    return jnp.triu(matmul_in_pieces(Q.conj().T, matmul_in_pieces(matrix, Q))), Q
 
 
 def _squares(z: Array) -> Array:

@@ -2,7 +2,7 @@
 
 A cluster joins its nearest neighbour while its own uncertainty, its condition number times the
 rounding error, reaches that far. The scattered ring of a Jordan block grows in this way until it is
-whole, and then it is well conditioned and stops.
+whole, and then it is well conditioned and stops. It leaves well-conditioned neighbours alone.
 
 The complex adjoint of a quaternion matrix is *paired*: it has each eigenvalue and its conjugate.
 There a cluster of odd size always joins its neighbour, so exactly half of each stands for the
@@ -24,6 +24,8 @@ from dqjax.solvers.rules.rows import length, rough_abs
 
 # Copies that act on each other by more than this many times their uncertainty are defective.
 _SEMISIMPLE = 4
+# A cluster that is this many times its own uncertainty from another stays apart from it.
+_CLEAR = 16
 _NEAREST = 1 + 2**-20  # a compiler may round one distance in two ways
 # The eigenvalues of a Hermitian matrix that count as one may span this share of the tolerance,
 # which their residuals use up.
@@ -194,9 +196,12 @@ def _joins(found: Decomposition) -> tuple[Array, Array]:
     old, unit = found.clusters, xp.where(found.noise > 0, found.noise, 1)
     x, y = old.centre.real, old.centre.imag
     distance = unit * xp.sqrt(((x[:, None] - x) / unit) ** 2 + ((y[:, None] - y) / unit) ** 2)
-    distance = xp.where(found.block & ~old.same, distance, xp.inf)
-    nearest = distance.min(1)
     odd = found.paired & (old.same.sum(1) % 2 == 1)
+    # The scatter of an ill-conditioned cluster is no reason to doubt a well-conditioned neighbour.
+    doubt = _CLEAR * found.radius + old.spread
+    uncertain = (odd[:, None] & odd) | (distance <= xp.minimum(doubt[:, None], doubt))
+    distance = xp.where(found.block & ~old.same & uncertain, distance, xp.inf)
+    nearest = distance.min(1)
     reached = distance <= found.radius[:, None] + xp.maximum(old.spread[:, None], old.spread)
     joins = (distance <= nearest[:, None] * _NEAREST) & (reached | odd[:, None]) & found.block
     joins |= distance <= roundings(len(unit)) * found.noise

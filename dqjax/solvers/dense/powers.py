@@ -15,7 +15,7 @@ from dqjax.algebra.dual import Dual
 from dqjax.algebra.eightfold import from_products, left_sums, right_sums
 from dqjax.algebra.quaternion import SIGN
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import complex_of, matmul, xp
+from dqjax.runtime.backend import complex_of, matmul, matmul_in_pieces, xp
 from dqjax.solvers.rules.matrix import Entries
 from dqjax.solvers.rules.rows import Parts, from_rows, to_matrix, to_rows
 
@@ -84,7 +84,7 @@ def square(ring: Ring, M: Array) -> Array:
 def act(ring: Ring, M: Array, z: Array) -> Array:
     """The product of M with a row."""
     if not ring.tail:
-        return matmul(M, z)
+        return matmul_in_pieces(M, z)
     if len(M) > _FUSED:
         return to_rows(ring, _product(M, from_rows(ring, z)[..., None])[..., 0])
     a, b = complex_of(M[:, :1], M[:, 1:2]), complex_of(M[:, 2:3], M[:, 3:])
@@ -100,7 +100,7 @@ def conjugate_transpose(ring: Ring, M: Array) -> Array:
 def _product(a: Array, b: Array) -> Array:
     """Units p and q multiply to ± the unit p xor q, and an xor reverses axes of length 2."""
     (m, _, n), k = a.shape, b.shape[2]
-    terms = matmul(a.reshape(4 * m, n), b.reshape(n, 4 * k)).reshape(m, 4, 2, 2, k)
+    terms = matmul_in_pieces(a.reshape(4 * m, n), b.reshape(n, 4 * k)).reshape(m, 4, 2, 2, k)
     signs = SIGN.astype(a.dtype).reshape(4, 2, 2, 1)
     signed = [signs[p] * terms[:, p, :: 1 - (p & 2), :: 1 - 2 * (p & 1)] for p in range(4)]
     return (signed[0] + signed[1] + signed[2] + signed[3]).reshape(m, 4, k)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.operators.structure import connected_labels
-from dqjax.runtime.backend import branch, for_any, matmul, xp
+from dqjax.runtime.backend import branch, for_any, matmul, matmul_in_pieces, xp
 from dqjax.solvers.dense.clusters import Decomposition, most, roundings
 from dqjax.solvers.dense.substitution import Solved, dual_vectors, standard_vectors
 from dqjax.solvers.rules.rows import Parts, length, rough_abs
@@ -50,7 +50,7 @@ class Reduction(NamedTuple):
 def reduce(found: Decomposition, dual: Array, eps: float) -> Reduction:
     """The reduction of a complex dual matrix, from the decomposition of its standard part."""
     T, Q, block, clusters = found.T, found.Q, found.block, found.clusters
-    G = matmul(Q.conj().T, matmul(dual[found.order[:, None], found.order], Q))
+    G = matmul_in_pieces(Q.conj().T, matmul_in_pieces(dual[found.order[:, None], found.order], Q))
 
     value = xp.where(clusters.real, clusters.centre.real, clusters.centre)
     near = rough_abs(value[:, None] - value) <= xp.maximum(found.radius[:, None], found.radius)

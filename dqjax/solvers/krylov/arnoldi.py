@@ -11,8 +11,8 @@ from dqjax.runtime.factorizations import eig_inside, orthonormal
 from dqjax.solvers.krylov.transforms import Transform
 from dqjax.solvers.linear.gmres import arnoldi_step, project_out
 
-# The span is invariant when what a step adds is within this many rounding errors.
-_INVARIANT = 8
+# The span is invariant when what a step adds is within this many rounding errors a product.
+_INVARIANT = 16
 # A search has some thirty e-folds to go. One that does not gain one in each of this many spells
 # of its steps cannot finish.
 _SPELLS, _LEAST_GAIN = 8, 3
@@ -110,7 +110,8 @@ def arnoldi(
 def extended(transform: Transform, state: Arnoldi) -> Arnoldi:
     basis, images, j, steps, _ = state
     vector, image, below = arnoldi_step(basis, j + 1, transform(basis[j]))
-    invariant = ~(below > _INVARIANT * np.finfo(below.dtype).eps * xp.abs(image).max())
+    rounding = _INVARIANT * np.finfo(below.dtype).eps * xp.asarray(transform.cost, below.dtype)
+    invariant = ~(below > rounding * xp.abs(image).max())
     image = xp.where(xp.arange(len(basis)) == j + 1, xp.where(invariant, 0, below), image)
     vector = project_out(transform.rows, vector)[0]
     return Arnoldi(put(basis, j + 1, vector), put(images, j, image), j + 1, steps + 1, invariant)

@@ -22,6 +22,7 @@ from dqjax.solvers.rules.starts import scattered
 from dqjax.solvers.solution import Status
 
 _SEARCHING = -1
+_TIED = 4  # times the tolerance: two values of a Hermitian matrix, each with its error
 _SPARE = 8  # places for eigenvalues that tie with the last
 _BASIS = 32  # and four more for each further eigenvalue
 # Ritz values this much smaller than the first are inaccurate until that one is locked.
@@ -31,8 +32,8 @@ _DWARFED = 1e-3
 _DOUBT = 100
 # A margin on the radius of a ring that shrinks with its order, and the most that is gathered.
 _RING_MARGIN, _RING_POWER, _WIDEST_RING = 16, 0.8, 0.05
-# A vector is locked at this share of the tolerance, or at this many rounding errors.
-_LOCKED, _ROUNDINGS = 1 / 4, 40
+# A vector is locked at this share of the tolerance, or at the rounding errors of a long sum.
+_LOCKED, _ROUNDINGS = 1 / 4, 128
 
 
 class Subspace(NamedTuple):
@@ -132,7 +133,7 @@ def _round(search: Search, m: int, space: Subspace) -> Subspace:
 def _margin(search: Search, space: Subspace, merit: Array) -> Array:
     """Merits this close may be tied, or belong to one Jordan block."""
     eps = search.rule.precision.eps
-    slack = xp.where(search.hermitian, search.rule.precision.tolerance, eps**0.5)
+    slack = xp.where(search.hermitian, _TIED * search.rule.precision.tolerance, eps**0.5)
     return xp.maximum(slack.astype(merit.dtype), space.ring) * xp.maximum(1, xp.abs(merit))
 
 
@@ -190,9 +191,8 @@ def _lock(search: Search, space: Subspace, run: Run, wanted: Array) -> Subspace:
         z, _, size = arnoldi_step(space.flat, len(space.flat), z)
         y = project_out(space.flat, search.matrix.standard(z))[0]
         t = overlap(z, y)
-        good = length(y - t * z) <= max(_LOCKED * tolerance, _ROUNDINGS * eps) * xp.maximum(
-            1, xp.abs(t)
-        )
+        limit = max(_LOCKED * tolerance, _ROUNDINGS * eps)
+        good = length(y - t * z) <= limit * xp.maximum(1, xp.abs(t))
         good = (good | ~run.settled) & (size > eps**0.5)  # at the end, keep the best there is
         rows = put(space.rows, space.size, xp.where(good, spanned(search.matrix.ring, z), 0))
         space = space._replace(

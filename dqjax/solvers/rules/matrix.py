@@ -13,7 +13,7 @@ from jax import Array
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.backend import fori_loop, matmul
+from dqjax.runtime.backend import fori_loop, matmul_in_pieces
 from dqjax.solvers.rules.rows import Parts, from_rows, to_matrix, to_rows, width
 
 
@@ -81,11 +81,9 @@ class Stored(NamedTuple):
         return fori_loop(0, count, step, z)
 
     def _times(self, matrix: Array, z: Array) -> Array:
-        if z.ndim == 1:
-            return matmul(matrix, z)
         if hasattr(matrix, "nnz"):
             return (matrix @ z.T).T
-        return matmul(z, matrix.T)
+        return matmul_in_pieces(matrix, z.T).T
 
 
 def _over(part: Any, unit: Array) -> Any:
