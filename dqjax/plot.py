@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = ["history", "poses", "spectrum"]
 
 _MAX_FRAMES = 30  # with more poses, their frames hide the shape
+_MAX_LABELS = 40  # with more arcs, their gains written out hide each other
 _FLAT = 1e-6  # the height, relative to the extent, of poses that lie in the xy plane
 _TIED = 1e-6  # the relative difference of moduli that are ringed together
 _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1}
@@ -160,8 +161,10 @@ def poses(
 ) -> Axes:
     """Poses (n,) with the arcs of ``graph``, or else as a trajectory in order.
 
-    Up to 30 poses show their frames, with x red, y green and z blue. Poses that all lie in the xy
-    plane are drawn flat; for others ``ax`` needs ``projection="3d"``.
+    Up to 30 poses show their frames, with x red, y green and z blue, and each arc has an arrow
+    from its source to its target. The arrow's width grows with the arc's gain. Unless all gains
+    are 1, up to 40 arrows have theirs written beside them; repeated arcs show their sum.
+    Poses that all lie in the xy plane are drawn flat; for others ``ax`` needs ``projection="3d"``.
 
     Args:
         cycle: nodes to draw as a closed loop, such as ``check_balance(graph).cycle``.
@@ -259,12 +262,42 @@ def _arcs(
     else:
         ax.plot(*segments(kept), color="0.55", linewidth=width, label="arcs")
         ax.plot(*points.T, "o", color="C0", markersize=5 if few else 1.5, label="poses")
+    if few:
+        gain = np.ones(graph.num_arcs) if graph.gain is None else np.asarray(graph.gain, float)
+        _arrows(ax, points, source[kept], target[kept], gain[kept])
     if wrong.any():
         line = segments(np.flatnonzero(wrong))
         ax.plot(*line, "--", color="C3", linewidth=1, zorder=2.6, label="dropped arcs")
     if worst is not None:  # the rings show an arc that is too short to see
         line = segments(np.array([worst]))
         ax.plot(*line, "o-", color="C3", linewidth=2, fillstyle="none", zorder=3, label="worst arc")
+
+
+def _arrows(
+    ax: Axes, points: np.ndarray, source: np.ndarray, target: np.ndarray, gain: np.ndarray
+) -> None:
+    """An arrow on the target's half of each arc, so that opposite arcs each have their own."""
+    pairs, index = np.unique(np.stack([source, target], 1), axis=0, return_inverse=True)
+    gains, extent = np.bincount(index.ravel(), gain), np.ptp(points, axis=0).max()
+    labelled = len(pairs) <= _MAX_LABELS and np.any(gains != 1)
+    largest = np.abs(gains[np.isfinite(gains)]).max(initial=0) or 1.0
+    for (start, end), value in zip(points[pairs], gains, strict=True):
+        if (length := np.linalg.norm(end - start)) <= _FLAT * extent:
+            continue
+        along, size = (end - start) / length, min(0.03 * extent, 0.12 * length)
+        side = np.zeros_like(along)
+        side[:2] = (along[1], -along[0]) if along[:2].any() else (1, 0)
+        side /= np.linalg.norm(side)
+        tip = start + 0.76 * length * along
+        barbs = [tip - size * (along + sign * 0.45 * side) for sign in (1, -1)]
+        tail = start + 0.56 * length * along
+        line = _polyline(np.array([tail, *barbs]), np.array([tip] * 3))
+        width = 0.6 + 1.9 * np.nan_to_num(abs(value) / largest, posinf=1) if np.ptp(gains) else 1.2
+        ax.plot(*line, color="0.2", lw=width, solid_capstyle="round", zorder=2.4, gid="arrow")
+        if labelled:
+            place = tip - size * along + 0.055 * extent * side
+            style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 8, "zorder": 5}
+            ax.text(*place, s=f"{value:.3g}", color="C4", gid="gain", **style)  # type: ignore[misc]
 
 
 def _polyline(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

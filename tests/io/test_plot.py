@@ -97,6 +97,29 @@ def test_a_formation_has_its_arcs_names_and_cycle():
     assert ax.elev == 90
 
 
+@pytest.mark.parametrize("projection", [None, "3d"])
+def test_a_formation_shows_the_direction_and_gain_of_each_arc(projection):
+    positions = np.array([[0.0, 0, 0], [4, 0, 0], [0, 3, 0]])
+    source, target, gain = [0, 1, 1, 2, 2, 0, 1], [1, 0, 2, 0, 0, 2, 1], [0.5, 2, 1, 1, 3, 0, 1]
+    graph = dq.Graph(3, source, target, dq.ones(7), gain=gain)
+    ax = dq.plot.poses(unit(positions), graph, ax=axes(projection))
+    arrows = [line for line in ax.lines if line.get_gid() == "arrow"]
+    for arrow, (i, j) in zip(arrows, [(0, 1), (1, 0), (1, 2), (2, 0)], strict=True):
+        tail, tip = np.transpose(arrow.get_data_3d() if projection else arrow.get_data())[:2, :2]
+        start, arc = positions[i, :2], (positions[j] - positions[i])[:2]
+        np.testing.assert_allclose([tail, tip], start + np.outer([0.56, 0.76], arc), atol=1e-12)
+    assert np.argsort([arrow.get_linewidth() for arrow in arrows]).tolist() == [0, 2, 1, 3]
+    assert [t.get_text() for t in ax.texts if t.get_gid() == "gain"] == ["0.5", "2", "1", "4"]
+    drawn(ax)
+
+
+def test_a_large_map_has_no_arrows_or_labels():
+    x = unit(np.outer(np.arange(31.0), [1, 0, 0]))
+    graph = dq.Graph(31, np.arange(30), np.arange(1, 31), dq.ones(30), gain=np.arange(1.0, 31))
+    ax = dq.plot.poses(x, graph, ax=axes())
+    assert len(ax.lines) == 2 and not ax.texts
+
+
 def test_a_planar_pose_graph_is_drawn_flat_with_its_kinds_of_arc_apart():
     x = unit([[0.0, 0, 0], [1, 0, 0], [2, 1, 0], [3, 1, 0]])
     graph = dq.Graph(4, [1, 1, 2, 3, 0], [0, 2, 3, 0, 2], dq.ones(5))
