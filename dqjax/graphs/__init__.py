@@ -1,4 +1,4 @@
-"""Graphs, Laplacians, balance, signs and formation control."""
+"""Graphs, Laplacians, balance, signs and formation control. `routes.py` says what runs where."""
 
 from dqjax.graphs.balance import check_balance
 from dqjax.graphs.formation import simulate_formation

@@ -4,16 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import DualQuaternion
+from dqjax.algebra.promotion import compiled
+from dqjax.algebra.quaternion import multiply
 from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.graphs import host
+from dqjax.graphs.dense_forest import (
+    closed_cycle,
+    closed_lengths,
+    dense_forest,
+    forest_rotations,
+    forest_translations,
+)
 from dqjax.graphs.forest import (
     Forest,
     cycle_lengths,
@@ -25,6 +35,9 @@ from dqjax.graphs.forest import (
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.host import Arcs
 from dqjax.graphs.known import on_device, real_array
+from dqjax.graphs.routes import each_graph, in_chunks, inner, masked_arcs, runs_in_jax
+
+A = TypeVar("A", Array, np.ndarray)
 
 _SHOWN = 10  # nodes of a cycle in a repr
 
@@ -97,14 +110,22 @@ class _Outcome(NamedTuple):
 def check_balance(graph: Graph, *, tol: ArrayLike | None = None) -> Balance:
     """Whether there are poses x with conj(x_i) x_j = ±weight on every arc (i, j).
 
-    The weights are normalised and composed along a spanning forest, in time linear in the arcs.
-    Each remaining arc closes one cycle, and its defect is that cycle's failure to close.
+    The weights are normalised and composed along a spanning forest. Each remaining arc closes one
+    cycle, and its defect is that cycle's failure to close.
 
-    ``tol`` is an absolute bound on the defects. The default allows for rounding error alone: it
-    follows the dtype and the length of each cycle, and for translations the formation's size.
-    Weights taken from poses far from the origin, for that size, carry more error and need ``tol``.
+    Args:
+        graph: one graph, or a batch. Arcs of gain 0 are absent.
+        tol: an absolute bound on the defects, which broadcasts with the batch. The default allows
+            for rounding error alone: it follows the dtype and the length of each cycle, and for
+            translations the formation's size. Weights taken from poses far from the origin, for
+            that size, carry more error and need ``tol``.
 
-    The work is done on the host. It runs under jit and vmap, and has no derivative.
+    Returns:
+        A `Balance` with the flag ``balanced``, the ``defect`` (..., m) of each arc, the
+        ``formation`` (..., n) and the worst ``cycle``. A graph with an invalid arc is not balanced.
+
+    Traced or batched graphs of up to 256 nodes are checked in pure JAX, and others by SciPy in
+    time linear in the arcs. There is no derivative.
 
     >>> from dqjax import rigid
     >>> steps = rigid.from_rotation_translation([1, 0, 0, 0], [[1, 0, 0], [0, 1, 0], [1, 2, 0]])
@@ -113,17 +134,59 @@ def check_balance(graph: Graph, *, tol: ArrayLike | None = None) -> Balance:
     ([0.0, 0.5, 0.0], [1, 2, 0])
     """
     host.check_graph(graph)
-    if tol is None:
-        return balance_within(graph)
-    if is_concrete(tol) and not np.all(np.asarray(tol) >= 0):
+    if tol is not None and is_concrete(tol) and not np.all(np.asarray(tol) >= 0):
         raise ValueError(f"tol must be a number >= 0, got {tol}")
-    return balance_within(graph, tol=real_array("tol", tol, jnp.result_type(float)))
+    bound = None if tol is None else real_array("tol", tol, jnp.result_type(float))
+    if runs_in_jax(graph, (bound, 0)):
+        return _balance_in_jax(graph, bound)
+    return balance_within(graph, tol=bound)
+
+
+@jax.custom_jvp
+@compiled
+def _balance_in_jax(graph: Graph, tol: Array | None) -> Balance:
+    return each_graph(in_chunks(_check_in_jax, matrices=2), graph, (tol, 0))
+
+
+@_balance_in_jax.defjvp
+def _(primals: object, tangents: object) -> NoReturn:
+    raise host.no_derivative("check_balance")
+
+
+def _check_in_jax(graph: Graph, tol: Array | None) -> Balance:
+    arcs, real = masked_arcs(graph), host.real_dtype(graph)
+    source, target, forest = arcs.source, arcs.target, dense_forest(arcs)
+    q = forest_rotations(arcs, forest)
+    t = forest_translations(arcs, forest, q)
+    # Both parts of the defect are turned by x_i, which keeps their norms and saves products.
+    first, second = q[source], q[target]
+    wanted = multiply(first, arcs.rotation)
+    second *= jnp.where(inner(second, wanted) < 0, -1, 1)[:, None]
+    dual = multiply(t[target] - t[source], second)
+    dual -= multiply(first, multiply(arcs.translation, arcs.rotation))
+    turn, shift = (jnp.sqrt(inner(x, x)) for x in (second - wanted, dual / 2))
+    size = jnp.where(arcs.present, jnp.hypot(turn, shift), 0)
+    if tol is None:
+        extent = jnp.sqrt(inner(t, t).max())
+        error = jnp.maximum(turn, jnp.where(shift == 0, 0, shift / extent))
+        growth = _growth(closed_lengths(forest, source, target).astype(size.dtype))
+        within = error <= float(jnp.finfo(real).eps + jnp.finfo(size.dtype).eps) * growth
+    else:
+        within = size <= tol
+    offends = arcs.present & ~within
+    worst = jnp.argmax(jnp.where(offends, size, -1))
+    return Balance(
+        ~jnp.any(offends | arcs.invalid),
+        jnp.where(arcs.invalid, jnp.nan, size)[: graph.num_arcs].astype(real),
+        DualQuaternion.from_parts(q.astype(real), (multiply(t, q) / 2).astype(real)),
+        jnp.where(offends.any(), closed_cycle(forest, source[worst], target[worst]), -1),
+    )
 
 
 def balance_within(
     graph: Graph, *, tol: Array | None = None, leeway: Leeway | None = None
 ) -> Balance:
-    """`check_balance`. Without ``tol``, a cycle may also be off by what its arcs' leeway allows."""
+    """`check_balance` by SciPy. Without ``tol``, a cycle may be off by its arcs' leeway too."""
     n, m, real = graph.num_nodes, graph.num_arcs, host.real_dtype(graph)
     balanced, defect, standard, dual, cycle = host.on_host(
         "check_balance",
@@ -186,9 +249,9 @@ def _misfit(arcs: Arcs, q: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.sqrt(host.dot(standard, standard)), np.sqrt(host.dot(dual, dual))
 
 
-def _growth(length: np.ndarray) -> np.ndarray:
+def _growth(length: A) -> A:
     """Rounding errors along a path: a random walk, and a drift when all arcs round alike."""
-    return 8 * np.sqrt(length) + length / 2
+    return 8 * length**0.5 + length / 2
 
 
 def _beyond_rounding(

@@ -25,7 +25,19 @@ def _relative(poses: DualQuaternion, source: Nodes, target: Nodes) -> DualQuater
 
 
 def cycle(key: Array, n: int, dtype: DTypeLike = float) -> Graph:
-    """The balanced directed cycle 0 → 1 → … → n-1 → 0; ``.poses`` is its formation."""
+    """The balanced directed cycle 0 → 1 → … → n-1 → 0, on random poses.
+
+    Args:
+        key: a JAX random key.
+        n: the number of nodes, at least 2.
+        dtype: the weights' precision.
+
+    Returns:
+        A `Graph` of n arcs, with its formation in ``.poses``.
+
+    >>> cycle(jax.random.key(0), 4).target.tolist()
+    [1, 2, 3, 0]
+    """
     if n < 2:
         raise ValueError(f"a cycle needs n >= 2, got {n}")
     nodes = np.arange(n)
@@ -33,7 +45,19 @@ def cycle(key: Array, n: int, dtype: DTypeLike = float) -> Graph:
 
 
 def wheel(key: Array, n: int, dtype: DTypeLike = float) -> Graph:
-    """A balanced cycle of n - 1 nodes, and a last node with an arc to each of them."""
+    """A balanced cycle of n - 1 nodes, and a last node with an arc to each of them.
+
+    Args:
+        key: a JAX random key.
+        n: the number of nodes, at least 3.
+        dtype: the weights' precision.
+
+    Returns:
+        A `Graph` of 2 (n - 1) arcs, with its formation in ``.poses``.
+
+    >>> wheel(jax.random.key(0), 4).source.tolist()
+    [0, 1, 2, 3, 3, 3]
+    """
     if n < 3:
         raise ValueError(f"a wheel needs n >= 3, got {n}")
     rim = np.arange(n - 1)
@@ -47,7 +71,19 @@ def digraph(
 ) -> Graph:
     """Arcs drawn independently between distinct nodes, so some may repeat.
 
-    The weights are independent too, unless ``balanced`` takes them from a formation.
+    Args:
+        key: a JAX random key. Map over keys with `jax.vmap` for a batch.
+        n: the number of nodes, at least 2.
+        num_arcs: the number of arcs.
+        dtype: the weights' precision.
+        balanced: take the weights from a random formation, which is kept in ``.poses``. Otherwise
+            they are independent random poses.
+
+    Returns:
+        One `Graph`.
+
+    >>> digraph(jax.random.key(0), 5, 30, balanced=True).weight.shape
+    (30,)
     """
     if n < 2 or num_arcs < 0:
         raise ValueError(f"a digraph needs n >= 2 and num_arcs >= 0, got {n} and {num_arcs}")

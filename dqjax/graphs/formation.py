@@ -13,12 +13,15 @@ from jax.typing import ArrayLike
 from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.norms import norm, normalize
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.records import Waitable, is_concrete, record
+from dqjax.algebra.promotion import compiled, lenient
+from dqjax.algebra.records import Waitable, is_concrete, record, updated
 from dqjax.graphs.graph import Graph, arc_gains
 from dqjax.graphs.laplacian import laplacian
 from dqjax.graphs.placement import at_ends, check_poses, present_weights
+from dqjax.graphs.routes import each_graph
 from dqjax.graphs.signs import arc_signs
+from dqjax.runtime.backend import fori_loop
+from dqjax.runtime.devices import varying
 
 # The spectrum of -L lies in the disc with centre -d and radius d, for the largest out-degree d.
 # Runge-Kutta steps are stable on all of it while dt d is at most this.
@@ -67,21 +70,34 @@ def simulate_formation(
     and has a directed spanning tree, the error falls at the rate that `formation_rate` predicts.
 
     Args:
-        graph: its weights are normalised first.
+        graph: one graph, or a batch. Its weights are normalised first.
+        poses: the start, dual quaternions (..., n).
         steps: the number of fourth-order Runge-Kutta steps; static under jit.
         dt: their length, by default 1 / (2 d) for the largest out-degree d. Above 1.39 / d the
             steps may be unstable, which raises ValueError unless the values are traced.
         project: normalise the start and the result of each step to unit dual quaternions.
-        align: choose each weight's sign, on the host, to agree with the others and with the
-            start. Without it the signs count as stored, the agents may then settle in a twisted
-            state, and everything stays on the device.
+        align: choose each weight's sign to agree with the others and with the start, as
+            `align_signs` does. Without it the signs count as stored, and the agents may settle in
+            a twisted state.
 
-    Leading axes of the graph, the poses and dt broadcast. jit, vmap and grad all apply.
+    Returns:
+        A `Trajectory` with ``times`` (..., steps + 1), ``poses`` (..., steps + 1, n) and ``error``
+        (..., steps + 1). Leading axes of the graph, the poses and dt broadcast.
+
+    Traced or batched graphs of up to 256 nodes run in pure JAX. Derivatives reach the weights,
+    gains, poses and dt. The default dt moves with the gains, so pass dt to compare gains at one
+    time. The derivative of ``error`` holds the set of present arcs fixed.
+
+    >>> from dqjax import random
+    >>> ring, start = random.cycle(jax.random.key(0), 4), random.unit(jax.random.key(1), 4)
+    >>> run = simulate_formation(ring, start, steps=40)
+    >>> run.poses.shape, float(run.times[-1]), bool(run.error[-1] < 1e-4)
+    ((41, 4), 20.0, True)
     """
     check_poses(graph, poses)
     if operator.index(steps) < 0:
         raise ValueError(f"steps must be >= 0, got {steps}")
-    degree = _largest_degree(graph.source, arc_gains(graph), graph.num_nodes)
+    degree = _largest_degree(graph)
     if dt is None:
         dt = 0.5 / jnp.where(degree > 0, degree, 1)
     elif is_concrete(dt) and not np.all((np.asarray(dt) > 0) & np.isfinite(dt)):
@@ -91,36 +107,32 @@ def simulate_formation(
             f"dt = {dt} is too long for stable steps: the largest out-degree is "
             f"{np.max(degree):.4g}, which allows up to {_STABLE / np.max(degree):.4g}"
         )
-    signs = arc_signs(graph, poses) if align else 1
+    signs = arc_signs(graph, poses) if align else None
     return _simulate(graph, poses, signs, jnp.asarray(dt), steps, project)
 
 
-@partial(jax.jit, static_argnums=2)
-def _largest_degree(source: Array, gain: Array, n: int) -> Array:
-    count = jnp.vectorize(partial(jax.ops.segment_sum, num_segments=n), signature="(m),(m)->(n)")
-    return lax.stop_gradient(count(jnp.abs(gain), source).max(-1))
+@compiled
+def _largest_degree(graph: Graph) -> Array:
+    def one(graph: Graph) -> Array:
+        return jax.ops.segment_sum(jnp.abs(arc_gains(graph)), graph.source, graph.num_nodes).max()
+
+    return each_graph(one, graph)
 
 
 @partial(jax.jit, static_argnums=(4, 5))
+@lenient
 def _simulate(
-    graph: Graph, poses: DualQuaternion, signs: Array | int, dt: Array, steps: int, project: bool
+    graph: Graph, poses: DualQuaternion, signs: Array | None, dt: Array, steps: int, project: bool
 ) -> Trajectory:
     dtype = jnp.result_type(graph.weight.standard.real, poses.standard)
-    weight = (normalize(present_weights(graph)) * signs).astype(dtype)
 
-    def one(
-        source: Array, target: Array, gain: Array, dt: Array, *parts: Array
-    ) -> tuple[Array, ...]:
-        member = Graph(graph.num_nodes, source, target, DualQuaternion(*parts[:2]), gain=gain)
-        path, error = _integrate(member, DualQuaternion(*parts[2:]), dt, steps, project)
-        return dt * jnp.arange(steps + 1, dtype=dtype), path.standard, path.dual, error
+    def one(graph: Graph, start: DualQuaternion, signs: Array | None, dt: Array) -> Trajectory:
+        weight = (normalize(present_weights(graph)) * (1 if signs is None else signs)).astype(dtype)
+        graph = updated(graph, weight=weight, gain=arc_gains(graph).astype(dtype))
+        path, error = _integrate(graph, start, dt, steps, project)
+        return Trajectory(dt * jnp.arange(steps + 1, dtype=dtype), path, error)
 
-    signature = "(m),(m),(m),(),(m,c),(m,c),(n,c),(n,c)->(s),(s,n,c),(s,n,c),(s)"
-    parts = jax.tree.leaves((weight, poses.astype(dtype)))
-    times, standard, dual, error = jnp.vectorize(one, signature=signature)(
-        graph.source, graph.target, arc_gains(graph), dt.astype(dtype), *parts
-    )
-    return Trajectory(times, DualQuaternion.from_parts(standard, dual), error)
+    return each_graph(one, graph, (poses.astype(dtype), 2), (signs, 1), (dt.astype(dtype), 0))
 
 
 def _integrate(
@@ -130,12 +142,12 @@ def _integrate(
 
     def step(z: DualQuaternion, _: None) -> tuple[DualQuaternion, tuple[DualQuaternion, Array]]:
         # For a linear law the Runge-Kutta step is the Taylor polynomial of exp(-dt L).
-        following = lax.fori_loop(0, 4, lambda k, y: z - (L @ y) * (dt / (4 - k)), z)
+        following = fori_loop(0, 4, lambda k, y: z - (L @ y) * (dt / (4 - k)), z)
         following = normalize(following) if project else following
         return following, (z.conj(), _error(graph, z.conj()))
 
     z = (normalize(start) if project else start).conj()
-    return lax.scan(step, z, length=steps + 1)[1]
+    return lax.scan(step, varying(z), length=steps + 1)[1]
 
 
 def _error(graph: Graph, poses: DualQuaternion) -> Array:

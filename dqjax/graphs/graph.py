@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
 from dqjax.algebra.arrays import concatenate, ones
 from dqjax.algebra.dual import Dual, DualQuaternion
+from dqjax.algebra.indexing import Index
 from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.records import Waitable, assign, is_concrete, pytree, updated
 from dqjax.algebra.storage import Plain
@@ -45,7 +47,14 @@ class Graph(Waitable):
         fixed: flags (num_nodes,) on the nodes that ``synchronize(keep_frame=True)`` holds at
             their poses, as a file's FIX lines do. A list of nodes is turned into flags.
 
-    Leading axes on the arrays make a batch of graphs. `dataclasses.replace` changes any argument.
+    Leading axes on the arrays make a batch of graphs, which can be indexed like an array.
+    `dataclasses.replace` changes any argument.
+
+    >>> from dqjax import rigid
+    >>> ahead = rigid.from_rotation_translation([1, 0, 0, 0], [[2, 0, 0], [2, 0, 0]])
+    >>> chain = Graph(3, [1, 2], [0, 1], ahead, gain=[1, 0.5])
+    >>> chain.num_nodes, chain.num_arcs, chain.weight.shape
+    (3, 2, (2,))
     """
 
     num_nodes: int
@@ -122,9 +131,17 @@ class Graph(Waitable):
     def from_adjacency(cls, A: Values | SparseMatrix | sparray | spmatrix) -> Self:
         """The graph with an arc (i, j) for each entry of A that is not zero.
 
-        Dual or complex entries are the weights. Plain real ones are gains on identity poses, so
-        that `laplacian` is the usual D - A. A may be dense or sparse, ours or SciPy's. If it is
-        traced or batched, its zeros stay as arcs of gain 0.
+        Args:
+            A: matrices (..., n, n), dense or sparse, ours or SciPy's. Dual or complex entries are
+                the weights. Plain real ones are gains on identity poses, so that `laplacian` is
+                the usual D - A.
+
+        Returns:
+            A graph of n nodes. If A is traced or batched, its zeros stay as arcs of gain 0.
+
+        >>> graph = Graph.from_adjacency([[0, 2], [3, 0]])
+        >>> graph.source.tolist(), graph.target.tolist(), graph.gain.tolist()
+        ([0, 1], [1, 0], [2.0, 3.0])
         """
         return cls._from_arcs(adjacency_arcs(A))
 
@@ -133,9 +150,17 @@ class Graph(Waitable):
     def from_networkx(cls, G: networkx.Graph) -> Self:
         """The graph of a networkx graph, with the edges' weight, gain and information attributes.
 
-        A weight is read as `from_adjacency` reads an entry, and a missing one is 1. An undirected
-        edge gives an arc each way. Nodes that are all integers from 0 up are sorted and become
-        ``node_ids``; others are numbered in the order of ``G.nodes``.
+        Args:
+            G: any networkx graph. A weight is read as `from_adjacency` reads an entry, and a
+                missing one is 1. An undirected edge gives an arc each way.
+
+        Returns:
+            One graph. Nodes that are all integers from 0 up are sorted and become ``node_ids``;
+            others are numbered in the order of ``G.nodes``.
+
+        >>> import networkx
+        >>> Graph.from_networkx(networkx.path_graph(3)).num_arcs
+        4
         """
         return cls._from_arcs(networkx_arcs(G))
 
@@ -145,6 +170,7 @@ class Graph(Waitable):
 
     @property
     def num_arcs(self) -> int:
+        """The number m of arcs in each graph, counting those of gain 0."""
         return self.source.shape[-1]
 
     @property
@@ -172,8 +198,62 @@ class Graph(Waitable):
         held = ", ".join(name for name in optional if getattr(self, name) is not None)
         return f"Graph({', '.join(facts)}{f'; with {held}' if held else ''})"
 
+    def __getitem__(self, index: Index) -> Self:
+        """The graphs of a batch at an index, slice, array of indices or mask, as for an array.
+
+        An array that the whole batch shares stays shared, and padding stays. An index out of
+        range raises IndexError, unless it is traced: JAX then clamps it.
+
+        >>> batch = Graph(2, [0], [1], [1.0], gain=[[1.0], [3.0], [2.0]])
+        >>> batch[batch.gain[:, 0].argmax()].gain.tolist(), len(batch[1:])
+        ([3.0], 2)
+        """
+        batch, items = self._indexed_shape(), index if isinstance(index, tuple) else (index,)
+        items = tuple(np.asarray(x, None if x else int) if type(x) is list else x for x in items)
+        checked: Any = tuple(x if is_concrete(x) else 0 for x in items)
+        np.broadcast_to(False, batch)[checked]  # NumPy's errors for a wrong index
+        if not any(item is Ellipsis for item in items):
+            items += (Ellipsis,)
+
+        def take(x: Array, ndim: int) -> Array:
+            if x.ndim == ndim:
+                return x
+            mesh = jax.typeof(x).sharding.mesh
+            replicated = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
+            x = jnp.broadcast_to(x, batch + x.shape[x.ndim - ndim :])
+            return x.at[items + (slice(None),) * ndim].get(out_sharding=replicated)
+
+        leaves, tree = jax.tree.flatten(self)
+        return jax.tree.unflatten(tree, map(take, leaves, core_ndims(self)))
+
+    def __len__(self) -> int:
+        """The length of a batch's first axis."""
+        return self._indexed_shape()[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def _indexed_shape(self) -> tuple[int, ...]:
+        pairs = zip(jax.tree.leaves(self), core_ndims(self), strict=True)
+        batch = np.broadcast_shapes(*(x.shape[: x.ndim - ndim] for x, ndim in pairs))
+        if not batch:
+            raise TypeError(
+                "only a batch of graphs has a length and indices, and this is one graph"
+            )
+        return batch
+
     def with_weight(self, weight: Values) -> Self:
-        """The same graph with other arc weights."""
+        """The same graph with other arc weights.
+
+        Args:
+            weight: dual values (..., m). Leading axes make the result a batch.
+
+        >>> len(Graph(2, [0], [1], [1.0]).with_weight([[1.0], [-1.0]]))
+        2
+        """
         weight = dual_array(weight)
         if weight.shape[-1:] != (self.num_arcs,):
             raise ValueError(f"weight must have shape ({self.num_arcs},), got {weight.shape}")
@@ -183,8 +263,15 @@ class Graph(Waitable):
     def pad(self, num_nodes: int, num_arcs: int) -> Graph:
         """The graph with isolated nodes and arcs of gain 0 added, up to the given sizes.
 
-        Its Laplacian gains only zero rows and columns. Ids are left behind, and so are the poses
-        unless the graph has ``fixed``.
+        Args:
+            num_nodes, num_arcs: the new sizes, which are at least the graph's own.
+
+        Returns:
+            One graph, whose Laplacian gains only zero rows and columns. Ids are left behind, and
+            so are the poses unless the graph has ``fixed``.
+
+        >>> Graph(2, [0], [1], [1.0]).pad(4, 3).gain.tolist()
+        [1.0, 0.0, 0.0]
         """
         nodes, arcs = num_nodes - self.num_nodes, num_arcs - self.num_arcs
         if nodes < 0 or arcs < 0 or self.weight.ndim != 1:
@@ -240,6 +327,15 @@ def unpadded_count(graph: Graph) -> Array | None:
     return graph._unpadded
 
 
+def core_ndims(graph: Graph) -> list[int]:
+    """For each leaf of the graph, its number of axes that are not batch axes."""
+    ndims = {"source": 1, "target": 1, "weight": 1 + len(graph.weight.ring.tail), "gain": 1}
+    ndims |= {"information": 3, "poses": 2, "_id_words": 2, "_unpadded": 0, "fixed": 1}
+    if graph.poses is not None:
+        ndims["poses"] = 1 + len(graph.poses.ring.tail)
+    return [ndims[path[0].name] for path, _ in jax.tree.leaves_with_path(graph)]
+
+
 def batch_shape(graph: Graph) -> tuple[int, ...]:
     """The leading axes of a batch of graphs; () for one graph."""
     shapes = [x.shape[:-1] for x in (graph.source, graph.target, graph.weight)]
@@ -258,7 +354,18 @@ def arc_gains(graph: Graph) -> Array:
 
 @lenient
 def stack_graphs(graphs: Sequence[Graph]) -> Graph:
-    """One batch from graphs of any sizes, each padded to the largest; see `Graph.pad`."""
+    """One batch from graphs of any sizes, each padded to the largest; see `Graph.pad`.
+
+    Args:
+        graphs: single graphs, which all have information matrices of one size, or none.
+
+    Returns:
+        A `Graph` whose arrays have one leading axis, of length ``len(graphs)``.
+
+    >>> batch = stack_graphs([Graph(2, [0], [1], [1.0]), Graph(3, [0, 1], [1, 2], [1.0, 1.0])])
+    >>> len(batch), batch.num_nodes, batch[0].gain.tolist()
+    (2, 3, [1.0, 0.0])
+    """
     if len(graphs) == 0:
         raise ValueError("stack_graphs needs at least one graph")
     if len({None if g.information is None else g.planar for g in graphs}) > 1:

@@ -171,7 +171,7 @@ def poses_of(x: DualQuaternion) -> Poses:
     return split(np.asarray(x.standard), np.asarray(x.dual))
 
 
-def _arcs(n: int, fields: _Fields[np.ndarray]) -> Arcs:
+def _arcs(n: int, fields: _Fields[np.ndarray], absent: bool = False) -> Arcs:
     source, target = fields.source, fields.target
     gain = np.ones(len(source)) if fields.gain is None else np.asarray(fields.gain, float)
     information = None if fields.information is None else np.asarray(fields.information, float)
@@ -183,7 +183,7 @@ def _arcs(n: int, fields: _Fields[np.ndarray]) -> Arcs:
     unpadded = n if fields.unpadded is None else min(n, max(int(fields.unpadded), joined))
     index = np.arange(len(source))
     arcs = Arcs(n, index, source, target, q, t, gain, information, valid, unpadded)
-    return arcs.select(gain != 0)
+    return arcs if absent else arcs.select(gain != 0)
 
 
 def check_graph(graph: object) -> None:
@@ -207,6 +207,14 @@ def arcs_of(graph: Graph) -> Arcs:
         return _arcs(graph.num_nodes, jax.tree.map(np.asarray, _fields(graph)))
 
 
+def no_derivative(name: str) -> TypeError:
+    """The error for an attempt to differentiate the named function."""
+    return TypeError(
+        f"{name} has no derivative. Pass jax.lax.stop_gradient(graph); spectral_poses, pose_cost, "
+        "formation_rate and simulate_formation can be differentiated."
+    )
+
+
 @lenient
 def on_host(
     name: str,
@@ -214,11 +222,13 @@ def on_host(
     results: Sequence[tuple[tuple[int, ...], Any]],
     graph: Graph,
     *extras: tuple[Array | None, int],
+    absent: bool = False,
 ) -> list[Array]:
     """``function(arcs, *extras)`` for each graph of a batch, also under jit and vmap.
 
     ``results`` lists the shapes and dtypes for one graph, and each extra array comes with its
     number of axes for one graph. Differentiating through the call raises an error naming ``name``.
+    The arcs of gain 0 are left out, unless ``absent`` asks for them.
     """
     arrays, ranks = zip(*zip(_fields(graph), _AXES, strict=True), *extras, strict=True)
     n, count = graph.num_nodes, len(_AXES)
@@ -239,7 +249,7 @@ def on_host(
         with np.errstate(all="ignore"):  # values that are not finite are reported in the results
             for i in np.ndindex(batch):
                 one: list[Any] = [x if x is None else x[i] for x in members]
-                answers = function(_arcs(n, _Fields(*one[:count])), *one[count:])
+                answers = function(_arcs(n, _Fields(*one[:count]), absent), *one[count:])
                 for output, answer in zip(outputs, answers, strict=True):
                     output[i] = answer
         return outputs
@@ -255,9 +265,6 @@ def on_host(
 
     @call.defjvp
     def _(primals: object, tangents: object) -> NoReturn:
-        raise TypeError(
-            f"{name} runs on the host and has no derivative. Pass jax.lax.stop_gradient(graph); "
-            "spectral_poses, pose_cost and simulate_formation can be differentiated."
-        )
+        raise no_derivative(name)
 
     return call(*arrays)

@@ -1,18 +1,24 @@
 """The Laplacian of a graph."""
 
-from functools import partial
-from typing import Any, Literal, overload
+import math
+from types import ModuleType
+from typing import Literal, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from dqjax.algebra.arrays import broadcast_to, concatenate
+from dqjax.algebra.arrays import concatenate
 from dqjax.algebra.dual import Dual, convert
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.records import is_concrete
-from dqjax.graphs.graph import Graph, arc_gains
+from dqjax.algebra.promotion import fused, lenient
+from dqjax.algebra.records import is_concrete, updated
+from dqjax.graphs.graph import Graph, arc_gains, batch_shape
+from dqjax.graphs.host import check_graph
+from dqjax.graphs.routes import each_graph
+from dqjax.operators.protocol import require_dense
 from dqjax.operators.sparse import SparseMatrix, scatter_dense
+from dqjax.runtime.devices import each_member
 
 
 @overload
@@ -25,34 +31,63 @@ def laplacian(graph: Graph, *, sparse: bool, directed: bool = True) -> Dual | Sp
 def laplacian(graph: Graph, *, sparse: bool = False, directed: bool = True) -> Dual | SparseMatrix:
     """D - A, where A holds the arc weights and D the out-degrees, both times the gains.
 
-    Repeated arcs add up. ``directed=False`` adds the arc (j, i) with the conjugate weight
-    for each arc (i, j), which makes the result Hermitian. The result is a dense (..., n, n)
-    array of the weights' type, or with ``sparse=True`` a `SparseMatrix`.
+    Args:
+        graph: one graph, or a batch. Repeated arcs add up.
+        sparse: return a `SparseMatrix`, whose memory is in proportion to the arcs.
+        directed: if false, add the arc (j, i) with the conjugate weight for each arc (i, j), which
+            makes the result Hermitian.
+
+    Returns:
+        Matrices (..., n, n) of the weights' type. The weights' signs count as stored, so call
+        `align_signs` first if the spectrum is to describe poses.
+
+    >>> laplacian(Graph(2, [0], [1], [1.0], gain=[3.0])).standard.tolist()
+    [[3.0, -3.0], [0.0, 0.0]]
     """
-    if not isinstance(graph, Graph):
-        raise TypeError(f"graph must be a Graph, got {type(graph).__name__}")
-    n = graph.num_nodes
-    xp: Any = np if is_concrete((graph.source, graph.target)) else jnp
-    # Indices that stay known let SparseMatrix pick a fast layout.
-    source, target = xp.broadcast_arrays(graph.source, graph.target)
-    nodes = xp.broadcast_to(xp.arange(n, dtype=source.dtype), (*source.shape[:-1], n))
-    row = xp.concatenate([nodes, source] + [target] * (not directed), axis=-1)
-    column = xp.concatenate([nodes, target] + [source] * (not directed), axis=-1)
-    entries = _entries(graph, row, directed)
+    check_graph(graph)
+    n, graph = graph.num_nodes, updated(graph, information=None, _unpadded=None)
     if sparse:
-        return SparseMatrix(n, row, column, entries)
-    return scatter_dense(n, row, column, entries)
+        # Indices that stay known let SparseMatrix pick a fast layout.
+        known = is_concrete((graph.source, graph.target))
+        places = _positions(np, graph, directed) if known else _traced_positions(graph, directed)
+        return SparseMatrix(n, *places, _entries(graph, directed))
+    require_dense(n, type(graph.weight), graph.weight.dtype, math.prod(batch_shape(graph)))
+    return _dense(graph, directed)
 
 
-@partial(jax.jit, static_argnums=2)
-@lenient
-def _entries(graph: Graph, row: jax.Array, directed: bool) -> Dual:
-    n, gain = graph.num_nodes, arc_gains(graph)
-    arcs = graph.weight * -gain
-    if not directed:
-        arcs, gain = concatenate([arcs, arcs.conj()], -1), jnp.concatenate([gain, gain], -1)
-    count = partial(jax.ops.segment_sum, num_segments=n)
-    degree = jnp.vectorize(count, signature="(m),(m)->(n)")(gain, row[..., n:])
-    batch = jnp.broadcast_shapes(degree.shape[:-1], arcs.shape[:-1])
-    parts = convert(degree, type(arcs)), arcs
-    return concatenate([broadcast_to(x, (*batch, x.shape[-1])) for x in parts], -1)
+def _positions(xp: ModuleType, graph: Graph, directed: bool) -> tuple[Array, Array]:
+    """The rows and columns of the entries: the diagonal, the arcs, and perhaps their reverses."""
+    source, target = xp.broadcast_arrays(graph.source, graph.target)
+    nodes = xp.arange(graph.num_nodes, dtype=source.dtype)
+    nodes = xp.broadcast_to(nodes, (*source.shape[:-1], len(nodes)))
+    row = xp.concatenate([nodes, source] + [target] * (not directed), axis=-1)
+    return row, xp.concatenate([nodes, target] + [source] * (not directed), axis=-1)
+
+
+@fused(1)
+def _traced_positions(graph: Graph, directed: bool) -> tuple[Array, Array]:
+    def one(source: Array, target: Array) -> tuple[Array, Array]:
+        return _positions(jnp, updated(graph, source=source, target=target), directed)
+
+    return each_member(one, (graph.source, graph.target), [1, 1])
+
+
+@fused(1)
+def _entries(graph: Graph, directed: bool) -> Dual:
+    def one(graph: Graph) -> Dual:
+        n, gain, row = graph.num_nodes, arc_gains(graph), _positions(jnp, graph, directed)[0]
+        arcs = graph.weight * -gain
+        if not directed:
+            arcs, gain = concatenate([arcs, arcs.conj()]), jnp.concatenate([gain, gain])
+        return concatenate([convert(jax.ops.segment_sum(gain, row[n:], n), type(arcs)), arcs])
+
+    return each_graph(one, graph)
+
+
+@fused(1)
+def _dense(graph: Graph, directed: bool) -> Dual:
+    def one(graph: Graph) -> Dual:
+        row, column = _positions(jnp, graph, directed)
+        return scatter_dense(graph.num_nodes, row, column, _entries(graph, directed))
+
+    return each_graph(one, graph)

@@ -7,24 +7,40 @@ they make the whole matrix defective.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.graphs import host
 from dqjax.graphs.balance import check_balance
 from dqjax.graphs.connectivity import adjacency
+from dqjax.graphs.dense_rate import dense_rate
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.host import Arcs
+from dqjax.graphs.routes import (
+    MOST_DENSE_NODES,
+    each_graph,
+    in_chunks,
+    nan_derivative,
+    runs_in_jax,
+    without_derivatives,
+)
 from dqjax.operators.structure import balancing
 from dqjax.runtime.host import with_numpy
+from dqjax.runtime.memory import capacity
 
 _DENSE_LIMIT = 1000
 # Where degrees differ by more than this factor, rounding at the largest would blur the slowest
 # mode.
 _GRADED = 1e3
+_LOPSIDED = np.log(1e4)  # a scaling that spans less is left to the balancing of the dense block
+_MATRICES = 8  # of order n, that `dense_rate` holds at once
 
 
 @record
@@ -66,22 +82,82 @@ def formation_rate(graph: Graph) -> FormationRate:
     """The rate at which `simulate_formation` converges, and whether it can.
 
     The rate is the smallest real part among the Laplacian's eigenvalues, once the zero that
-    moves the whole formation is left out. Nodes that `Graph.pad` added do not count. For a
-    strongly connected set of over 1000 nodes only a few eigenvalues, at that end, are examined.
+    moves the whole formation is left out.
 
-    The work is done on the host. It runs under jit and vmap, and has no derivative.
+    Args:
+        graph: one graph, or a batch. The weights may have any signs. Arcs of gain 0 are absent,
+            and nodes that `Graph.pad` added do not count.
 
-    >>> import jax, dqjax as dq
-    >>> formation_rate(dq.random.cycle(jax.random.key(0), 6))
-    FormationRate(rate 0.5)
+    Returns:
+        A `FormationRate` with ``rate``, ``has_spanning_tree`` and ``balanced``, each of the batch's
+        shape, and ``leaders`` (..., n). A graph with an invalid arc has the rate NaN.
+
+    Traced or batched graphs of up to 256 nodes are solved in pure JAX, and others by SciPy. For a
+    strongly connected set of over 1000 nodes, SciPy examines only the 4 to 16 slowest modes.
+
+    The rate has a first derivative by the gains, which takes time n³. Where several eigenvalues
+    share the smallest real part, it is the derivative of their mean.
+
+    >>> import dqjax as dq
+    >>> from dataclasses import replace
+    >>> ring = dq.random.cycle(jax.random.key(0), 4)
+    >>> formation_rate(ring)
+    FormationRate(rate 1)
+    >>> slope = jax.grad(lambda gain: formation_rate(replace(ring, gain=gain)).rate)
+    >>> slope(jnp.ones(4)).round(3).tolist()
+    [0.25, 0.25, 0.25, 0.25]
     """
     host.check_graph(graph)
+    constant = without_derivatives(graph)
+    if is_concrete(graph.gain):
+        rate, has_spanning_tree, leaders = _rates(constant)
+    else:
+        rate, *flags = _rates_by_gain(graph.gain, constant)
+        has_spanning_tree, leaders = (x > 0 for x in flags)
+    return FormationRate(rate, has_spanning_tree, check_balance(constant).balanced, leaders)
+
+
+def _rates(graph: Graph) -> list[Array]:
+    """The rate, whether there is a spanning tree, and the leaders."""
+    if runs_in_jax(graph):
+        return _rates_in_jax(graph, False)
     results = [((), host.real_dtype(graph)), ((), bool), ((graph.num_nodes,), bool)]
-    rate, has_spanning_tree, leaders = host.on_host("formation_rate", _rate, results, graph)
-    return FormationRate(rate, has_spanning_tree, check_balance(graph).balanced, leaders)
+    return host.on_host("formation_rate", _rate_by_scipy, results, graph)
 
 
-def _rate(given: Arcs) -> tuple[Any, ...]:
+@partial(jax.jit, static_argnums=1)
+@lenient
+def _rates_in_jax(graph: Graph, with_gradient: bool) -> list[Array]:
+    return each_graph(in_chunks(partial(dense_rate, with_gradient), _MATRICES), graph)
+
+
+@jax.custom_jvp
+def _rates_by_gain(gain: Array, graph: Graph) -> list[Array]:
+    """`_rates` of a graph that has no derivatives, as a function of its gains.
+
+    The flags are floats, because a boolean's tangent cannot be made inside `jax.shard_map`.
+    """
+    return [x.astype(host.real_dtype(graph)) for x in _rates(graph)]
+
+
+@_rates_by_gain.defjvp
+@lenient
+def _(primals: tuple[Array, Graph], tangents: tuple[Array, Graph]) -> tuple[list[Array], list[Any]]:
+    gain, graph = primals
+    if 16 * _MATRICES * graph.num_nodes**2 > capacity():
+        raise MemoryError(
+            "the derivative of formation_rate holds dense matrices, and those of "
+            f"{graph.num_nodes:,} nodes do not fit in memory"
+        )
+    *found, gradient = _rates_in_jax(graph, True)
+    found = found if graph.num_nodes <= MOST_DENSE_NODES else _rates(graph)
+    rate, *flags = (x.astype(gradient.dtype) for x in found)
+    unknown = nan_derivative(jnp.ones((), bool), 0 * gain)  # or a second derivative would be 0
+    change = jnp.sum((gradient + unknown) * tangents[0], -1)
+    return [rate + unknown.sum(-1), *flags], [change, *map(jnp.zeros_like, flags)]
+
+
+def _rate_by_scipy(given: Arcs) -> tuple[Any, ...]:
     from scipy.sparse import csr_array, diags_array
     from scipy.sparse.csgraph import connected_components
 
@@ -100,11 +176,35 @@ def _rate(given: Arcs) -> tuple[Any, ...]:
     L = (diags_array(degree) - csr_array((arcs.gain, (source, target)), (n, n)))[order][:, order]
     for label in np.flatnonzero(sizes > 1):
         block = slice(ends[label] - sizes[label], ends[label])
-        values = _lowest_eigenvalues(L[block, block])
+        values = _lowest_eigenvalues(_evened(L[block, block]))
         if closed[label]:
             values = np.delete(values, np.argmin(np.abs(values)))
         rate = min(rate, values.real.min())
     return rate, has_spanning_tree, leaders
+
+
+def _evened(L: Any) -> Any:
+    """A similar block, in which the two-way arcs of a spanning tree weigh the same both ways.
+
+    A platoon with unequal forward and backward gains needs a scaling that grows exponentially
+    along it, which balancing by sweeps does not reach. Here it is found in logarithms.
+    """
+    from scipy.sparse.csgraph import breadth_first_order
+
+    sizes = abs(L)
+    order, parent = breadth_first_order(sizes, 0, directed=False)
+    if len(order) < 3:
+        return L
+    nodes, above = order[1:], parent[order[1:]]
+    steps = np.nan_to_num(np.log(sizes[nodes, above] / sizes[above, nodes]) / 2, False, 0, 0, 0)
+    logs = np.zeros(L.shape[0])
+    for node, over, step in zip(nodes.tolist(), above.tolist(), steps.tolist(), strict=True):
+        logs[node] = logs[over] + step
+    if np.ptp(logs) < _LOPSIDED:
+        return L
+    scaled = L.tocoo(copy=True)
+    scaled.data *= np.exp(logs[scaled.col] - logs[scaled.row])
+    return scaled.tocsr() if np.abs(scaled.data).sum() < sizes.sum() else L
 
 
 def _eigenvalues(L: np.ndarray) -> np.ndarray:

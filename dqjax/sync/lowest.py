@@ -4,7 +4,6 @@ The matrices are dense, and all the work is products, which batch well on any de
 over each node's own component, so components never meet.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,9 +13,11 @@ from jax import Array, lax
 
 from dqjax.algebra.dual import DualNumber, DualQuaternion
 from dqjax.algebra.promotion import lenient
-from dqjax.algebra.quaternion import HIGHEST, conjugate, matmul, multiply
-from dqjax.algebra.rigid import ROTATION
+from dqjax.algebra.quaternion import conjugate, matmul, multiply
 from dqjax.algebra.rings import QUATERNION, REAL, Ring
+from dqjax.graphs.dense_rotations import nearest_quaternions, rotation_laplacian
+from dqjax.operators.structure import reachable
+from dqjax.runtime.backend import fori_loop, while_loop
 
 _FORM_SQUARINGS = 5  # of a 4 × 4 form, whose other eigenvalues are seldom above half its first
 _NEWTON_STEPS = 3  # the dual part lags a step behind, and uneven gains in float32 need a third
@@ -39,8 +40,7 @@ def components_and_scales(n: int, source: Array, target: Array, gain: Array) -> 
     """`DenseArcs.together`, and the factor on each arc's gain."""
     links = jnp.zeros((n, n), gain.dtype).at[source, target].add(gain)
     links += links.T
-    near = jnp.maximum(jnp.sign(links), jnp.eye(n, dtype=gain.dtype))
-    together = lax.fori_loop(0, (n - 1).bit_length(), lambda _, x: jnp.minimum(x @ x, 1), near)
+    together = reachable(links > 0).astype(gain.dtype)
     bound = 2 * jnp.max(together * links.sum(-1), -1)  # Gershgorin's
     return together, together[source, target] / jnp.where(bound > 0, bound, 1)[source]
 
@@ -48,24 +48,11 @@ def components_and_scales(n: int, source: Array, target: Array, gain: Array) -> 
 def sign_free_estimate(arcs: DenseArcs) -> Array:
     """The eigenvector's standard part up to each entry's sign, by least squares on matrices."""
     n, q = len(arcs.together), arcs.weight.standard
-    table, identity = ROTATION.astype(q.dtype), jnp.eye(3, dtype=q.dtype)
-    rotations = jnp.einsum("kp,kr,prij->kij", q, q, table, precision=HIGHEST)
-    L = _laplacian(arcs, rotations, identity, jnp.matrix_transpose).swapaxes(1, 2)
+    L = rotation_laplacian(n, arcs.source, arcs.target, arcs.gain, q)
     anchors = (jnp.argmax(arcs.together, -1) == jnp.arange(n)).astype(q.dtype)
-    inverse = _invert(REAL, L.reshape(3 * n, 3 * n) + jnp.diag(jnp.repeat(anchors, 3)))
+    inverse = _invert(REAL, L + jnp.diag(jnp.repeat(anchors, 3)))
     matrices = jnp.sum(inverse.reshape(n, 3, n, 3) * anchors[:, None], 2)
-
-    # The nearest rotation is the leading eigenvector of this form, which for a rotation is 4 q qᵀ.
-    size = jnp.sqrt(jnp.sum(matrices**2, (1, 2), keepdims=True) / 3)
-    matrices /= jnp.where(size > 0, size, 1)
-    form = jnp.einsum("kij,prij->kpr", matrices, table, precision=HIGHEST)
-    form = (form + form.mT) / 2 + jnp.eye(4, dtype=q.dtype)
-
-    def square(_: int, form: Array) -> Array:
-        return jnp.sum(form[..., None] * form[:, None], 2) / jnp.sum(form**2, (1, 2), keepdims=True)
-
-    form = lax.fori_loop(0, _FORM_SQUARINGS, square, form)
-    return form[jnp.arange(n), jnp.argmax(jnp.diagonal(form, 0, 1, 2), -1)]
+    return nearest_quaternions(matrices, _FORM_SQUARINGS)
 
 
 class _Squaring(NamedTuple):
@@ -90,24 +77,24 @@ def lowest_eigenvector(arcs: DenseArcs, start: Array) -> DualQuaternion:
     L = _standard_laplacian(arcs)
     M = QUATERNION.embed(jnp.eye(len(start), dtype=start.dtype)) - L
     M /= arcs.component_sums(jnp.diagonal(M[..., 0]))[:, None, None]
-    M = lax.while_loop(unfinished, square, _Squaring(M, jnp.int32(0), jnp.bool_(False))).power
+    M = while_loop(unfinished, square, _Squaring(M, jnp.int32(0), jnp.bool_(False))).power
     v = _times(M, start)
     return _newton(arcs, _deflated_inverse(arcs, L, v), DualQuaternion(v))
 
 
 @jax.custom_jvp
-def following(arcs: DenseArcs, eigenvector: DualQuaternion) -> DualQuaternion:
+def with_derivative(arcs: DenseArcs, eigenvector: DualQuaternion) -> DualQuaternion:
     """The arcs' eigenvector as it is, but with its derivatives by the arcs."""
     return eigenvector
 
 
-@following.defjvp
+@with_derivative.defjvp
 @lenient
 def _(
     primals: tuple[DenseArcs, DualQuaternion], tangents: tuple[DenseArcs, DualQuaternion]
 ) -> tuple[DualQuaternion, DualQuaternion]:
     # From the eigenvector, Newton's steps follow a change in the arcs exactly to first order.
-    arcs, v = primals[0], following(*primals)
+    arcs, v = primals[0], with_derivative(*primals)
     inverse = _deflated_inverse(arcs, _standard_laplacian(arcs), v.standard)
     return v, jax.jvp(lambda arcs: _newton(arcs, inverse, v), (arcs,), tangents[:1])[1]
 
@@ -163,7 +150,7 @@ def _invert(ring: Ring, A: Array) -> Array:
         rest = jnp.where(ring.spread(here[:, None] | here), 0, A)
         return rest - ring.multiply(column[:, None], row)
 
-    return lax.fori_loop(0, len(A), eliminate, A)
+    return fori_loop(0, len(A), eliminate, A)
 
 
 def _times(A: Array, v: Array) -> Array:
@@ -171,16 +158,8 @@ def _times(A: Array, v: Array) -> Array:
 
 
 def _standard_laplacian(arcs: DenseArcs) -> Array:
-    one = jnp.array([1, 0, 0, 0], arcs.gain.dtype)
-    return _laplacian(arcs, arcs.weight.standard, one, conjugate)
-
-
-def _laplacian(
-    arcs: DenseArcs, entries: Array, one: Array, reverse: Callable[[Array], Array]
-) -> Array:
-    """D - A, of shape (n, n, ...), from the arcs' entries and the way to reverse one."""
-    n, spread = len(arcs.together), (..., *[None] * one.ndim)
-    A = jnp.zeros((n, n, *one.shape), one.dtype)
-    A = A.at[arcs.source, arcs.target].add(arcs.gain[spread] * entries)
-    degree = jnp.zeros(n, one.dtype).at[arcs.source].add(arcs.gain).at[arcs.target].add(arcs.gain)
-    return jnp.diag(degree)[spread] * one - A - reverse(A.swapaxes(0, 1))
+    """The standard part (n, n, 4) of the Hermitian D - A."""
+    n, (source, target, weight, gain, _) = len(arcs.together), arcs
+    A = jnp.zeros((n, n, 4), gain.dtype).at[source, target].add(gain[:, None] * weight.standard)
+    degree = jnp.zeros(n, gain.dtype).at[source].add(gain).at[target].add(gain)
+    return QUATERNION.embed(jnp.diag(degree)) - A - conjugate(A.swapaxes(0, 1))

@@ -25,19 +25,21 @@ from dqjax.graphs.graph import Graph, arc_gains, batch_shape
 from dqjax.graphs.host import check_graph
 from dqjax.graphs.information import precisions
 from dqjax.graphs.placement import present_information, present_weights
+from dqjax.graphs.routes import inner, nan_derivative
 from dqjax.operators.indices import in_range
 from dqjax.runtime.memory import capacity
 from dqjax.sync.lowest import (
     DenseArcs,
     components_and_scales,
-    following,
     lowest_eigenvector,
     sign_free_estimate,
+    with_derivative,
 )
 
 R = TypeVar("R")
 
 _BYTES_AN_ENTRY = 400  # of an n × n matrix, over all the arrays that are alive together
+_TIED = 64  # roundings of 1, within which an arc fits the estimate equally with either sign
 
 
 class _Given(NamedTuple):
@@ -51,6 +53,7 @@ class _Found(NamedTuple):
     """What the method finds, none of which has a derivative yet."""
 
     signs: Array  # of the weights
+    tied: Array  # flags on the weights whose sign is a toss-up, where the poses jump
     scales: Array  # of the gains
     together: Array
     eigenvector: DualQuaternion
@@ -64,9 +67,15 @@ def spectral_poses(graph: Graph) -> DualQuaternion:
     gains and information. The poses are exact on a balanced graph, whatever the weights' signs.
     With noise they are near those of `synchronize`, which goes on to the minimum of a cost.
 
-    An arc counts as its gain times the κ of `pose_cost`. Each component's first node is at the
-    identity, and so are the nodes that padding adds. A graph with an invalid arc gives NaN.
-    The time grows as n³.
+    Args:
+        graph: one graph, or a batch. An arc counts as its gain times the κ of `pose_cost`.
+
+    Returns:
+        Unit poses (..., n). Each component's first node is at the identity, and so are the nodes
+        that padding adds. A graph with an invalid arc gives NaN.
+
+    The time grows as n³. A derivative is NaN where the poses jump: by the gain of an absent arc
+    between two components, and by a weight that is half a turn from the estimated rotations.
 
     >>> from dqjax import random, rigid
     >>> graph = random.cycle(jax.random.key(0), 5)
@@ -122,15 +131,19 @@ def _solve(n: int, given: _Given) -> _Found:
     together, scales = components_and_scales(n, source, target, gain)
     arcs = DenseArcs(source, target, weight, gain * scales, together)
     estimate = sign_free_estimate(arcs)
-    agreement = jnp.sum(estimate[source] * multiply(weight.standard, estimate[target]), -1)
+    agreement = inner(estimate[source], multiply(weight.standard, estimate[target]))
+    sizes = jnp.sqrt(inner(estimate, estimate))
+    tied = jnp.abs(agreement) < _TIED * jnp.finfo(gain.dtype).eps * sizes[source] * sizes[target]
     signs = jnp.where(agreement < 0, -1, 1).astype(gain.dtype)
     eigenvector = lowest_eigenvector(arcs._replace(weight=weight * signs), estimate)
-    return _Found(signs, scales, together, eigenvector)
+    return _Found(signs, tied & (gain > 0), scales, together, eigenvector)
 
 
 def _round(given: _Given, found: _Found) -> DualQuaternion:
-    weight, gain = given.weight * found.signs, given.gain * found.scales
+    joining = found.together[given.source, given.target] == 0  # any gain would move a component
+    weight = jax.tree.map(partial(nan_derivative, found.tied[:, None]), given.weight * found.signs)
+    gain = nan_derivative(joining, given.gain * found.scales)
     arcs = DenseArcs(given.source, given.target, weight, gain, found.together)
-    z = normalize(following(arcs, found.eigenvector))
+    z = normalize(with_derivative(arcs, found.eigenvector))
     poses = z[jnp.argmax(found.together, -1)] * z.conj()
     return poses * leading_sign(lax.stop_gradient(poses.standard))[:, 0]

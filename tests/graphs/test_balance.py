@@ -135,6 +135,55 @@ def test_balance_under_jit_and_vmap_with_an_explicit_tolerance(float32):
     assert by_tol(np.array([1e-3, 0.1])).tolist() == [False, True]
 
 
+def mixed_batch(count=60, n=12, m=26):
+    """Balanced, noisy and random graphs, some disconnected, with loops and two invalid arcs."""
+    rng = np.random.default_rng(0)
+    source, target = rng.integers(0, n, (2, count * m))
+    offset, noise = np.repeat(np.arange(count) * n, m), np.resize([0, 0.02, 0.3, 3], count)
+    errors = np.repeat(noise, m)[:, None] * rng.normal(size=(2, count * m, 3))
+    arcs = relative(random_poses(rng, count * n), source + offset, target + offset)
+    arcs *= RigidTransform.from_components(errors[0], Rotation.from_rotvec(errors[1]))
+    factors = rng.choice([-2.0, 1.0], count * m)
+    gain = rng.uniform(0.3, 2, (count, m)) * (
+        rng.random((count, m)) < rng.uniform(0.4, 2, (count, 1))
+    )
+    factors[0], gain[0, 0], gain[4, 1] = 0, 1, np.nan
+    return dq.Graph(
+        n,
+        source.reshape(count, m),
+        target.reshape(count, m),
+        as_weights(arcs, factors).reshape(count, m),
+        gain=gain,
+        information=np.eye(6) * rng.uniform(0.1, 10, (count, m, 1, 1)),
+    )
+
+
+def test_a_batch_in_jax_agrees_with_each_graph_by_scipy(float32):
+    graphs = mixed_batch()
+    together, aligned = jax.tree.map(np.asarray, (dq.check_balance(graphs), dq.align_signs(graphs)))
+    assert np.flatnonzero(np.isnan(together.defect).any(1)).tolist() == [0, 4]
+    assert together.balanced[::4].tolist() == [False] * 2 + [True] * 13
+    for i, graph in enumerate(graphs):
+        alone = jax.tree.leaves(dq.check_balance(graph))
+        for found, expected in zip(jax.tree.leaves(together), alone, strict=True):
+            assert_allclose(found[i], expected, atol=1e-5)
+        assert_array_equal(aligned.weight.standard[i], dq.align_signs(graph).weight.standard)
+
+
+def test_a_deep_float32_graph_keeps_a_tight_tolerance_in_jax(float32):
+    n = 256
+    source, target = np.r_[np.arange(n - 1), n - 1], np.r_[np.arange(1, n), n - 5]
+    arcs, check = (
+        relative(random_poses(np.random.default_rng(0), n), source, target),
+        jax.jit(dq.check_balance),
+    )
+    for turn, cycle in (0, set()), (1e-4, set(range(n - 5, n))):
+        graph = dq.Graph(n, source, target, as_weights(disturbed(arcs, n - 1, turn=turn)))
+        assert set(check(graph).cycle.tolist()) == cycle
+    arcs = relative(random_poses(np.random.default_rng(0), n, 1e3), *ring(n))
+    assert check(dq.Graph(n, *ring(n), as_weights(arcs))).balanced
+
+
 def test_bad_input_is_named():
     graph = dq.Graph(2, [0, 1], [1, 0], dq.DualQuaternion([[1.0, 0, 0, 0], [0, 0, 0, 0]]))
     assert not dq.check_balance(graph).balanced
@@ -143,7 +192,7 @@ def test_bad_input_is_named():
         dq.check_balance(graph, tol=-1)
     with pytest.raises(TypeError, match="must be a Graph"):
         dq.check_balance(graph.weight)
-    with pytest.raises(TypeError, match="check_balance runs on the host and has no derivative"):
+    with pytest.raises(TypeError, match="check_balance has no derivative"):
         jax.grad(lambda w: dq.check_balance(graph.with_weight(w)).defect[0])(graph.weight)
 
 

@@ -1,5 +1,7 @@
 """The control law against the matrix exponential, and its predicted rate against simulation."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -127,16 +129,45 @@ def test_a_batch_converges_in_float32_under_jit_and_vmap(float32):
     assert np.all(np.asarray(run.error)[:, 0] > 1) and np.all(np.asarray(run.error)[:, -1] < 2e-5)
 
 
-def test_the_gradient_in_the_gains_matches_differences():
+@jax.jit
+@jax.value_and_grad
+def outcome(arguments, graph):
+    """A score of where the agents are after three steps of the default length."""
+    gain, weight, start = arguments
+    run = dq.simulate_formation(replace(graph, gain=gain, weight=weight), start, steps=3)
+    return jax.numpy.sin(run.poses.standard[-1] + 2 * run.poses.dual[-1]).sum() + run.error[-1]
+
+
+@pytest.mark.parametrize("case", ["ordinary", "padded", "identity"])
+def test_the_gradient_of_a_simulation_matches_differences(case):
     graph, start = formation("chord"), as_poses(random_poses(1))
+    if case == "identity":  # the error is 0, where its norm has no slope on average
+        graph, start = graph.with_weight(dq.ones(7)), dq.ones(6)
+    elif case == "padded":
+        graph = replace(graph, source=[0, 1, 2, 3, 4, 0, 0], target=[1, 2, 3, 4, 0, 0, 0])
+        graph = replace(graph, gain=[1, 2, 1, 1, 1, 0, 0])
+    point, rng = (graph.gain, graph.weight, start), np.random.default_rng(0)
+    change = jax.tree.map(lambda x: rng.normal(size=x.shape), point)
+    change = (np.where(graph.gain != 0, change[0], 0), *change[1:])
+    ahead, behind = (
+        outcome(jax.tree.map(lambda x, d, h=h: x + h * d, point, change), graph)[0]
+        for h in (1e-7, -1e-7)
+    )
+    slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, outcome(point, graph)[1], change)))
+    assert_allclose(slope, (ahead - behind) / 2e-7, rtol=1e-5)
 
-    def error(gain):
-        tuned = dq.Graph(6, graph.source, graph.target, graph.weight, gain=gain)
-        return dq.simulate_formation(tuned, start, steps=5, dt=0.1).error[-1]
 
-    both, gain = jax.jit(jax.value_and_grad(error)), np.asarray(graph.gain)
-    step = 1e-6 * np.arange(7)
-    assert_allclose(both(gain)[1] @ step, (both(gain + step)[0] - both(gain - step)[0]) / 2, 1e-6)
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_an_absent_arc_pulls_the_right_way_once_it_has_a_gain(sign):
+    graph, start = formation("cycle"), as_poses(random_poses(1))
+    graph = graph.with_weight(graph.weight * np.r_[np.ones(6), sign])
+
+    def end(gain):
+        return dq.simulate_formation(replace(graph, gain=gain), start, dt=0.003).poses.dual[-1]
+
+    step = 1e-6 * np.eye(7)[6]
+    slope = jax.jvp(end, (graph.gain,), (step,))[1]
+    assert_allclose(slope, (end(graph.gain + step) - end(graph.gain - step)) / 2, atol=1e-12)
 
 
 def test_padding_does_not_mislead_the_rate():
@@ -147,6 +178,24 @@ def test_padding_does_not_mislead_the_rate():
     for gain in None, [1, 0]:
         stray = unweighted(3, [0, 1], [1, 2 if gain else 0], gain=gain)
         assert not dq.formation_rate(stray).has_spanning_tree
+
+
+def test_a_batch_of_starts_in_jax_moves_as_each_does_with_signs_from_scipy():
+    graph = formation("chord").with_weight(as_poses(random_poses(3, 7)))
+    starts = as_poses(random_poses(4, 48)).reshape(8, 6)
+    for start, end in zip(starts, dq.simulate_formation(graph, starts).poses[:, 9], strict=True):
+        assert dq.allclose(dq.simulate_formation(graph, start).poses[9], end)
+
+
+def test_all_four_functions_export_for_cuda_at_256_nodes(float32):
+    def everything(graph, start):
+        slope = jax.grad(lambda gain: dq.formation_rate(replace(graph, gain=gain)).rate.sum())
+        run = dq.simulate_formation(graph, start, steps=2)
+        return slope(graph.gain), dq.check_balance(graph), dq.align_signs(graph), run
+
+    graphs = jax.eval_shape(lambda: dq.stack_graphs([unweighted(256, [0], [1])] * 2))
+    export = jax.export.export(jax.jit(everything), platforms=["cuda"])
+    assert "callback" not in export(graphs, dq.ones(256)).mlir_module()
 
 
 def test_rates_of_large_graphs():

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -52,6 +56,32 @@ def test_batches_of_weights_and_of_graphs():
     assert (padded[4:] == 0).all()
 
 
+def test_a_batch_is_indexed_like_an_array():
+    gain = np.arange(24.0).reshape(2, 3, 4)
+    ring = dq.random.cycle(KEY, 4)
+    batch = dq.Graph(
+        4, ring.source, ring.target, ref.gaussian(0, 3, 4), gain=gain, poses=ring.poses
+    )
+    weights = np.broadcast_to(batch.weight.dual, (2, 3, 4, 4))
+    for index in 1, (-1, 2), np.s_[:, 1:], (..., 0), [1, 1], gain[..., 0] > 5, None:
+        full = (*index, slice(None)) if isinstance(index, tuple) else index
+        assert_allclose(batch[index].gain, gain[full])
+        assert_allclose(batch[index].weight.dual[..., 1], weights[..., 1][full])
+        assert batch[index].source.shape == (4,) and batch[index].poses.shape == (4,)
+    assert_allclose(jax.jit(lambda batch, i: batch[i, 2])(batch, 1).gain, gain[1, 2])
+    assert len(batch) == 2 and [len(row) for row in batch] == [3, 3] and ring
+    for index in 2, (0, 0, 0), jax.numpy.asarray(-3):
+        with pytest.raises(IndexError):
+            batch[index]
+    with pytest.raises(TypeError, match="this is one graph"):
+        ring[0]
+
+
+def test_a_graph_from_a_padded_batch_still_knows_its_size():
+    batch = dq.stack_graphs([dq.random.cycle(KEY, n) for n in (4, 6)])
+    assert_allclose([dq.formation_rate(graph).rate for graph in batch], [1, 0.5])
+
+
 def test_an_isolated_node_is_not_taken_for_padding():
     pair, apart = (dq.Graph(n, [0], [1], dq.ones(1), gain=[1.0]) for n in (2, 3))
     assert not dq.formation_rate(apart).has_spanning_tree
@@ -61,6 +91,9 @@ def test_an_isolated_node_is_not_taken_for_padding():
 
 def test_a_graph_without_arcs():
     assert (dq.laplacian(dq.Graph(2, [], [], dq.ones(0))) == 0).all()
+    alone = dq.Graph(1, [], [], dq.ones(0))
+    rate, aligned = jax.jit(lambda graph: (dq.formation_rate(graph), dq.align_signs(graph)))(alone)
+    assert rate.rate == np.inf and rate.balanced and aligned.weight.shape == (0,)
 
 
 def test_node_ids_stay_exact_in_float32(float32):
@@ -118,3 +151,8 @@ def test_nothing_changes_with_the_numpy_arrays_that_it_was_made_from():
         for array in nodes, fixed, ones, parts, information:
             array[:] = 0
         assert all(map(np.array_equal, jax.tree.leaves(made), before))
+
+
+def test_sharded_batches_give_the_unsharded_results():
+    command = [sys.executable, "-m", "tests.graphs.on_meshes"]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == 0

@@ -108,6 +108,20 @@ def test_gradients_match_differences(noise, n, m):
     assert_allclose(by_weight + np.vdot(slopes[1], change[1]), expected, rtol=1e-6)
 
 
+def test_the_derivative_is_right_at_the_identity_and_nan_where_the_poses_jump():
+    def ring(weight, gain):
+        return dq.Graph(4, [0, 1, 2, 3], [1, 2, 3, 0], weight, gain=gain).pad(N, M)
+
+    graph, change = ring(dq.ones(4), np.ones(4)), ref.gaussian(0, M)
+    ahead, behind = (score(graph.weight + h * change, graph.gain, graph) for h in (1e-6, -1e-6))
+    slope = gradient(graph.weight, graph.gain, graph)[0]
+    assert_allclose(np.vdot(slope.parts, change.parts), (ahead - behind) / 2e-6, rtol=1e-7)
+    apart = ring(dq.ones(4), [1, 0, 1, 0])
+    assert np.flatnonzero(np.isnan(gradient(apart.weight, apart.gain, apart)[1])).tolist() == [1, 3]
+    twisted = ring(dq.ones(4).at[0].set(dq.DualQuaternion([0, 1.0, 0, 0])), np.ones(4))
+    assert np.isnan(gradient(twisted.weight, twisted.gain, twisted)[0].standard).any()
+
+
 def score(weight, gain, graph):
     poses = dq.spectral_poses(replace(graph, weight=weight, gain=gain))
     return jnp.sum(jnp.sin(1.0 + poses.standard + 2 * poses.dual))

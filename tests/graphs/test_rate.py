@@ -1,0 +1,192 @@
+"""A formation's rate and its gradient in JAX, against NumPy's eigenvalues and closed forms."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.csgraph import connected_components
+
+import dqjax as dq
+
+COUNT, N, M = 64, 12, 36  # of every batch, so that one compilation serves for each precision
+PRECISIONS = pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-11), (np.float32, 2e-5)])
+NODES = np.arange(N)
+
+
+def rate_of(gain, graph):
+    result = dq.formation_rate(replace(graph, gain=gain))
+    return result.rate, result
+
+
+with_gradients = jax.jit(jax.vmap(jax.grad(rate_of, has_aux=True)))
+
+
+def graph_of(source, target, gain=1.0, n=N, dtype=float):
+    weight = dq.DualNumber(np.ones(len(source), dtype))
+    return dq.Graph(n, source, target, weight, gain=np.broadcast_to(gain, len(source)))
+
+
+def solve(networks, dtype):
+    """The results and gradients for (source, target, gain, n), each padded to one size."""
+    rows = [[*(np.pad(x, (0, M - len(x))) for x in arrays), np.int32(n)] for *arrays, n in networks]
+    source, target, gain, n = map(
+        np.stack, zip(*rows + rows[:1] * (COUNT - len(rows)), strict=True)
+    )
+    weight = dq.DualNumber(np.ones((COUNT, M), dtype))
+    graphs = dq.Graph(N, source, target, weight, gain=gain, _unpadded=n)
+    return jax.tree.map(lambda x: np.asarray(x)[: len(rows)], with_gradients(graphs.gain, graphs))
+
+
+def network(source, target, gain=1.0, n=N):
+    return np.array(source), np.array(target), np.broadcast_to(gain, len(source)) * 1.0, n
+
+
+def spectrum(source, target, gain, n):
+    """The real parts without the first zero, ascending, and found block by block."""
+    A = np.zeros((n, n))
+    np.add.at(A, (source, target), gain)
+    labels = connected_components(A != 0, connection="strong")[1]
+    values = np.linalg.eigvals((np.diag(A.sum(1)) - A) * (labels == labels[:, None]))
+    return np.sort(np.delete(values, np.abs(values).argmin()).real)
+
+
+def differences(source, target, gain, n):
+    """The mean of the slowest eigenvalues, and its slope by each gain."""
+    values = spectrum(source, target, gain, n)
+    count, steps = np.count_nonzero(values < values[0] + 1e-6), 1e-7 * np.eye(len(gain))
+    ahead, behind = (
+        np.array([spectrum(source, target, gain + step, n)[:count].mean() for step in sign * steps])
+        for sign in (1, -1)
+    )
+    return values[:count].mean(), (ahead - behind) / 2e-7
+
+
+def ring(n, gain=1.0):
+    return network(np.arange(n), np.roll(np.arange(n), -1), gain, n)
+
+
+def platoon(n, backward):
+    behind, ahead = np.arange(1, n), np.arange(n - 1)
+    return network(np.r_[behind, ahead], np.r_[ahead, behind], np.repeat([1, backward], n - 1), n)
+
+
+SPECIAL = {
+    "directed ring": ring(N),
+    "padded ring": ring(5),
+    "pair": ring(2),
+    "two-way ring": network(np.r_[NODES, NODES], np.r_[NODES + 1, NODES - 1] % N),
+    "chain of followers": network(NODES[1:], NODES[:-1]),
+    "chain with absent arcs back": network(
+        [1, 2, 3, 4, 0, 1, 4], [0, 1, 2, 3, 4, 3, 0], [1] * 4 + [0] * 3, 5
+    ),
+    "complete": network(*np.nonzero(1 - np.eye(6)), n=6),
+    "star": network(np.r_[NODES[1:], 0 * NODES[1:]], np.r_[0 * NODES[1:], NODES[1:]]),
+    "defective cycle": network([0, 1, 2, 1], [1, 2, 0, 0], n=3),
+    "follower tied with a complex pair": network([0, 1, 2, 3, 4], [1, 2, 3, 0, 0], n=5),
+    "tournament": network(np.repeat(NODES[:7], 3), (NODES[:7, None] + [1, 2, 3]).ravel() % 7, n=7),
+    "ring with an absent chord": network([0, 1, 2, 3, 0], [1, 2, 3, 0, 2], [1, 2, 1, 3, 0], 4),
+    "platoon": platoon(N, 0.3),
+    "negative gain": network([0, 1, 2, 3, 0], [1, 2, 3, 0, 2], [1, 2, 1, 3, -0.4], 4),
+    "unstable": network([0, 1, 2], [1, 0, 0], [1, 1, -0.5], 3),
+}
+
+
+@PRECISIONS
+@pytest.mark.parametrize("name", SPECIAL)
+def test_a_repeated_mode_has_the_derivative_of_its_mean(name, dtype, tol):
+    (gradient,), result = solve([SPECIAL[name]], dtype)
+    rate, slopes = differences(*SPECIAL[name])
+    assert result.rate.dtype == gradient.dtype == dtype
+    assert_allclose(result.rate, rate, rtol=tol)
+    assert_allclose(gradient, np.pad(slopes, (0, M - len(slopes))), atol=max(5 * tol, 1e-7))
+
+
+@PRECISIONS
+@pytest.mark.parametrize("equal", [True, False])
+def test_random_graphs_with_absent_arcs(equal, dtype, tol):
+    rng = np.random.default_rng(0)
+    gains = np.ones((COUNT, M)) if equal else rng.integers(8, 64, (COUNT, M)) / 32
+    networks = [network(*rng.integers(0, N, (2, M)), gain * (np.arange(M) < 32)) for gain in gains]
+    gradients, result = solve(networks, dtype)
+    assert 20 < result.has_spanning_tree.sum() < COUNT
+    bound = max(20 * tol, 1e-6)  # the differences themselves are no better
+    for i, arrays in enumerate(networks):
+        direct = dq.formation_rate(graph_of(*arrays))
+        assert result.has_spanning_tree[i] == direct.has_spanning_tree
+        assert_array_equal(result.leaders[i], direct.leaders)
+        rate, slopes = differences(*arrays) if direct.has_spanning_tree else (0, np.zeros(32))
+        assert_allclose(result.rate[i], rate, rtol=tol)
+        assert_allclose(gradients[i, : len(slopes)], slopes, rtol=bound, atol=bound)
+
+
+@PRECISIONS
+def test_a_rate_far_below_the_largest_gain_keeps_its_digits(dtype, tol):
+    small = 2.0**-40
+    networks = [
+        network([0, 1, 2], [1, 0, 0], [1, 1, small], 3),
+        network([0, 1, 2, 3, 0, 2], [1, 0, 3, 2, 2, 0], [1, 1, 1, 1, small, small], 4),
+        ring(6, 2.0**80),
+        ring(6, 2.0**-80),
+    ]
+    assert_allclose(solve(networks, dtype)[1].rate, [small, small, 2.0**79, 2.0**-81], rtol=tol)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "least", "atol"), [(np.float64, 0.2, 1e-2), (np.float32, 0.03, 1e-2)]
+)
+def test_the_defective_winners_of_a_sweep_have_the_right_gradient_or_nan(dtype, least, atol):
+    """Each agent watches two others. The best have a rate of 2, shared by up to 9 eigenvalues."""
+    ahead = np.random.default_rng(0).integers(2, 10, (10_000, 20))
+    ahead[:, :10], source = 1, np.tile(np.arange(10), 2)
+    A = np.zeros((len(ahead), 10, 10))
+    np.add.at(A, (np.arange(len(ahead))[:, None], source, (source + ahead) % 10), 1)
+    best = np.sort(np.linalg.eigvals(2 * np.eye(10) - A).real)[:, 1] > 1.995
+    networks = [network(source, (source + steps) % 10, n=10) for steps in ahead[best][:COUNT]]
+    gradients, step, expected = solve(networks, dtype)[0][:, :20], np.cos(np.arange(20)), []
+    for source, target, gain, n in networks:
+        count = np.count_nonzero(spectrum(source, target, gain, n) < 2.005)
+        high, low = (spectrum(source, target, gain + h * step, n)[:count] for h in (1e-9, -1e-9))
+        expected.append((high - low).mean() / 2e-9)
+    found = np.isfinite(gradients).all(1)  # in the others, rounding mixes the rate with other modes
+    assert found.mean() > least
+    assert_allclose(gradients[found] @ step, np.array(expected)[found], atol=atol)
+
+
+def test_an_invalid_graph_spoils_only_itself():
+    apart = network([0, 2, 1], [1, 3, 2], [1, 1, 0], 4)
+    networks = [ring(4), ring(4, [1, np.nan, 1, 1]), ring(4, [np.inf, 1, 1, 1]), apart, ring(6)]
+    gradients, result = solve(networks, np.float64)
+    assert_allclose(result.rate, [1, np.nan, np.nan, 0, 0.5])
+    assert result.balanced.tolist() == [True, False, False, True, True]
+    assert np.isnan(gradients[1:3]).all() and np.isfinite(gradients[[0, 4]]).all()
+    assert_array_equal(gradients[3, :3], [0, 0, np.nan])  # the absent arc would join the halves
+
+
+def test_a_long_platoon_on_both_routes(float32):
+    rate = jax.jit(lambda graph: dq.formation_rate(graph).rate)
+    for n, backward in (256, 0.1), (256, 0.5), (256, 1), (300, 0.5):
+        graph = graph_of(*platoon(n, backward))
+        exact = 1 + backward - 2 * np.sqrt(backward) * np.cos(np.pi / n)
+        assert_allclose([rate(graph), dq.formation_rate(graph).rate], exact, rtol=1e-5)
+
+
+def test_the_gradient_is_blind_to_signs_and_padding_and_has_no_derivative():
+    turn = np.array([[0, -1, 0, 2], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+    square = dq.Graph(4, *ring(4)[:2], dq.rigid.from_matrix(np.tile(turn, (4, 1, 1))))
+    assert dq.align_signs(square).weight.standard[:, 0].prod() < 0
+    batch = dq.stack_graphs([square, dq.random.cycle(jax.random.key(0), 6)])
+
+    def along(scale):
+        return jax.jvp(lambda scale: rate_of(scale * batch.gain, batch)[0], (scale,), (1.0,))
+
+    (rates, slopes), (_, curvature) = jax.jit(lambda x: jax.jvp(along, (x,), (1.0,)))(2.0)
+    assert_allclose([rates, slopes], [[2, 1], [1, 0.5]])
+    assert np.isnan(curvature).all()
+
+
+def test_a_graph_of_over_256_nodes_has_a_gradient():
+    graph = graph_of(*ring(260))
+    gradient, result = jax.jit(jax.grad(rate_of, has_aux=True))(graph.gain, graph)
+    assert_allclose([result.rate, *(260 * gradient)], 1 - np.cos(2 * np.pi / 260), rtol=1e-8)
