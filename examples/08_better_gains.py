@@ -1,6 +1,7 @@
-"""Raise a formation's rate of convergence by gradient ascent on its gains, and see it in a run.
+"""Sweep 10,000 graphs for the fastest formation, tune its gains, and confirm the rate in a run.
 
-Pass the name of a picture to draw the result.
+docs/formation.md explains each step. It needs Optax and matplotlib. Pass the name of a picture to
+save the result.
 """
 
 import sys
@@ -9,67 +10,65 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from matplotlib.figure import Figure
 
 import dqjax as dq
 
 jax.config.update("jax_enable_x64", True)
 
-# Eight agents on a circle each watch the next, and three of them also watch one further off.
-source, target = np.array([[*range(8), 0, 1, 2], [*range(1, 8), 0, 4, 6, 5]])
-angle, zero = np.arange(8) * np.pi / 4, np.zeros(8)
+angle, zero = np.arange(10) * np.pi / 5, np.zeros(10)
 turns = np.stack([np.cos(angle / 2), zero, zero, np.sin(angle / 2)], -1)
 places = 3 * np.stack([np.cos(angle), np.sin(angle), zero], -1)
 formation = dq.rigid.from_rotation_translation(turns, places)
-graph = dq.Graph(8, source, target, formation[source].conj() * formation[target])
+
+ring = np.tile([(i, (i + 1) % 10) for i in range(10)], (10_000, 1, 1))
+extra = np.random.default_rng(0).random((10_000, 10)).argsort()[:, :6].reshape(-1, 3, 2)
+links = np.hstack([ring, extra])
+source, target = np.hstack([links, links[..., ::-1]]).transpose(2, 0, 1)
+graphs = dq.Graph(10, source, target, formation[source].conj() * formation[target])
+
+sweep = dq.formation_rate(graphs)
+best = graphs[sweep.rate.argmax()]
+print(f"median rate {np.median(sweep.rate):.2f}, best {sweep.rate.max():.2f}")
 
 
 def with_gains(shares: jax.Array) -> dq.Graph:
-    """The gains are positive, and their mean stays 1."""
-    return replace(graph, gain=len(shares) * jax.nn.softmax(shares))
+    return replace(best, gain=jnp.tile(len(shares) * jax.nn.softmax(shares), 2))
+
+
+optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 500))
 
 
 @jax.jit
-@jax.grad
-def slope(shares: jax.Array) -> jax.Array:
-    # The rate is the second smallest real part. It is a double eigenvalue, which eigvals allows.
-    return dq.eigvals(dq.laplacian(with_gains(shares)), 2, which="SR").standard[1].real
+def improve(shares: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
+    gradient = jax.grad(lambda shares: -dq.formation_rate(with_gains(shares)).rate)(shares)
+    updates, state = optimizer.update(gradient, state)
+    return optax.apply_updates(shares, updates), state
 
 
-shares = jnp.zeros(graph.num_arcs)
-for step in range(300):
-    shares += slope(shares) / (1 + step / 10)
+shares = jnp.zeros(best.num_arcs // 2)
+state = optimizer.init(shares)
+for _ in range(500):
+    shares, state = improve(shares, state)
 tuned = with_gains(shares)
-print("gains:", np.round(tuned.gain, 2))
+assert dq.formation_rate(tuned).rate > 1.05 * sweep.rate.max()
 
-start, runs, rates = dq.random.unit(jax.random.key(0), 8), {}, {}
-for name, each in ("equal gains", graph), ("tuned gains", tuned):
-    runs[name] = run = dq.simulate_formation(each, start, steps=240, dt=0.1)
-    observed = -np.polyfit(run.times[100:], np.log(run.error[100:]), 1)[0]
-    rates[name] = float(dq.formation_rate(each).rate), observed
-    print(f"{name}: rate {rates[name][0]:.3f} predicted, {observed:.3f} observed")
+start, runs, rates = dq.random.unit(jax.random.key(0), 10), {}, {}
+for name, graph in ("equal gains", best), ("tuned gains", tuned):
+    runs[name] = run = dq.simulate_formation(graph, start, steps=200, dt=0.1)
+    observed = -np.polyfit(run.times[80:], np.log(run.error[80:]), 1)[0]
+    rates[name] = predicted, _ = float(dq.formation_rate(graph).rate), observed
+    print(f"{name}: rate {predicted:.2f} predicted, {observed:.2f} observed")
+    assert abs(observed / predicted - 1) < 0.1
 
+figure = Figure(figsize=(11, 5), layout="constrained")
+arcs, errors = figure.subplots(1, 2)
+dq.plot.poses(formation, tuned, trajectory=False, ax=arcs).set_title("The best graph, tuned")
+for name, run in runs.items():
+    label = "{}: rate {:.2f} predicted, {:.2f} observed".format(name, *rates[name])
+    errors.semilogy(run.times, run.error, label=label)
+errors.set(xlabel="time", ylabel="formation error", title="From the same start")
+errors.legend()
 if __name__ == "__main__" and len(sys.argv) > 1:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    arcs, errors = figure.subplots(1, 2)
-    for i, j, gain in zip(source, target, np.asarray(tuned.gain), strict=True):
-        style = {
-            "arrowstyle": "-|>",
-            "lw": 2 * gain,
-            "color": "tab:orange",
-            "shrinkA": 12,
-            "shrinkB": 12,
-        }
-        arcs.annotate("", places[j, :2], places[i, :2], arrowprops=style)
-    for i, (x, y, _) in enumerate(places):
-        arcs.text(
-            x, y, str(i), ha="center", va="center", bbox={"boxstyle": "circle", "fc": "white"}
-        )
-    arcs.set(xlim=(-3.5, 3.5), ylim=(-3.5, 3.5), aspect="equal", title="Tuned gains, by width")
-    arcs.set_axis_off()
-    for name, run in runs.items():
-        errors.semilogy(run.times, run.error, label=f"{name}, rate {rates[name][0]:.2f}")
-    errors.set(xlabel="time", ylabel="formation error", title="From the same start")
-    errors.legend()
     figure.savefig(sys.argv[1], dpi=90)

@@ -62,7 +62,10 @@ def test_formation():
     assert_allclose(script["observed"], 1 - np.cos(np.pi / 3), rtol=0.05)
 
 
-def test_better_gains_are_confirmed_in_simulation():
-    (before, seen_before), (after, seen_after) = run("08_better_gains.py")["rates"].values()
-    assert after > 1.2 * before
-    assert_allclose([seen_before, seen_after], [before, after], rtol=0.1)
+def test_the_formation_page_and_its_script_are_one_program():
+    """tests/test_docs.py runs the page, which checks the tuned rate in a simulation."""
+    page = (EXAMPLES.parent / "docs/formation.md").read_text(encoding="utf-8")
+    code = "".join(re.findall(r"^```python\n(.*?)^```", page, re.S | re.M))
+    script = (EXAMPLES / "08_better_gains.py").read_text(encoding="utf-8")
+    script = script[script.index("from dataclasses") : script.index("if __name__")]
+    assert script.split() == code[: code.index("figure.savefig")].split()
