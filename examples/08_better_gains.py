@@ -37,7 +37,7 @@ def with_gains(shares: jax.Array) -> dq.Graph:
     return replace(best, gain=jnp.tile(len(shares) * jax.nn.softmax(shares), 2))
 
 
-optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 500))
+optimizer = optax.sgd(lambda step: 1 / (1 + step.astype(float) / 20))
 
 
 @jax.jit

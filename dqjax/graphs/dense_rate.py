@@ -83,10 +83,11 @@ def _gradient(arcs: MaskedArcs, network: _Network, mode: Mode, decays: Array) ->
     tied = doubtful & (
         jnp.abs(jnp.sum(arcs.gain * mean) - mode.rate) < _TIED[jnp.finfo(P.dtype).bits] * size
     )
+    unsplit = (error < _SMALL_ERROR) & ~(tied & (jnp.abs(mean - slopes).max() > _LARGEST_ERROR))
     slopes = jnp.where(tied, mean, jnp.where(error < _LARGEST_ERROR, slopes, jnp.nan))
     # An absent arc that would join blocks into a cycle feels the projector between those blocks.
     joining = back & ~onward
-    whole = when(decays & ~doubtful & joining.any(), _coupled_projector, network, P * jnp.nan, cost)
+    whole = when(decays & unsplit & joining.any(), _coupled_projector, network, P * jnp.nan, cost)
     slopes = jnp.where(joining, whole[source, source] - whole[target, source], slopes)
     return jnp.where(source == target, 0, slopes)
 
