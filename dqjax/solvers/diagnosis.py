@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,12 @@ from jax import Array
 from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
-from dqjax.runtime.backend import xp
-from dqjax.runtime.factorizations import finite
-from dqjax.solvers.dense.clusters import decompose
+from dqjax.runtime.backend import once_or_twice, xp
+from dqjax.runtime.factorizations import finite, singular_values
+from dqjax.solvers.dense.clusters import Blocks, Decomposition, decompose
+from dqjax.solvers.dense.limits import require_factorisation
 from dqjax.solvers.dense.reduction import Reduction, reduce
-from dqjax.solvers.dense.spectrum import Structure, balanced, require_factorisation
+from dqjax.solvers.dense.spectrum import Structure, balanced
 from dqjax.solvers.driver import for_each_matrix
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import length, width
@@ -167,9 +169,16 @@ class Diagnosis(Waitable):
 def diagnose(A: MatrixLike, *, tol: float | None = None) -> Diagnosis:
     """Whether and how fast the power methods converge on A, and why. It factorises A densely.
 
-    Differences at the level of rounding error count as zero. A larger one below ``tol`` times
-    the scale of its part of A makes the verdict uncertain; the default is 1.5e-8 in float64 and
-    3.5e-4 in float32.
+    Args:
+        A: a dual array (..., n, n). A `SparseMatrix` or an `Operator` is made dense.
+        tol: differences at the level of rounding error count as zero. A larger one below ``tol``
+            times the scale of its part of A makes the verdict uncertain. The default is 1.5e-8 in
+            float64 and 3.5e-4 in float32.
+
+    Returns:
+        A `Diagnosis`, which prints as a few sentences. It has the paper's ``assumption`` or
+        ``case``, the ``rate`` |λ₂ / λ₁|, the multiplicities of the dominant eigenvalue,
+        ``power_method_converges``, ``adjoint_power_method_converges`` and ``certain``, each (...).
 
     >>> import jax, dqjax as dq
     >>> diagnose(dq.laplacian(dq.random.cycle(jax.random.key(0), 5))).case
@@ -196,13 +205,24 @@ def _diagnose(problem: Problem) -> Diagnosis:
     matrix = matrix.mapped(finite)
     structure, paired, eps = Structure.of(matrix), bool(matrix.ring.tail), rule.precision.eps
     scaled = balanced(matrix, structure.scaling(matrix))
-    reduction = reduce(scaled.parts, structure.rows_reach(matrix), paired, eps, 0.0)
+
+    def dual_parts(found: Decomposition) -> tuple[tuple[Reduction, Array], Blocks, Array]:
+        """The reduced matrix of the dominant eigenvalue, whose eigenvalues are its dual parts."""
+        reduction, top = reduce(found, scaled.parts.dual, eps), xp.argmax(_merits(found, eps))
+        own = reduction.tied[top]
+        inside, identity = own[:, None] & own, xp.eye(len(own), dtype=bool)
+        R = xp.where(inside & ~reduction.defective[top], finite(reduction.coupling.dual), 0)
+        real, floor = (own & found.clusters.real).any(), reduction.dual_floor(eps)
+        blocks = Blocks(R, inside | identity, own & real, xp.where(own, floor, 0))
+        return (reduction, top), blocks, own.any()
+
+    whole = Blocks.of(scaled.parts.standard, structure.rows_reach(matrix), paired)
+    first, reduced = once_or_twice(partial(decompose, eps, None), dual_parts, whole)
+    reduction, top = first
     found, clusters = reduction.standard, reduction.standard.clusters
 
     values = xp.where(clusters.real, clusters.centre.real, clusters.centre)
-    # A cluster stands at its centre, unless it is so scattered that a member may be an eigenvalue.
-    merit = xp.abs(values) + xp.maximum(clusters.spread - eps**0.25, 0)
-    top = xp.argmax(merit)
+    merit = _merits(found, eps)
     own, others, size = reduction.tied[top], ~reduction.tie[top], xp.abs(values[top])
     real = (own & clusters.real).any()
     count, copies = reduction.tie[top].sum() // width(matrix.ring), 1 + real
@@ -210,7 +230,7 @@ def _diagnose(problem: Problem) -> Diagnosis:
     tied = others & (gap <= xp.maximum(found.radius, found.radius[top]))
     defective, near = reduction.defective[top], tol * xp.maximum(xp.minimum(1, merit[top]), size)
     actions = _actions(reduction, top)
-    duals = _dual_copies(reduction, top, real, tol, eps)
+    duals = _dual_copies(reduced, own, real, tol)
     multiplicity = xp.clip(duals.most // (1 + duals.real), 1, count)
 
     conditions = {
@@ -233,7 +253,7 @@ def _diagnose(problem: Problem) -> Diagnosis:
     doubt |= (defective & (actions[0] <= tol)) | (duals.doubt & ~defective & ~tied.any())
     rank = xp.maximum((actions > xp.minimum(actions[0] / 2, eps**0.5)).sum() // copies, 1)
     second = xp.where(others, xp.abs(values), 0).max()
-    order = xp.argsort(xp.where(found.chosen, -merit, np.inf), stable=True)[: matrix.n]
+    order = xp.argsort(xp.where(clusters.upper, -merit, np.inf), stable=True)[: matrix.n]
     dtype = rule.precision.dtype
     return Diagnosis(
         verdict.astype(np.int32),
@@ -247,6 +267,13 @@ def _diagnose(problem: Problem) -> Diagnosis:
     )
 
 
+def _merits(found: Decomposition, eps: float) -> Array:
+    """A cluster stands at its centre, unless it is so scattered that a member may be the top."""
+    clusters = found.clusters
+    size = xp.abs(xp.where(clusters.real, clusters.centre.real, clusters.centre))
+    return size + xp.maximum(clusters.spread - eps**0.25, 0)
+
+
 def _actions(reduction: Reduction, top: Array) -> Array:
     """The singular values of the matrix by which the copies of an eigenvalue act on each other."""
     own, found = reduction.tied[top], reduction.standard
@@ -256,22 +283,16 @@ def _actions(reduction: Reduction, top: Array) -> Array:
     # Between blocks any action counts, however weak the arcs that carry it.
     size = length(E.T)
     E = E / xp.where((size > 0) & ~reduction.clean & ~found.defective, size, 1)
-    return xp.linalg.svd(finite(E), compute_uv=False)
+    return singular_values(E)
 
 
-def _dual_copies(reduction: Reduction, top: Array, real: Array, tol: Array, eps: float) -> _Copies:
-    own = reduction.tied[top]
-    inside, identity = own[:, None] & own, xp.eye(len(own), dtype=bool)
-    R = xp.where(inside & ~reduction.defective[top], finite(reduction.coupling.dual), 0)
-    found = decompose(
-        R, inside | identity, own & real, eps, xp.where(own, reduction.dual_floor(eps), 0)
-    )
+def _dual_copies(found: Decomposition, own: Array, real: Array, tol: Array) -> _Copies:
     clusters, own = found.clusters, own[found.order]
     mode = xp.argmax(xp.where(own, clusters.same.sum(1), 0))
     members, value = clusters.tied[mode], found.value[mode]
     action = xp.where(members[:, None] & members, finite(found.solved.coupling), 0)
     action += xp.diag(xp.where(members, xp.diagonal(found.T) - value, 0))
-    singular = xp.linalg.svd(action, compute_uv=False)
+    singular = singular_values(action)
     near, counted = (
         tol * xp.maximum(1, xp.abs(value)),
         found.defective[mode] & (singular > found.radius[mode]),

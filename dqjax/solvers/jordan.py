@@ -6,7 +6,7 @@ each Sylvester equation is a run of triangular solves.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import jax
@@ -26,10 +26,10 @@ from dqjax.operators.protocol import LinearMap
 from dqjax.operators.structure import connected_labels
 from dqjax.runtime.backend import fori_loop, matmul
 from dqjax.runtime.devices import each_member
-from dqjax.runtime.factorizations import finite, no_tpu
+from dqjax.runtime.factorizations import finite
 from dqjax.runtime.members import Cost, bounded
-from dqjax.solvers.dense.clusters import decompose
-from dqjax.solvers.dense.spectrum import require_factorisation, work_space
+from dqjax.solvers.dense.clusters import Blocks, decompose
+from dqjax.solvers.dense.limits import require_factorisation, work_space
 from dqjax.solvers.linear.correction import shifted
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import all_spanned, from_rows, to_matrix, width
@@ -81,9 +81,19 @@ def jordan_form(A: MatrixLike, P_s: Dual | ArrayLike | None = None) -> JordanFor
     orthonormal in the complex adjoint, the blocks come by decreasing magnitude, and J_i is only
     similar to a Jordan matrix. Dual real input gives a dual complex form.
 
-    ``P_s``, a dual array whose standard part is used or one plain part, is a known basis that
-    puts A_s in Jordan form. The result is then the theorem's, with H_i = W_i* A_d V_i.
-    The derivative of the result is NaN.
+    Args:
+        A: a dual array (..., n, n).
+        P_s: a known basis that puts A_s in Jordan form, as a dual array whose standard part is used
+            or as one plain part. The result is then the paper's, with H_i = W_i* A_d V_i.
+
+    Returns:
+        A `JordanForm` with ``P`` and ``form`` (..., n, n), such that ``A @ P = P @ form``, and with
+        ``blocks``, ``labels``, ``residual`` and ``converged``. Its derivative is NaN.
+
+    >>> import dqjax as dq
+    >>> A = dq.DualNumber([[1.0, 1.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 3.0]], 1.0)
+    >>> [block.shape for block in dq.jordan_form(A).blocks]
+    [(1, 1), (2, 2)]
     """
     A = complexified(as_operator(A))
     require_factorisation(A, results=2)
@@ -111,11 +121,8 @@ def _from_part(A: LinearMap, part: Array) -> Dual:
 @lenient
 def _decompose_batch(A: LinearMap, P_s: Array | None) -> JordanForm:
     ndims = A.core_ndims() + [2 + len(A.ring.tail)] * (P_s is not None)
-    zero = no_tpu() if P_s is None else 0
-    result = each_member(
-        partial(bounded, _decompose, Cost(work_space(A), rare=False)), (A, P_s), ndims
-    )
-    return replace(result, labels=result.labels + zero)
+    one = partial(bounded, _decompose, Cost(work_space(A), rare=False))
+    return each_member(one, (A, P_s), ndims)
 
 
 @_decompose_batch.defjvp
@@ -165,9 +172,9 @@ def _sylvester(S: Array, G: Array, same: Array) -> Array:
 def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
     """(P_s, its labels, a triangularising complex basis, its matrix, its labels)."""
     rule, matrix = Problem(A).stored()
-    n, everywhere = A.n, jnp.ones(len(matrix.parts.standard), bool)
-    reach, paired = everywhere[:, None] & everywhere, everywhere & bool(A.ring.tail)
-    found = decompose(finite(matrix.parts.standard), reach, paired, rule.precision.eps, 0.0)
+    n, standard = A.n, finite(matrix.parts.standard)
+    whole = Blocks.of(standard, jnp.ones(standard.shape, bool), bool(A.ring.tail))
+    found = decompose(rule.precision.eps, None, whole)
     T, Z, clusters = found.T, found.Q, found.clusters
     inner, upper = clusters.label, clusters.real | clusters.upper
     X, S = _decouple(T, (inner[:, None] == inner) & (upper[:, None] == upper))

@@ -4,6 +4,8 @@ With right and left bases V and W of a cluster, a change E of A moves its mean b
 entry of (W* V)⁻¹ W* E V.
 """
 
+from __future__ import annotations
+
 import warnings
 from functools import partial
 from typing import NamedTuple
@@ -28,15 +30,16 @@ from dqjax.runtime.devices import each_member
 from dqjax.runtime.factorizations import one_by_one
 from dqjax.solvers.dense.clusters import mean
 from dqjax.solvers.derivative import Strategy
-from dqjax.solvers.driver import Plan, solve, solve_frozen
+from dqjax.solvers.driver import solve, solve_frozen
 from dqjax.solvers.eigen import checked_request
 from dqjax.solvers.krylov.projection import asymmetry
-from dqjax.solvers.plans import is_factorised, leading_plan, unitary_plan
+from dqjax.solvers.plans import is_factorised, plan
 from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status, solution_ndims
+from dqjax.solvers.stages import HERMITIAN, Stage
 
 # An iterative solve looks this far past the k-th eigenvalue for its copies.
 _SPARE = 8
@@ -48,14 +51,21 @@ _COPIES = 0.75
 def eigvals(
     A: MatrixLike, k: int | None = None, *, which: str = "LM", sigma: ArrayLike | None = None
 ) -> DualComplex:
-    """All the eigenvalues, or k of them, in standard form and in the order of `eig` and `eigs`.
+    """The eigenvalues alone, in standard form and in the order of `eig` and `eigs`.
 
-    At a repeated eigenvalue that is not defective, each copy has the derivative of the mean of the
-    copies. That is exact for any change that does not split them, such as one to the gains of a
-    balanced graph, and for any symmetric function of the copies. A defective one has NaN.
+    Unlike a pair, they have a derivative where they repeat: that of the mean of the equal values.
+    It is exact for any change that does not split them, such as one to the gains of a balanced
+    graph, and for any symmetric function of them. A defective eigenvalue has NaN.
 
-    A value that did not converge is NaN, and a direct call warns of the cause. A defective one
-    keeps its standard part, the mean of its cluster, and its dual part too if it has a true pair.
+    Args:
+        A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`.
+        k: how many; by default all n.
+        which, sigma: which come first, as in `eigs`.
+
+    Returns:
+        A `DualComplex` (..., k). A value that did not converge is NaN, and a call outside jit warns
+        of the cause. A defective one keeps its standard part, and its dual part too if it has a
+        true pair.
 
     >>> import jax, dqjax as dq
     >>> print(f"{eigvals(dq.laplacian(dq.random.cycle(jax.random.key(0), 3)), 1):.3f}")
@@ -68,12 +78,20 @@ def eigvals(
 
 @lenient
 def eigvalsh(A: MatrixLike, k: int | None = None, *, which: str = "SR") -> DualNumber:
-    """The eigenvalues of a Hermitian matrix, ascending; or k of them, picked as by `eigs`.
+    """The eigenvalues of a Hermitian matrix, ascending, with derivatives as in `eigvals`.
 
-    At a repeated eigenvalue each copy has the derivative of the mean of the copies. That is exact
-    for any change that does not split them, and for any symmetric function of the copies.
+    Args:
+        A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`.
+        k: how many; by default all n.
+        which: "SR" for the k smallest, "LR" for the largest, or "LM" for the largest magnitudes.
 
-    A value that did not converge is NaN, as are all if A is not Hermitian. A direct call warns.
+    Returns:
+        A `DualNumber` (..., k). A value that did not converge is NaN, as are all if A is not
+        Hermitian, and a call outside jit warns of the cause.
+
+    >>> import dqjax as dq
+    >>> print(f"{dq.eigvalsh(dq.DualNumber([[2.0, 1.0], [1.0, 2.0]], 1.0)):z.1f}")
+    [1.0 + 0.0ε, 3.0 + 2.0ε]
     """
     A = complexified(as_operator(A))
     request = checked_request(A, A.n if k is None else k, which, None, None, False)
@@ -88,12 +106,14 @@ class _Job(NamedTuple):
     request: Request
     hermitian: bool
 
-    def plan(self, A: LinearMap) -> Plan:
-        unitary = self.hermitian and is_factorised(A, self.request)
-        return unitary_plan(A) if unitary else leading_plan(A, self.request)
+    def plan(self, A: LinearMap) -> tuple[Stage, ...]:
+        stages = plan(A, self.request)
+        return (HERMITIAN,) if self.hermitian and is_factorised(A, self.request) else stages
 
 
 def _values(job: _Job, problem: Problem) -> DualComplex:
+    if job.hermitian and is_factorised(problem.A, job.request):
+        job = job._replace(request=job.request._replace(automatic=False))
     if not is_concrete(problem):
         return _each_traced(job, problem)
     values, status = _each_read(
@@ -121,7 +141,11 @@ def _read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualComplex,
     converged, defective = status == Status.CONVERGED.value, status == Status.DEFECTIVE.value
     true = solution.residual <= rule.precision.ceiling * jnp.hypot(rule.unit_s, rule.unit_d)
     value, nan = _standard_form(solution.value), complex(np.nan, np.nan)
-    standard = jnp.where(converged | defective, value.standard, nan)
+    # Of a Hermitian matrix, only a dual part can be ill-conditioned.
+    close = (status == Status.INACCURATE.value) & (
+        job.hermitian and is_factorised(problem.A, job.request)
+    )
+    standard = jnp.where(converged | defective | close, value.standard, nan)
     return DualComplex.from_parts(
         standard, jnp.where(converged | (defective & true), value.dual, nan)
     ), status
@@ -170,12 +194,38 @@ def _traced_jvp(
         inverse = one_by_one(inv)(lax.stop_gradient(overlap))
         W = (2 * inverse - inverse @ overlap @ inverse) @ W  # the same, but with its derivative
     change = (W * jax.jvp(lambda A: A.apply_columns(V), (A,), (tangents[0].A,))[1].T).sum(1)
-    change = jax.jvp(_standard_form, (where(clusters.regular, right.value, 1),), (change,))[1]
+    change = _standard_change(where(clusters.regular, right.value, 1), change)
     means = (
         mean(*pair) for pair in ((clusters.standard, change.standard), (clusters.dual, change.dual))
     )
     return values, DualComplex.from_parts(
         *(_undefined(~clusters.regular[:k], x[:k]) for x in means)
+    )
+
+
+def _standard_change(value: Dual, change: Dual) -> DualComplex:
+    """The change of the standard form.
+
+    Where λ_s is real that has a kink. Its imaginary part then counts along that of λ_d, with a
+    sign, which is exact for every smooth function of the eigenvalue, such as its magnitude.
+    """
+    if not value.ring.tail:
+        return convert(change, DualComplex)
+    (b, d), (db, dd) = ((x.standard[:, 1:], x.dual[:, 1:]) for x in (value, change))
+
+    def inner(x: Array, y: Array) -> Array:
+        return (x * y).sum(1, keepdims=True)
+
+    real = (b == 0).all(1, keepdims=True)
+    axis = jnp.where(real, d, b)
+    peak = lax.stop_gradient(jnp.abs(axis).max(1, keepdims=True))
+    axis = axis / jnp.where(peak > 0, peak, 1)
+    size = jnp.sqrt(jnp.where(peak > 0, inner(axis, axis), 1))
+    u = axis / size
+    turning = jnp.where(real, 0, d - u * inner(u, d)) / jnp.where(real, 1, size * peak)
+    return DualComplex.from_parts(
+        lax.complex(change.standard[:, 0], inner(u, db)[:, 0]),
+        lax.complex(change.dual[:, 0], (inner(u, dd) + inner(turning, db))[:, 0]),
     )
 
 
@@ -210,7 +260,7 @@ class _Clusters(NamedTuple):
     @classmethod
     def of(
         cls, job: _Job, problem: Problem, rule: Rule, right: Solution, left: Solution
-    ) -> "_Clusters":
+    ) -> _Clusters:
         own, other = _standard_form(right.value), _standard_form(left.value).standard
         other = other if problem.A.ring.tail else other.conj()
         scale = jnp.fmax(rule.unit_s, jnp.nanmax(jnp.abs(own.standard)))

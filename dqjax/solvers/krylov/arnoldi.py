@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import branch, matmul, put, while_loop, xp
-from dqjax.runtime.factorizations import eig_inside
-from dqjax.runtime.host import numpy_on_cpu
+from dqjax.runtime.factorizations import eig_inside, orthonormal
 from dqjax.solvers.krylov.transforms import Transform
 from dqjax.solvers.linear.gmres import arnoldi_step, project_out
 
@@ -36,6 +35,15 @@ class Arnoldi(NamedTuple):
     size: Array
     steps: Array
     invariant: Array
+
+    @classmethod
+    def of(cls, start: Array, m: int) -> "Arnoldi":
+        """Before the first step, with room for m."""
+        basis, zero = (
+            put(xp.zeros((m + 1, len(start)), start.dtype), 0, start),
+            xp.zeros((), np.int32),
+        )
+        return cls(basis, xp.zeros((m, m + 1), start.dtype), zero, zero, zero > 0)
 
 
 class Review(NamedTuple):
@@ -71,12 +79,14 @@ def arnoldi(
     spell = xp.maximum(max_steps // _SPELLS, 4 * m)
 
     def examine(run: Run) -> Run:
-        state = branch(run.arnoldi.size == m, lambda full: _restart(full, run.ritz), run.arnoldi)
+        state = branch(
+            run.arnoldi.size == m, lambda full: restarted(full, run.ritz, m), run.arnoldi
+        )
         end = xp.minimum(state.size + stride, m)
         state = while_loop(
-            lambda s: (s.size < end) & ~s.invariant, lambda s: _extend(transform, s), state
+            lambda s: (s.size < end) & ~s.invariant, lambda s: extended(transform, s), state
         )
-        ritz = _ritz(transform, state)
+        ritz = ritz_pairs(transform, state)
         left = (review := reviewed(ritz)).left
         least, due = xp.minimum(run.least, left), state.steps // spell > run.arnoldi.steps // spell
         stalled = (due & ~(least * _LEAST_GAIN < run.mark)) | (state.steps >= max_steps)
@@ -90,23 +100,14 @@ def arnoldi(
             stalled,
         )
 
-    start, zero, no = transform.start, xp.zeros((), np.int32), xp.zeros((), bool)
-    basis = put(xp.zeros((m + 1, len(start)), start.dtype), 0, start)
-    images, far = xp.zeros((m, m + 1), start.dtype), xp.asarray(np.inf, start.real.dtype)
+    empty, no = Arnoldi.of(transform.start, m), xp.zeros((), bool)
+    images, far = empty.images, xp.asarray(np.inf, transform.start.real.dtype)
     blank = Ritz(images[:, 0], images[:, 1:], images[:, 0].real, xp.zeros(m, bool))
-    first = Run(
-        Arnoldi(basis, images, zero, zero, no),
-        blank,
-        Review(blank.valid, far, far),
-        no,
-        far,
-        far,
-        no,
-    )
+    first = Run(empty, blank, Review(blank.valid, far, far), no, far, far, no)
     return while_loop(lambda run: ~run.settled & ~run.stalled, examine, first)
 
 
-def _extend(transform: Transform, state: Arnoldi) -> Arnoldi:
+def extended(transform: Transform, state: Arnoldi) -> Arnoldi:
     basis, images, j, steps, _ = state
     vector, image, below = arnoldi_step(basis, j + 1, transform(basis[j]))
     invariant = ~(below > _INVARIANT * np.finfo(below.dtype).eps * xp.abs(image).max())
@@ -115,33 +116,22 @@ def _extend(transform: Transform, state: Arnoldi) -> Arnoldi:
     return Arnoldi(put(basis, j + 1, vector), put(images, j, image), j + 1, steps + 1, invariant)
 
 
-def _ritz(transform: Transform, state: Arnoldi) -> Ritz:
-    square, m = state.images[:, :-1].T, len(state.images)
-    inside = xp.arange(m) < state.size
-    like = square[0], square, square[0].real
-    value, vectors, residual = numpy_on_cpu(_unordered, (state.images, inside), like)
+def ritz_pairs(transform: Transform, state: Arnoldi) -> Ritz:
+    inside = xp.arange(len(state.images)) < state.size
+    value, vectors = eig_inside(state.images[:, :-1].T, inside)
+    residual = xp.abs(matmul(state.images[:, state.size], vectors))
     order = xp.argsort(xp.where(inside, -transform.merit(value), np.inf))
     return Ritz(value[order], vectors[:, order], residual[order], inside)
 
 
-def _unordered(fixed: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    images, inside = fixed
-    value, vectors = eig_inside(images[:, :-1].T, inside)
-    return value, vectors, xp.abs(matmul(images[:, inside.sum()], vectors))
-
-
-def _restart(state: Arnoldi, ritz: Ritz) -> Arnoldi:
-    """Shrink the basis to the span of the better half of the Ritz vectors, and the residual."""
-    m = len(state.images)
-    like = state.images[: m // 2 + 1], state.images
-    change, images = numpy_on_cpu(_halved, (state.images, ritz.coefficients), like)
-    basis = xp.pad(matmul(change, state.basis), ((0, m - m // 2), (0, 0)))
-    return state._replace(basis=basis, images=images, size=xp.asarray(m // 2, np.int32))
-
-
-def _halved(fixed: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The new rows in terms of the old, and their images."""
-    (images, coefficients), m = fixed, len(fixed[0])
-    kept = xp.linalg.qr(coefficients[:, : m // 2])[0].T.astype(images.dtype)
-    change = xp.concatenate([xp.pad(kept, ((0, 0), (0, 1))), xp.eye(1, m + 1, m, dtype=kept.dtype)])
-    return change, xp.pad(matmul(matmul(kept, images), change.conj().T), (0, m - m // 2))
+def restarted(state: Arnoldi, ritz: Ritz, room: int) -> Arnoldi:
+    """The span of the better half of the Ritz vectors and the residual, with room to grow."""
+    half = len(state.images) // 2
+    kept, images = orthonormal(ritz.coefficients[:, :half]).T, state.images
+    square, last = matmul(matmul(kept, images[:, :-1]), kept.conj().T), matmul(kept, images[:, -1:])
+    rows = matmul(kept, state.basis[:-1]), state.basis[-1:]
+    return state._replace(
+        basis=xp.concatenate([*rows, xp.zeros((room - half, len(rows[0].T)), kept.dtype)]),
+        images=xp.pad(xp.concatenate([square, last], 1), (0, room - half)),
+        size=xp.asarray(half, np.int32),
+    )

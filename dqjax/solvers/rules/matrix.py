@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 from jax import Array
@@ -13,8 +13,8 @@ from jax import Array
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.backend import matmul
-from dqjax.solvers.rules.rows import Parts, applied, from_rows, is_large, to_matrix, to_rows, width
+from dqjax.runtime.backend import fori_loop, matmul
+from dqjax.solvers.rules.rows import Parts, from_rows, to_matrix, to_rows, width
 
 
 @jax.tree_util.register_static
@@ -71,13 +71,21 @@ class Stored(NamedTuple):
     def both(self, v: Parts) -> Parts:
         return Parts(self.standard(v.standard), self.standard(v.dual) + self.dual(v.standard))
 
+    def iterated(self, z: Array, count: int, factor: Array | None, forcing: Array | None) -> Array:
+        """The row after so many steps of z ← (A_s z + forcing) factor, or of z ← A_s z."""
+
+        def step(_: Array, x: Array) -> Array:
+            y = self.standard(x)
+            return y if factor is None or forcing is None else (y + forcing) * factor
+
+        return fori_loop(0, count, step, z)
+
     def _times(self, matrix: Array, z: Array) -> Array:
         if z.ndim == 1:
             return matmul(matrix, z)
         if hasattr(matrix, "nnz"):
             return (matrix @ z.T).T
-        large = is_large(self.ring, z, matrix)
-        return applied(self.ring, matrix[::2], z) if large else matmul(z, matrix.T)
+        return matmul(z, matrix.T)
 
 
 def _over(part: Any, unit: Array) -> Any:
@@ -129,5 +137,32 @@ class Mapped(NamedTuple):
         scaled = Parts(y.standard * (1 / self.unit_s), y.dual * (1 / self.unit_d))
         return scaled.map(lambda x: to_rows(self.ring, x))
 
+    def iterated(self, z: Array, count: int, factor: Array | None, forcing: Array | None) -> Array:
+        """As in `Stored`. The steps keep to the layout of A's own products."""
+        ring = self.ring
+
+        def step(_: Array, x: Array) -> Array:
+            y = self.A.apply_standard(x) * (1 / self.unit_s)
+            if factor is None or forcing is None:
+                return y
+            return ring.multiply(y + from_rows(ring, forcing), ring.embed(factor))
+
+        return to_rows(ring, fori_loop(0, count, step, from_rows(ring, z)))
+
 
 Matrix = Stored | Mapped
+
+
+class Products(Protocol):
+    """The least that a rule and the certificate need of a matrix."""
+
+    @property
+    def kind(self) -> type[Dual]: ...
+    @property
+    def ring(self) -> Ring: ...
+    @property
+    def n(self) -> int: ...
+    def over(self, unit_s: Array, unit_d: Array) -> Self: ...
+    def standard(self, z: Array) -> Array: ...
+    def dual(self, z: Array) -> Array: ...
+    def both(self, v: Parts) -> Parts: ...

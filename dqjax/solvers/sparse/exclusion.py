@@ -7,14 +7,15 @@ eigenvalue can lie only if z was nearly orthogonal to w. This holds for any B, n
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dqjax.solvers.krylov.search import Inverse, Search
 from dqjax.solvers.rules.ordering import Target
 from dqjax.solvers.rules.rows import width
-from dqjax.solvers.sparse.bases import Vector
+
+Vector = Any  # a NumPy array
 
 # A random vector has less than this share of its usual component along a given one, once in a
 # million draws.

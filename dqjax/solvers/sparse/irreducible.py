@@ -7,6 +7,7 @@ from jax import Array
 from dqjax.operators.structure import balancing
 from dqjax.runtime.backend import xp
 from dqjax.solvers.dense.pairs import Pairs
+from dqjax.solvers.dense.powers import Planes
 from dqjax.solvers.dense.spectrum import stored_pairs
 from dqjax.solvers.dense.squaring import squared
 from dqjax.solvers.krylov.projection import Found, is_hermitian, projected_pairs
@@ -29,9 +30,9 @@ from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Status
 from dqjax.solvers.sparse.adjoint import discs, node_sizes
 from dqjax.solvers.sparse.exclusion import Disc
-from dqjax.solvers.sparse.factors import factor_cost, factorise_and_keep, solves_near
+from dqjax.solvers.sparse.factors import factor_cost, factorise, solves_near
 from dqjax.solvers.sparse.lanczos import end_pairs
-from dqjax.solvers.sparse.plain import plain_pairs
+from dqjax.solvers.sparse.well_conditioned import well_conditioned_pairs
 
 # Products alone find the small end of a Laplacian's spectrum in about this many times √n, on the
 # meshes whose factors are cheap.
@@ -55,8 +56,7 @@ def block_pairs(matrix: Stored, rule: Rule, target: Target, seed: int, fallback:
         if matrix.n > fallback or np.all(found.pairs.claim == Status.CONVERGED):
             return found
         products = found.products
-    dense = matrix.mapped(lambda part: part.toarray())
-    return Found(stored_pairs(dense, rule, target)[1], products, code(Status.INACCURATE))
+    return Found(stored_pairs(_filled(matrix), rule, target)[1], products, code(Status.INACCURATE))
 
 
 def in_own_units(matrix: Stored, rule: Rule, target: Target, seed: int, fallback: int) -> Found:
@@ -76,6 +76,10 @@ def in_own_units(matrix: Stored, rule: Rule, target: Target, seed: int, fallback
     return found._replace(pairs=pairs)
 
 
+def _filled(matrix: Stored) -> Stored:
+    return matrix.mapped(lambda part: part.toarray())
+
+
 def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
     """Whether products failed to find a dominant pair that squaring may, as on a long ring."""
     request, claim = target.request, found.pairs.claim[0]
@@ -87,8 +91,8 @@ def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
 
 def _by_squaring(matrix: Stored, rule: Rule, failed: Found) -> Found | None:
     ring = matrix.ring
-    standard = from_matrix(ring, matrix.parts.standard.toarray())  # type: ignore[attr-defined]
-    found = squared(matrix, rule, standard, probe(ring, matrix.n, float))
+    parts = _filled(matrix).parts.map(lambda x: from_matrix(ring, x))
+    found = squared(Planes.of(matrix.kind.from_parts(*parts)), rule, probe(ring, matrix.n, float))
     if certify(matrix, rule, found.candidate).status != Status.CONVERGED:
         return None
     v = normalised(found.vector)
@@ -119,10 +123,10 @@ def _iterated(matrix: Stored, rule: Rule, target: Target, seed: int) -> Found:
             pairs=found.pairs._replace(vector=found.pairs.vector.map(lambda z: z * scaling))
         )
     search = _inverted(matrix, search, target.shift) if target.which == "near" else search
-    return _plain(matrix, search, Disc.around(centres, radii)) or projected_pairs(search)
+    return _in_one_run(matrix, search, Disc.around(centres, radii)) or projected_pairs(search)
 
 
-def _plain(matrix: Stored, search: Search, disc: Disc) -> Found | None:
+def _in_one_run(matrix: Stored, search: Search, disc: Disc) -> Found | None:
     """By products, or by solves just beyond the end of the disc where the factors are cheap.
 
     A Laplacian's spectrum reaches the low end, but only on graphs such as rings the high one.
@@ -133,13 +137,11 @@ def _plain(matrix: Stored, search: Search, disc: Disc) -> Found | None:
     def by_solves() -> Found | None:
         if which == "near" or not _factorises_cheaply(matrix):
             return None
-        return plain_pairs(_inverted(matrix, search, disc.centre + side * reach), disc)
+        return well_conditioned_pairs(_inverted(matrix, search, disc.centre + side * reach), disc)
 
-    def by_search() -> Found | None:
-        ahead = solves_near(matrix.parts.standard, ahead=True) if search.k == 1 else None
-        return plain_pairs(search, disc, ahead)
-
-    return (by_solves() or by_search()) if which == "SR" else (by_search() or by_solves())
+    if which == "SR":
+        return by_solves() or well_conditioned_pairs(search, disc)
+    return well_conditioned_pairs(search, disc) or by_solves()
 
 
 def _factorises_cheaply(matrix: Stored) -> bool:
@@ -168,7 +170,7 @@ def _hermitian(matrix: Stored, search: Search) -> Found:
 
 def _inverted(matrix: Stored, search: Search, shift: Array | float) -> Search:
     shift = nudge(xp.asarray(shift + 0j), bool(search.hermitian))
-    return search._replace(inverse=Inverse(shift, factorise_and_keep(matrix.parts.standard, shift)))
+    return search._replace(inverse=Inverse(shift, factorise(matrix.parts.standard, shift).solve))
 
 
 def _scaling(matrix: Stored, diagonal: Array, rest: Array) -> Array | None:

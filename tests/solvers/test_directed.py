@@ -1,20 +1,17 @@
 """One run for the leading pairs of a directed graph, and the evidence that it missed none."""
 
-import sys
 from functools import cache, partial
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse import csr_array
 
 import dqjax as dq
 from dqjax import DualComplex, Status
 from dqjax.runtime.backend import on_host
 from dqjax.solvers.rules.ordering import Request, Target
-from dqjax.solvers.sparse import factors, irreducible, plain, schur
-from dqjax.solvers.sparse.adjoint import product_of
+from dqjax.solvers.sparse import irreducible, leading
 from dqjax.solvers.sparse.exclusion import BLIND, Disc, Plane, Polynomial, least_growth
 from tests import reference as ref
 from tests.stress import families
@@ -53,7 +50,7 @@ def mesh(noise, dtype):
 def test_ordinary_directed_graphs(alone, call, noise, dtype):
     (L, truth), (options, merit) = mesh(noise, dtype), CALLS[call]
     sol = jax.tree.map(np.asarray, dq.eigs(L, 3, **options))
-    assert judge(truth, sol, merit, dtype) == ("", False, False)
+    assert judge(truth, sol, merit, dtype) == ("", False, False, True)
 
 
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-10), (np.float32, 1e-4)])
@@ -104,51 +101,24 @@ def test_the_least_growth_of_a_point_and_its_conjugate(shift):
     assert found > np.min(logs) + 3.2
 
 
-@pytest.mark.parametrize("call", ["LM", "SR"])
-@pytest.mark.parametrize("noise", [0, 0.01, 100])
-def test_solves_side_by_side_with_factors_made_ahead(alone, monkeypatch, call, noise):
-    shifts, factorise = [], factors.factorise
-    monkeypatch.setattr(factors, "factorise", lambda *x: shifts.append(x[1]) or factorise(*x))
-    monkeypatch.setattr(factors, "_FEW_ENTRIES", 0)
-    monkeypatch.setattr(plain, "THREADED", 0)
-    monkeypatch.setattr(plain, "_SET_UP", -1000)
-    (L, truth), (options, merit) = mesh(noise, np.float64), CALLS[call]
-    sol = jax.tree.map(np.asarray, dq.eigs(L, 1 if call == "LM" else 3, **options))
-    assert judge(truth, sol, merit, np.float64) == ("", False, False)
-    assert len(shifts) == 1
-
-
-def test_the_product_of_one_row_with_and_without_scipys_kernel(monkeypatch):
-    dense = np.asarray(ref.gaussian(0, 5, 7, kind=DualComplex).standard) * (np.arange(7) % 3 > 0)
-    part, z = csr_array(dense), np.arange(14)[::2] * (1 + 2j)
-    direct = product_of(part)
-    with pytest.raises(ValueError, match="7 entries"):
-        direct(z[:3])
-    monkeypatch.setitem(sys.modules, "scipy.sparse._sparsetools", None)
-    for product in direct, product_of(part):
-        assert_allclose(product(z), dense @ z)
-
-
 def test_a_run_that_settles_on_a_smaller_eigenvalue_is_not_believed(monkeypatch):
-    monkeypatch.setattr(schur, "_MOST_GROWTH", 1)
-    monkeypatch.setattr(schur, "_KEPT", 1)
-    monkeypatch.setattr(schur, "_ADDED", 4)
+    monkeypatch.setattr(leading, "_MOST_GROWTH", 1)
+    monkeypatch.setattr(leading, "_BASIS", 3)
 
     def wrong(A):
         return abs(dq.dominant_eig(ref.as_sparse(A)).value.standard - ref.spectrum(A)[0, 0]) > 1e-8
 
     with monkeypatch.context() as credulous:
-        credulous.setattr(schur, "shortfall", lambda *_: 0)
+        credulous.setattr(leading, "shortfall", lambda *_: 0)
         members = (ref.gaussian(seed, 60, 60, kind=DualComplex) for seed in range(200))
         A = next(filter(wrong, members))
     assert not wrong(A)
 
 
-def test_a_full_matrix_compiles_no_krylov_method_on_a_cpu():
+def test_the_krylov_method_on_a_general_a_hermitian_and_a_broken_matrix():
     n, solve = 132, jax.jit(partial(dq.eigs, k=2))
     A = ref.gaussian(0, n, n, kind=DualComplex)
     members = [A, DualComplex(*(x + x.conj().T for x in ref.parts(A))), A * np.nan]
-    assert "geev" not in solve.lower(A).as_text()
     sol = ref.stacked(map(solve, members))
     assert_array_equal(sol.status[:, 0], [0, 0, Status.NOT_FINITE])
     expected = [ref.spectrum(A)[:2] for A in members[:2]]

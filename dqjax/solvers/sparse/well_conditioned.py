@@ -4,24 +4,20 @@ One run finds the vectors. For each, one solve gives the dual part, and another,
 the condition and shows that no copy was missed. Any doubt leaves all to the general Krylov method.
 """
 
-from functools import partial
-
 import numpy as np
 
 from dqjax.runtime.backend import xp
-from dqjax.runtime.cores import side_by_side
 from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.krylov.projection import Found
-from dqjax.solvers.krylov.search import Factorise, Inverse, Search
+from dqjax.solvers.krylov.search import Search
+from dqjax.solvers.linear.correction import solve_projected
 from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.rows import Parts, all_spanned, length, scalar_of, times, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.rules.stopping import Sizes
 from dqjax.solvers.solution import Status
-from dqjax.solvers.sparse.adjoint import standard_of
-from dqjax.solvers.sparse.bases import THREADED, Complement, Vector
-from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane
-from dqjax.solvers.sparse.schur import Leading, leading_vectors
+from dqjax.solvers.sparse.exclusion import UNLIKELY, Disc, Plane, Vector
+from dqjax.solvers.sparse.leading import Leading, leading_vectors
 
 # A dual vector is solved for to this share of the tolerance. The gauge has yet to move the
 # residuals, which must pass at the second.
@@ -30,29 +26,16 @@ _MARGIN, _ROOM = 1 / 4, 1 / 2
 _PATIENCE, _LEAST_STEPS = 4, 40
 # An LU and its few solves take as long as this many steps, beyond the arithmetic of its fill.
 _SET_UP = 80
-# Factors that were made for a rough eigenvalue serve within this share of the true one.
-_NEAR = 1e-3
-_REST = 3  # the solves would take this many times the steps that made it roughly known
 
 
-def plain_pairs(search: Search, disc: Disc, ahead: Factorise | None = None) -> Found | None:
-    """The first k pairs, or None. Any inverse of the search may have a shift of its own.
-
-    ``ahead`` can make the first pair's factors on another core, while the run goes on.
-    """
-    early: list[Inverse | None] = []
-
-    def halfway(value: Vector, steps: int) -> None:
-        if ahead is not None and search.inverse is None:
-            upper = value.conj() if search.matrix.ring.tail and value.imag < 0 else value
-            early.append(ahead(upper, _REST * steps - _SET_UP))
-
-    if (leading := leading_vectors(search, disc, halfway)) is None:
+def well_conditioned_pairs(search: Search, disc: Disc) -> Found | None:
+    """The first k pairs, or None. Any inverse of the search may have a shift of its own."""
+    if (leading := leading_vectors(search, disc)) is None:
         return None
     matrix, rule, V = search.matrix, search.rule, leading.vectors
     ring, step, images = matrix.ring, width(matrix.ring), matrix.standard(V)
     value, forcing = np.vecdot(V, images), matrix.dual(V)
-    if (solved := _solves(search, leading, value, forcing, *early)) is None:
+    if (solved := _solves(search, leading, value, forcing)) is None:
         return None
     X, leftovers, steps = solved
 
@@ -81,45 +64,32 @@ def plain_pairs(search: Search, disc: Disc, ahead: Factorise | None = None) -> F
         return None
     claim, merit = xp.full(len(V), code(Status.CONVERGED)), search.target.merit(value)
     pairs = Pairs(values, Parts(V, X), claim, merit, radius, condition, xp.zeros(len(V), bool))
-    pairs = pairs.first(ring, search.target, rule.precision.eps) if len(V) > 1 else pairs
+    pairs = pairs.first(ring, search.target, rule) if len(V) > 1 else pairs
     return Found(pairs, xp.asarray(steps, np.int32), code(Status.INACCURATE))
 
 
 def _solves(
-    search: Search, leading: Leading, value: Vector, forcing: Vector, early: Inverse | None = None
+    search: Search, leading: Leading, value: Vector, forcing: Vector
 ) -> tuple[Vector, Vector, int] | None:
     """The dual vectors beyond the span, what both solves leave within it, and the steps."""
     matrix, inverse, budget = search.matrix, search.inverse, search.target.request.max_products
     z = probe_row(matrix.ring, matrix.n, np.float64, seed=int(search.seed) + 1)
     rough, accuracy = UNLIKELY / len(z) ** 0.5, _MARGIN * float(search.rule.accuracy)
-    blind = Plane.of(inverse).blind(value)
-    X, leftovers = np.empty_like(leading.vectors), np.empty((2, *forcing.shape), complex)
-    steps, waiting = leading.steps, list(range(len(value)))
-    failed: list[int] = []
-
-    def solve(near: Inverse | None, places: list[int], at_random: bool) -> int:
-        system = Complement(standard_of(matrix), leading.rows, near)
-        for i in places:
-            most = min(budget - steps - system.steps, _PATIENCE * leading.steps + _LEAST_STEPS)
-            b, error = (z, rough) if at_random else (-forcing[i], accuracy)
-            solved = None if failed else system.solve(complex(value[i]), b, error, most)
-            # Another eigenvalue as close as the search is blind would make a random solution large.
-            if solved is None or (at_random and length(solved[0]) * blind[i] > rough):
-                failed.append(i)
-                break
-            leftovers[int(at_random), i] = solved[1]
-            if not at_random:
-                X[i] = solved[0]
-        return system.steps
-
-    while waiting:
-        t = value[waiting[0]]
-        near = early if early and abs(early.shift - t) <= _NEAR * max(1, abs(t)) else None
-        near = near or (None if inverse else search.factorise(t, leading.steps - _SET_UP))
-        served, waiting = (waiting[:1], waiting[1:]) if near else (waiting, [])
-        tasks = [partial(solve, near or inverse, served, True)]
-        tasks += [partial(solve, near or inverse, [i], False) for i in reversed(served)]
-        steps += sum(side_by_side(tasks, len(z) >= THREADED))
-        if failed or steps > budget:
+    solutions, leftovers = np.empty((2, 2, *forcing.shape), complex)
+    steps, blind = leading.steps, Plane.of(inverse).blind(value)
+    for i, t in enumerate(value):
+        near = inverse or (search.factorise and search.factorise(t, leading.steps - _SET_UP))
+        precondition = near.solve if near else lambda z: z
+        for turn, (b, error) in enumerate([(-forcing[i], accuracy), (z, rough)]):
+            most = xp.asarray(min(budget - steps, _PATIENCE * leading.steps + _LEAST_STEPS))
+            x, converged, count = solve_projected(
+                matrix.standard, leading.rows, t, b, precondition, error / length(b), most
+            )
+            steps += int(count)
+            if not (converged or not b.any()) or steps > budget:
+                return None
+            solutions[turn, i], leftovers[turn, i] = x, b - matrix.standard(x) + t * x
+        # Another eigenvalue as close as the search is blind would make a random solution large.
+        if length(solutions[1, i]) * blind[i] > rough:
             return None
-    return X, leftovers, steps
+    return solutions[0], leftovers, steps
