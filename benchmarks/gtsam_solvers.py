@@ -7,7 +7,7 @@ import gtsam
 import numpy as np
 
 import dqjax as dq
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.information import precisions
 
 
@@ -43,10 +43,14 @@ class Gtsam:
         """The certifying solver on the chordal cost, from the initialiser's poses, if any."""
         if not hasattr(gtsam, "RiemannianStaircaseOptimizer"):
             return None
-        R, T, arcs = gtsam.symbol_shorthand.R, gtsam.symbol_shorthand.T, host.arcs_of(self.graph)
+        R, T, arcs = (
+            gtsam.symbol_shorthand.R,
+            gtsam.symbol_shorthand.T,
+            numpy_arcs.arcs_of(self.graph),
+        )
         kappa, tau = precisions(arcs.gain, arcs.information, np)
         factors = gtsam.NonlinearFactorGraph()
-        for k, rotation in enumerate(host.rotation_matrices(arcs.rotation)):
+        for k, rotation in enumerate(numpy_arcs.rotation_matrices(arcs.rotation)):
             i, j = int(arcs.source[k]), int(arcs.target[k])
             noise = gtsam.noiseModel.Isotropic.Variance(3, 1 / kappa[k])
             factors.add(gtsam.FrobeniusBetweenFactorRot3(R(i), R(j), gtsam.Rot3(rotation), noise))

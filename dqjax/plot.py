@@ -11,7 +11,7 @@ import numpy as np
 
 from dqjax.algebra.dual import Dual, DualQuaternion
 from dqjax.algebra.storage import Plain
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.connectivity import odometry_arcs
 from dqjax.graphs.graph import Graph
 from dqjax.solvers.solution import Solution
@@ -210,7 +210,7 @@ def poses(
     ('x', 'z')
     """
     rotations, points = _checked_poses(x, graph)
-    plane, frames = _plane(points), host.rotation_matrices(rotations)
+    plane, frames = _plane(points), numpy_arcs.rotation_matrices(rotations)
     ax = _axes(ax, None if plane else "3d")
     if ax.name != "3d":
         if plane is None:
@@ -270,18 +270,18 @@ def _plane(points: np.ndarray) -> _Plane | None:
 
 def is_planar(x: DualQuaternion) -> bool:
     """Whether `poses` can draw these on flat axes."""
-    points = host.poses_of(x).translation
+    points = numpy_arcs.poses_of(x).translation
     return bool(np.isfinite(points).all()) and _plane(points) is not None
 
 
-def _checked_poses(x: DualQuaternion, graph: Graph | None) -> host.Poses:
+def _checked_poses(x: DualQuaternion, graph: Graph | None) -> numpy_arcs.Poses:
     if not isinstance(x, DualQuaternion):
         raise TypeError(f"x must be a DualQuaternion, got {type(x).__name__}")
     if x.ndim != 1 or len(x) == 0 or (graph is not None and len(x) != graph.num_nodes):
         count = "n" if graph is None else graph.num_nodes
         raise ValueError(f"x must have shape ({count},), got {x.shape}")
     with np.errstate(all="ignore"):
-        placed = host.poses_of(x)
+        placed = numpy_arcs.poses_of(x)
     if not (finite := np.isfinite(placed.translation).all(axis=1)).all():
         raise ValueError(f"x[{finite.argmin()}] is no pose: it is zero, or holds NaN or infinity")
     return placed

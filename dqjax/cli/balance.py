@@ -16,12 +16,12 @@ from dqjax.cli.inputs import describe, file_from
 from dqjax.cli.maps import SHOWN
 from dqjax.cli.report import Fields, Report, labelled, table
 from dqjax.cli.terminal import computing
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
+from dqjax.graphs.arrays import on_device
 from dqjax.graphs.balance import balance_within
 from dqjax.graphs.connectivity import components, describe_components
 from dqjax.graphs.frames import find_frame
 from dqjax.graphs.graph import Graph
-from dqjax.graphs.known import on_device
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,12 +77,12 @@ def _in_frame(
 ) -> DualQuaternion:
     """The formation moved to where the graph's fixed nodes, or else its first ones, are."""
     assert graph.poses is not None
-    given, fixed = host.poses_of(graph.poses), graph.fixed
+    given, fixed = numpy_arcs.poses_of(graph.poses), graph.fixed
     frame = find_frame(
-        host.arcs_of(graph), labels, given, None if fixed is None else np.asarray(fixed)
+        numpy_arcs.arcs_of(graph), labels, given, None if fixed is None else np.asarray(fixed)
     )
-    q, t = frame.world(host.poses_of(formation))
-    turn, shift = given.take(frame.held).relative(host.Poses(q, t).take(frame.held))
+    q, t = frame.world(numpy_arcs.poses_of(formation))
+    turn, shift = given.take(frame.held).relative(numpy_arcs.Poses(q, t).take(frame.held))
     change = np.maximum(np.abs(turn[:, 1:]), np.abs(shift) / (np.ptp(t, axis=0).max() or 1)).max(1)
     if balanced and (moved := frame.held[change > _MOVED]).size:
         warnings.warn(
@@ -90,7 +90,7 @@ def _in_frame(
             "so the formation moves it; dqjax sync holds every fixed vertex",
             stacklevel=1,
         )
-    return DualQuaternion.from_parts(on_device(q), on_device(host.dual_part(q, t)))
+    return DualQuaternion.from_parts(on_device(q), on_device(numpy_arcs.dual_part(q, t)))
 
 
 def _cycle_text(cycle: list[int]) -> str:

@@ -17,7 +17,7 @@ from dqjax.cli.pairing import Pairing, pair
 from dqjax.cli.report import Fields, Report, advice, labelled, table
 from dqjax.cli.residual_plot import draw_residuals
 from dqjax.cli.terminal import computing, progress
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.io.poses import on_device_as
 from dqjax.io.trajectory_reader import Log, read_log
 
@@ -47,8 +47,8 @@ class _Estimate(NamedTuple):
 
     @classmethod
     def of(cls, x: DualQuaternion, covariance: np.ndarray) -> _Estimate:
-        q, t = host.split(np.asarray(x.standard)[None], np.asarray(x.dual)[None])
-        axes = np.kron(np.diag(_DEGREES_AND_MM), host.rotation_matrices(q)[0])
+        q, t = numpy_arcs.split(np.asarray(x.standard)[None], np.asarray(x.dual)[None])
+        axes = np.kron(np.diag(_DEGREES_AND_MM), numpy_arcs.rotation_matrices(q)[0])
         deviations = np.sqrt(np.abs(np.diag(axes @ covariance @ axes.T)))
         return cls(q[0], t[0], deviations[:3], deviations[3:])
 
@@ -57,7 +57,7 @@ class _Estimate(NamedTuple):
         return {name: x.tolist() for name, x in zip(names, self, strict=True)}
 
     def text(self, name: str) -> str:
-        turn = np.degrees(host.to_rotation_vectors(self.rotation[None])[0])
+        turn = np.degrees(numpy_arcs.to_rotation_vectors(self.rotation[None])[0])
         rows = [
             [label, *(f"{x:z.3f} ± {error:.3f}" for x, error in zip(values, errors, strict=True))]
             for label, values, errors in (
@@ -141,12 +141,14 @@ def _log(args: argparse.Namespace, side: str) -> Log:
     """The log in metres, with its poses inverted if the options ask for that."""
     with progress("reading") as advance:
         times, (q, t) = read_log(getattr(args, side), _FLOAT64, advance)
-    poses = host.Poses(q, t * METRES[getattr(args, f"{side}_unit")])
-    return Log(times, poses.relative(host.identities(len(q))) if side in args.invert else poses)
+    poses = numpy_arcs.Poses(q, t * METRES[getattr(args, f"{side}_unit")])
+    return Log(
+        times, poses.relative(numpy_arcs.identities(len(q))) if side in args.invert else poses
+    )
 
 
-def _dual(poses: host.Poses) -> DualQuaternion:
-    return on_device_as(np.hstack([poses.rotation, host.dual_part(*poses)]), _FLOAT64)
+def _dual(poses: numpy_arcs.Poses) -> DualQuaternion:
+    return on_device_as(np.hstack([poses.rotation, numpy_arcs.dual_part(*poses)]), _FLOAT64)
 
 
 def _pairing_text(pairs: Pairing) -> str:

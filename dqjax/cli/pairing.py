@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.io.trajectory_reader import Log
 
 _SPAN = np.radians(10)  # the typical turn over which angles are compared
@@ -29,8 +29,8 @@ _AT_REST = np.radians(0.5), 0.01  # a turn, and a share of the extent of the han
 class Pairing(NamedTuple):
     """Poses that were taken together."""
 
-    hand: host.Poses
-    camera: host.Poses
+    hand: numpy_arcs.Poses
+    camera: numpy_arcs.Poses
     rows: np.ndarray  # of the camera's log, from 0
     method: str  # "row" or "time"
     offset: float | None  # seconds to add to the camera's times for the hand's
@@ -72,24 +72,24 @@ class _Track(NamedTuple):
     """A log in order of time, without repeated times."""
 
     times: np.ndarray
-    poses: host.Poses
+    poses: numpy_arcs.Poses
     rows: np.ndarray
 
     @classmethod
-    def of(cls, times: np.ndarray, poses: host.Poses) -> "_Track":
+    def of(cls, times: np.ndarray, poses: numpy_arcs.Poses) -> "_Track":
         ordered, rows = np.unique(times, return_index=True)
         q, t = poses.take(rows)
-        signs = np.cumprod(np.where(host.dot(q[1:], q[:-1]) < 0, -1, 1))
-        return cls(ordered, host.Poses(q * np.append(1, signs)[:, None], t), rows)
+        signs = np.cumprod(np.where(numpy_arcs.dot(q[1:], q[:-1]) < 0, -1, 1))
+        return cls(ordered, numpy_arcs.Poses(q * np.append(1, signs)[:, None], t), rows)
 
     def _between(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         return np.stack([np.interp(times, self.times, column) for column in values.T], -1)
 
     def rotations(self, times: np.ndarray) -> np.ndarray:
-        return host.unit(self._between(self.poses.rotation, times))
+        return numpy_arcs.unit(self._between(self.poses.rotation, times))
 
-    def at(self, times: np.ndarray) -> host.Poses:
-        return host.Poses(self.rotations(times), self._between(self.poses.translation, times))
+    def at(self, times: np.ndarray) -> numpy_arcs.Poses:
+        return numpy_arcs.Poses(self.rotations(times), self._between(self.poses.translation, times))
 
     def covers(self, times: np.ndarray) -> np.ndarray:
         """Whether each time is between two rows with no gap, or all but on a row."""
@@ -101,7 +101,7 @@ class _Track(NamedTuple):
 
 
 def _angles(p: np.ndarray, q: np.ndarray) -> np.ndarray:
-    return 2 * np.arccos(np.abs(host.dot(p, q)).clip(max=1))
+    return 2 * np.arccos(np.abs(numpy_arcs.dot(p, q)).clip(max=1))
 
 
 class _Spans(NamedTuple):
@@ -191,7 +191,7 @@ def _by_time(hand: _Track, camera: _Track, offset: float) -> Pairing:
     return Pairing(hand.at(times[kept]), camera.poses.take(kept), camera.rows[kept], "time", offset)
 
 
-def _moving(poses: host.Poses) -> list[int]:
+def _moving(poses: numpy_arcs.Poses) -> list[int]:
     """Leaves one pose of each rest, whose copies would outvote the poses that determine X."""
     (q, t), kept = poses, [0]
     cosine, distance = np.cos(_AT_REST[0] / 2), _AT_REST[1] * np.ptp(t, axis=0).max()

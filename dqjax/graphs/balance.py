@@ -16,7 +16,8 @@ from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.promotion import compiled
 from dqjax.algebra.quaternion import multiply
 from dqjax.algebra.records import Waitable, is_concrete, record
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
+from dqjax.graphs.arrays import on_device, real_array
 from dqjax.graphs.dense_forest import (
     closed_cycle,
     closed_lengths,
@@ -33,8 +34,7 @@ from dqjax.graphs.forest import (
     spanning_forest,
 )
 from dqjax.graphs.graph import Graph
-from dqjax.graphs.host import Arcs
-from dqjax.graphs.known import on_device, real_array
+from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.graphs.routes import each_graph, in_chunks, inner, masked_arcs, runs_in_jax
 
 A = TypeVar("A", Array, np.ndarray)
@@ -133,7 +133,7 @@ def check_balance(graph: Graph, *, tol: ArrayLike | None = None) -> Balance:
     >>> result.defect.tolist(), result.cycle.tolist()
     ([0.0, 0.5, 0.0], [1, 2, 0])
     """
-    host.check_graph(graph)
+    numpy_arcs.check_graph(graph)
     if tol is not None and is_concrete(tol) and not np.all(np.asarray(tol) >= 0):
         raise ValueError(f"tol must be a number >= 0, got {tol}")
     bound = None if tol is None else real_array("tol", tol, jnp.result_type(float))
@@ -150,11 +150,11 @@ def _balance_in_jax(graph: Graph, tol: Array | None) -> Balance:
 
 @_balance_in_jax.defjvp
 def _(primals: object, tangents: object) -> NoReturn:
-    raise host.no_derivative("check_balance")
+    raise numpy_arcs.no_derivative("check_balance")
 
 
 def _check_in_jax(graph: Graph, tol: Array | None) -> Balance:
-    arcs, real = masked_arcs(graph), host.real_dtype(graph)
+    arcs, real = masked_arcs(graph), numpy_arcs.real_dtype(graph)
     source, target, forest = arcs.source, arcs.target, dense_forest(arcs)
     q = forest_rotations(arcs, forest)
     t = forest_translations(arcs, forest, q)
@@ -187,8 +187,8 @@ def balance_within(
     graph: Graph, *, tol: Array | None = None, leeway: Leeway | None = None
 ) -> Balance:
     """`check_balance` by SciPy. Without ``tol``, a cycle may be off by its arcs' leeway too."""
-    n, m, real = graph.num_nodes, graph.num_arcs, host.real_dtype(graph)
-    balanced, defect, standard, dual, cycle = host.on_host(
+    n, m, real = graph.num_nodes, graph.num_arcs, numpy_arcs.real_dtype(graph)
+    balanced, defect, standard, dual, cycle = numpy_arcs.on_host(
         "check_balance",
         partial(_check, m, float(jnp.finfo(real).eps), leeway),
         [((), bool), ((m,), real), ((n, 4), real), ((n, 4), real), ((n,), np.int32)],
@@ -205,7 +205,7 @@ def _check(
     forest = spanning_forest(arcs)
     q, t = forest_poses(arcs, forest)
     turn, shift = _misfit(arcs, q, t)
-    size, extent = np.hypot(turn, shift), np.sqrt(host.dot(t, t).max())
+    size, extent = np.hypot(turn, shift), np.sqrt(numpy_arcs.dot(t, t).max())
     if tol is not None:
         offends = ~(size <= tol)
     else:
@@ -221,14 +221,14 @@ def _check(
         nodes = cycle_through(forest, arcs.source[worst], arcs.target[worst])
         cycle[: len(nodes)] = nodes
     balanced = bool(given.valid.all() and not offends.any())
-    return _Outcome(balanced, defect, q, host.dual_part(q, t), cycle)
+    return _Outcome(balanced, defect, q, numpy_arcs.dual_part(q, t), cycle)
 
 
 def _allowed(
     arcs: Arcs, forest: Forest, extent: float, chosen: np.ndarray, leeway: Leeway
 ) -> tuple[np.ndarray, np.ndarray]:
     """The most that the leeway round each chosen arc's cycle can add to the parts of its defect."""
-    lengths = np.sqrt(host.dot(arcs.translation, arcs.translation))
+    lengths = np.sqrt(numpy_arcs.dot(arcs.translation, arcs.translation))
     angle, distance, perimeter = (
         cycle_sums(arcs, forest, chosen, values)
         for values in (leeway.angle[arcs.index], leeway.distance[arcs.index], lengths)
@@ -240,13 +240,15 @@ def _allowed(
 
 def _misfit(arcs: Arcs, q: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The norms of the two parts of conj(x_i) x_j ∓ weight."""
-    inverse = host.conjugate(q[arcs.source])
-    seen = host.multiply(inverse, q[arcs.target])
-    seen[host.dot(seen, arcs.rotation) < 0] *= -1
-    offset = host.rotate(inverse, t[arcs.target] - t[arcs.source])
+    inverse = numpy_arcs.conjugate(q[arcs.source])
+    seen = numpy_arcs.multiply(inverse, q[arcs.target])
+    seen[numpy_arcs.dot(seen, arcs.rotation) < 0] *= -1
+    offset = numpy_arcs.rotate(inverse, t[arcs.target] - t[arcs.source])
     standard = seen - arcs.rotation
-    dual = host.dual_part(seen, offset) - host.dual_part(arcs.rotation, arcs.translation)
-    return np.sqrt(host.dot(standard, standard)), np.sqrt(host.dot(dual, dual))
+    dual = numpy_arcs.dual_part(seen, offset) - numpy_arcs.dual_part(
+        arcs.rotation, arcs.translation
+    )
+    return np.sqrt(numpy_arcs.dot(standard, standard)), np.sqrt(numpy_arcs.dot(dual, dual))
 
 
 def _growth(length: A) -> A:

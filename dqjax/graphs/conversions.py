@@ -13,7 +13,7 @@ from jax import Array
 from dqjax.algebra.arrays import ones
 from dqjax.algebra.dual import Dual, DualNumber, DualQuaternion
 from dqjax.algebra.records import is_concrete
-from dqjax.graphs.known import dual_array, holds_duals
+from dqjax.graphs.arrays import dual_array, holds_duals
 from dqjax.operators.sparse import SparseMatrix
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dqjax.algebra.components import totals
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.routes import MaskedArcs, masked_arcs
 from dqjax.graphs.slowest_mode import Mode, mean_projector, slowest_mode
@@ -32,7 +32,7 @@ class _Network(NamedTuple):
 
 def dense_rate(with_gradient: bool, graph: Graph) -> list[Array]:
     """One graph's rate, whether it has a spanning tree, its leaders, and perhaps the gradient."""
-    arcs, real = masked_arcs(graph), host.real_dtype(graph)
+    arcs, real = masked_arcs(graph), numpy_arcs.real_dtype(graph)
     gains, reaches, leaders, unpadded = network = _network(arcs)
     strong = reaches & reaches.T
     has_tree = jnp.all(strong | ~(leaders[:, None] & leaders))

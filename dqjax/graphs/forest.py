@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dqjax.graphs.connectivity import adjacency, component_labels, first_nodes
-from dqjax.graphs.host import Arcs, Poses, conjugate, identities, multiply, rotate, unit
+from dqjax.graphs.numpy_arcs import Arcs, Poses, conjugate, identities, multiply, rotate, unit
 
 
 @dataclass(frozen=True)

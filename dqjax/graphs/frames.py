@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqjax.graphs.host import Arcs, Poses, identities
+from dqjax.graphs.numpy_arcs import Arcs, Poses, identities
 
 
 class Frame(NamedTuple):

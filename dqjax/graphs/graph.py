@@ -19,8 +19,8 @@ from dqjax.algebra.indexing import Index
 from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.records import Waitable, assign, is_concrete, pytree, updated
 from dqjax.algebra.storage import Plain
+from dqjax.graphs.arrays import Values, dual_array, on_device, real_array
 from dqjax.graphs.conversions import ArcList, adjacency_arcs, networkx_arcs
-from dqjax.graphs.known import Values, dual_array, on_device, real_array
 from dqjax.operators.indices import checked_indices
 from dqjax.operators.sparse import SparseMatrix
 

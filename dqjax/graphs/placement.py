@@ -7,8 +7,8 @@ from dqjax.algebra.arrays import isfinite, where
 from dqjax.algebra.dual import DualQuaternion, convert
 from dqjax.algebra.rigid import check_broadcast, check_pose
 from dqjax.graphs.graph import Graph, arc_gains, batch_shape
-from dqjax.graphs.host import check_graph
 from dqjax.graphs.information import precisions
+from dqjax.graphs.numpy_arcs import check_graph
 from dqjax.operators.indices import in_range
 
 

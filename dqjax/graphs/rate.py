@@ -17,12 +17,12 @@ from jax import Array
 
 from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import Waitable, is_concrete, record
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.balance import check_balance
 from dqjax.graphs.connectivity import adjacency
 from dqjax.graphs.dense_rate import dense_rate
 from dqjax.graphs.graph import Graph
-from dqjax.graphs.host import Arcs
+from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.graphs.routes import (
     MOST_DENSE_NODES,
     each_graph,
@@ -107,7 +107,7 @@ def formation_rate(graph: Graph) -> FormationRate:
     >>> slope(jnp.ones(4)).round(3).tolist()
     [0.25, 0.25, 0.25, 0.25]
     """
-    host.check_graph(graph)
+    numpy_arcs.check_graph(graph)
     constant = without_derivatives(graph)
     if is_concrete(graph.gain):
         rate, has_spanning_tree, leaders = _rates(constant)
@@ -121,8 +121,8 @@ def _rates(graph: Graph) -> list[Array]:
     """The rate, whether there is a spanning tree, and the leaders."""
     if runs_in_jax(graph):
         return _rates_in_jax(graph, False)
-    results = [((), host.real_dtype(graph)), ((), bool), ((graph.num_nodes,), bool)]
-    return host.on_host("formation_rate", _rate_by_scipy, results, graph)
+    results = [((), numpy_arcs.real_dtype(graph)), ((), bool), ((graph.num_nodes,), bool)]
+    return numpy_arcs.on_host("formation_rate", _rate_by_scipy, results, graph)
 
 
 @partial(jax.jit, static_argnums=1)
@@ -137,7 +137,7 @@ def _rates_by_gain(gain: Array, graph: Graph) -> list[Array]:
 
     The flags are floats, because a boolean's tangent cannot be made inside `jax.shard_map`.
     """
-    return [x.astype(host.real_dtype(graph)) for x in _rates(graph)]
+    return [x.astype(numpy_arcs.real_dtype(graph)) for x in _rates(graph)]
 
 
 @_rates_by_gain.defjvp

@@ -13,14 +13,14 @@ from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.quaternion import conjugate, multiply
 from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION, leading_sign
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
+from dqjax.graphs.arrays import on_device
 from dqjax.graphs.dense_forest import dense_forest, forest_rotations
 from dqjax.graphs.dense_rotations import nearest_quaternions, rotation_laplacian
 from dqjax.graphs.forest import Forest, forest_poses, spanning_forest
 from dqjax.graphs.graph import Graph
-from dqjax.graphs.host import Arcs
 from dqjax.graphs.information import precisions
-from dqjax.graphs.known import on_device
+from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.graphs.routes import (
     MaskedArcs,
     each_graph,
@@ -42,7 +42,7 @@ _FORM_SQUARINGS = 12  # enough for a nearest rotation that beats the next by 0.2
 
 def agreement(arcs: Arcs, q: np.ndarray) -> np.ndarray:
     """The inner product of each arc's rotation with conj(q_i) q_j."""
-    return host.dot(host.multiply(q[arcs.source], arcs.rotation), q[arcs.target])
+    return numpy_arcs.dot(numpy_arcs.multiply(q[arcs.source], arcs.rotation), q[arcs.target])
 
 
 def nearest_rotations(matrices: np.ndarray) -> np.ndarray:
@@ -58,9 +58,9 @@ def chordal_rotations(
 
     The nodes that ``systems`` holds are at the rotations ``held``, or at the identity.
     """
-    D = difference(arcs, host.rotation_matrices(arcs.rotation).mT, np.sqrt(kappa))
+    D = difference(arcs, numpy_arcs.rotation_matrices(arcs.rotation).mT, np.sqrt(kappa))
     transposes = np.zeros((arcs.n, 3, 3))
-    transposes[systems.held] = np.eye(3) if held is None else host.rotation_matrices(held).mT
+    transposes[systems.held] = np.eye(3) if held is None else numpy_arcs.rotation_matrices(held).mT
     given = transposes.reshape(-1, 3)
     solve = systems.solver(D, tol=_CHORDAL_TOLERANCE)
     transposes = (given - solve(D.T @ (D @ given))).reshape(-1, 3, 3)
@@ -71,7 +71,7 @@ def estimate_rotations(
     arcs: Arcs, forest: Forest, kappa: np.ndarray, systems: Systems
 ) -> np.ndarray:
     """Rotations that are good enough to tell the arcs' signs, and do not depend on them."""
-    q = forest_poses(replace(arcs, rotation=host.one_sign(arcs.rotation)), forest).rotation
+    q = forest_poses(replace(arcs, rotation=numpy_arcs.one_sign(arcs.rotation)), forest).rotation
     if np.all(np.abs(agreement(arcs, q)) >= _TRUSTED):
         return q
     return chordal_rotations(arcs, kappa, systems)
@@ -88,11 +88,11 @@ def _signs_by_scipy(given: Arcs, start: np.ndarray | None) -> tuple[np.ndarray]:
         signs = np.where(agreement(arcs, q) < 0, -1.0, 1.0)[:, None] * [1, 0, 0, 0]
         q *= forest_poses(replace(arcs, rotation=signs), forest).rotation[:, :1]
     else:  # put every node's offset from its estimate in one hemisphere
-        offset = host.multiply(q, host.conjugate(start.astype(float)))
+        offset = numpy_arcs.multiply(q, numpy_arcs.conjugate(start.astype(float)))
         at_root = offset[forest.roots[forest.labels]]
-        q[host.dot(offset, at_root) < 0] *= -1
+        q[numpy_arcs.dot(offset, at_root) < 0] *= -1
         # An absent arc's sign shows in the derivative by its gain.
-        q, arcs = host.multiply(host.conjugate(at_root), q), given.select(given.valid)
+        q, arcs = numpy_arcs.multiply(numpy_arcs.conjugate(at_root), q), given.select(given.valid)
     signs = np.ones(len(given))
     signs[arcs.index[agreement(arcs, q) < 0]] = -1
     return (signs,)
@@ -126,7 +126,7 @@ def _signs_in_jax(graph: Graph, start: Array | None) -> Array:
         at_root = offset[forest.root]
         side = jnp.where(inner(offset, at_root) < 0, -1, 1)[:, None]
         flipped = agreements(multiply(conjugate(at_root), q * side)) < 0
-    return jnp.where(flipped, -1, 1)[: graph.num_arcs].astype(host.real_dtype(graph))
+    return jnp.where(flipped, -1, 1)[: graph.num_arcs].astype(numpy_arcs.real_dtype(graph))
 
 
 def _chordal_in_jax(given: tuple[MaskedArcs, Array], _: Array) -> Array:
@@ -159,8 +159,8 @@ def arc_signs(graph: Graph, start: DualQuaternion | None = None) -> Array:
     rotations = None if start is None else lax.stop_gradient(start.standard)
     if runs_in_jax(graph, (rotations, 2)):
         return _batch_signs(graph, rotations)
-    results, extra = [((m,), host.real_dtype(graph))], (rotations, 2)
-    return host.on_host("align_signs", _signs_by_scipy, results, graph, extra, absent=True)[0]
+    results, extra = [((m,), numpy_arcs.real_dtype(graph))], (rotations, 2)
+    return numpy_arcs.on_host("align_signs", _signs_by_scipy, results, graph, extra, absent=True)[0]
 
 
 @lenient
@@ -186,7 +186,7 @@ def align_signs(graph: Graph) -> Graph:
     >>> align_signs(triangle).weight.standard.tolist()
     [1.0, 1.0, 1.0]
     """
-    host.check_graph(graph)
+    numpy_arcs.check_graph(graph)
     weight, signs = graph.weight, arc_signs(graph)
     if signs.ndim > 1 or not is_concrete((weight, signs)):
         return graph.with_weight(weight * signs)

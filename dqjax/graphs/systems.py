@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dqjax.graphs.forest import Forest
-from dqjax.graphs.host import Arcs
+from dqjax.graphs.numpy_arcs import Arcs
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array

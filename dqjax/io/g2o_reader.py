@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from dqjax.algebra.dual import DualQuaternion
+from dqjax.graphs.arrays import on_device
 from dqjax.graphs.balance import Leeway
 from dqjax.graphs.graph import Graph
-from dqjax.graphs.known import on_device
 from dqjax.io.g2o_digits import printed_leeway
 from dqjax.io.g2o_layouts import (
     EDGE_2D,

@@ -8,8 +8,8 @@ import numpy as np
 
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.rigid import ROTATION
-from dqjax.graphs import host
-from dqjax.graphs.known import on_device
+from dqjax.graphs import numpy_arcs
+from dqjax.graphs.arrays import on_device
 
 FAR = 1e5  # map coordinates, of which float32 loses centimetres or more
 OFF_UNIT = 0.1  # the error in a quaternion's length that is more than printing explains
@@ -24,8 +24,10 @@ def from_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         zero = np.zeros_like(x)
         rows = np.stack([x, y, zero, zero, zero, np.sin(angle / 2), np.cos(angle / 2)], axis=1)
     if rows.shape[1] == 6:  # about x, then the fixed y, then the fixed z
-        roll, pitch, yaw = (host.from_rotation_vectors(rows[:, 3:] * axis) for axis in np.eye(3))
-        q = host.multiply(yaw, host.multiply(pitch, roll))
+        roll, pitch, yaw = (
+            numpy_arcs.from_rotation_vectors(rows[:, 3:] * axis) for axis in np.eye(3)
+        )
+        q = numpy_arcs.multiply(yaw, numpy_arcs.multiply(pitch, roll))
         rows = np.hstack([rows[:, :3], q[:, 1:], q[:, :1]])
     q = rows[:, [6, 3, 4, 5]]
     q /= np.abs(q).max(axis=1, keepdims=True)
@@ -66,7 +68,7 @@ def nearest_quaternions(R: np.ndarray) -> np.ndarray:
     q = np.eye(4)[np.diagonal(K, 0, 1, 2).argmax(1)]
     for _ in range(_POWER_STEPS):
         q = np.einsum("kpr,kr->kp", K, q)
-    return host.one_sign(host.unit(q))
+    return numpy_arcs.one_sign(numpy_arcs.unit(q))
 
 
 def on_device_as(parts: np.ndarray, dtype: np.dtype) -> DualQuaternion:

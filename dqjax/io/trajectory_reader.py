@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.io.g2o_layouts import LineError
 from dqjax.io.g2o_lines import check_thousands, is_number, read_number, tidy
 from dqjax.io.poses import FAR, OFF_UNIT, nearest_quaternions, on_device_as
@@ -33,7 +33,7 @@ class Log(NamedTuple):
     """A trajectory in NumPy's float64."""
 
     times: np.ndarray | None
-    poses: host.Poses
+    poses: numpy_arcs.Poses
 
 
 def read_trajectory(path: str | os.PathLike[str]) -> tuple[np.ndarray | None, DualQuaternion]:
@@ -60,7 +60,7 @@ def read_trajectory(path: str | os.PathLike[str]) -> tuple[np.ndarray | None, Du
     """
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
     times, (q, t) = read_log(os.fspath(path), dtype)
-    return times, on_device_as(np.hstack([q, host.dual_part(q, t)]), dtype)
+    return times, on_device_as(np.hstack([q, numpy_arcs.dual_part(q, t)]), dtype)
 
 
 def read_log(path: str, dtype: np.dtype, progress: Callable[[float], None] | None = None) -> Log:
@@ -174,19 +174,19 @@ def _uniform(lines: list[str], columns: Columns) -> np.ndarray | None:
     return table[:, columns.used] if whole else None
 
 
-def _poses(numbers: np.ndarray, table: np.ndarray) -> host.Poses:
+def _poses(numbers: np.ndarray, table: np.ndarray) -> numpy_arcs.Poses:
     with np.errstate(all="ignore"):
         if table.shape[1] == 12:
             R, t = table.reshape(-1, 3, 4)[..., :3], table[:, 3::4]
             q = nearest_quaternions(R)
             if (
-                wrong := ~(np.abs(host.rotation_matrices(q) - R) <= _OFF_ROTATION).all((1, 2))
+                wrong := ~(np.abs(numpy_arcs.rotation_matrices(q) - R) <= _OFF_ROTATION).all((1, 2))
             ).any():
                 raise LineError(
                     numbers[wrong][0],
                     "12 numbers are a pose matrix, as in KITTI, but these hold no rotation",
                 )
-            return host.Poses(q, t)
+            return numpy_arcs.Poses(q, t)
         length = np.linalg.norm(table[:, 3:], axis=1)
     if (wrong := np.abs(length - 1) > OFF_UNIT).any():
         raise LineError(
@@ -194,7 +194,7 @@ def _poses(numbers: np.ndarray, table: np.ndarray) -> host.Poses:
             f"the quaternion has length {length[wrong][0]:.3g}, not 1. Without a header, the "
             "columns must be time x y z qx qy qz qw",
         )
-    return host.Poses(table[:, [6, 3, 4, 5]] / length[:, None], table[:, :3])
+    return numpy_arcs.Poses(table[:, [6, 3, 4, 5]] / length[:, None], table[:, :3])
 
 
 def _check_reach(numbers: np.ndarray, t: np.ndarray, dtype: np.dtype, notes: list[str]) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.rigid import check_pose
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.io.atomic import replacing
 from dqjax.io.poses import checked_rows
 
@@ -43,11 +43,11 @@ def write_trajectory(
     if poses.ndim != 1 or not len(poses):
         raise ValueError(f"poses must have shape (n,) with n >= 1, got {poses.shape}")
     rows, seconds = checked_rows("poses", poses), _seconds(times, len(poses))
-    t, q = rows[:, :3], host.unit(rows[:, [6, 3, 4, 5]])
+    t, q = rows[:, :3], numpy_arcs.unit(rows[:, [6, 3, 4, 5]])
     if path.lower().endswith(".tum"):
         table = np.column_stack([seconds, t, q[:, [1, 2, 3, 0]]])
     else:
-        table = np.concatenate([host.rotation_matrices(q), t[..., None]], 2).reshape(-1, 12)
+        table = np.concatenate([numpy_arcs.rotation_matrices(q), t[..., None]], 2).reshape(-1, 12)
     with replacing(path) as file:
         for start in range(0, len(table), _BLOCK):
             block = (table[start : start + _BLOCK] + 0.0).tolist()  # no -0.0

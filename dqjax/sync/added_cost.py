@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.forest import spanning_forest
 from dqjax.sync.chordal import ChordalProblem
 from dqjax.sync.descent import Fit
@@ -78,4 +78,4 @@ def added_costs(whole: LeastSquares, subset: Subset) -> Added:
     covariance = samples @ samples.mT / _PROBES + own
     widened = covariance + _CURVATURE * np.linalg.trace(covariance)[:, None, None] * np.eye(b)
     solved = np.linalg.solve(np.stack([covariance, widened]), residual[None, ..., None])
-    return Added(*host.dot(residual, solved[..., 0]))
+    return Added(*numpy_arcs.dot(residual, solved[..., 0]))

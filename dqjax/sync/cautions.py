@@ -3,7 +3,7 @@
 import numpy as np
 
 from dqjax.graphs.forest import Forest
-from dqjax.graphs.host import Arcs
+from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.sync.descent import Fit
 from dqjax.sync.residuals import arc_costs
 from dqjax.sync.weights import Cost, Weights

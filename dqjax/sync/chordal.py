@@ -6,9 +6,9 @@ a vector in the world frame, and the model of the curvature is a factorised Gaus
 
 import numpy as np
 
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.forest import Forest
-from dqjax.graphs.host import Arcs
+from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.graphs.systems import Solve, Systems, difference
 from dqjax.sync.descent import Fit
 from dqjax.sync.weights import Weights
@@ -47,17 +47,19 @@ class ChordalProblem:
         """The fit of rotations q, given translations t that are near the best."""
         arcs, tau = self.arcs, self.tau[:, None]
         if self.planar:
-            q = host.unit(q * [1, 0, 0, 1])
+            q = numpy_arcs.unit(q * [1, 0, 0, 1])
         first = q.take(arcs.source, 0)
-        lever = host.rotate(first, arcs.translation)
+        lever = numpy_arcs.rotate(first, arcs.translation)
         t = self.translations(lever, t)
         if self.planar:
             t[:, 2] = 0
         offset = self.across @ t - lever
-        predicted = host.multiply(first, arcs.rotation)
-        error = host.multiply(q.take(arcs.target, 0), host.conjugate(predicted))
+        predicted = numpy_arcs.multiply(first, arcs.rotation)
+        error = numpy_arcs.multiply(q.take(arcs.target, 0), numpy_arcs.conjugate(predicted))
         sine = error[:, 1:]
-        cost = np.sum(8 * self.kappa * host.dot(sine, sine) + self.tau * host.dot(offset, offset))
+        cost = np.sum(
+            8 * self.kappa * numpy_arcs.dot(sine, sine) + self.tau * numpy_arcs.dot(offset, offset)
+        )
         gradient = self.onto_ends @ (4 * self.kappa[:, None] * error[:, :1] * sine)
         gradient += self.onto_source @ np.cross(tau * offset, lever)
         if self.planar:
@@ -68,7 +70,7 @@ class ChordalProblem:
         """The map from a gradient to the Gauss-Newton step in the rotations, up to its sign."""
         # Steps ω and s change an arc's errors by ω_j - ω_i and by s_j - s_i + lever × ω_i.
         blocks = np.tile(np.eye(6), (len(self.arcs), 1, 1))
-        lever = host.rotate(fit.rotation[self.arcs.source], self.arcs.translation)
+        lever = numpy_arcs.rotate(fit.rotation[self.arcs.source], self.arcs.translation)
         blocks[:, 3:, :3] = np.cross(lever[:, None], np.eye(3))
         scale = np.repeat(np.sqrt(np.stack([2 * self.kappa, self.tau], -1)), 3, -1)
         moving = slice(2, 5) if self.planar else slice(0, 6)
@@ -85,7 +87,7 @@ class ChordalProblem:
 
     def move(self, fit: Fit, step: np.ndarray) -> Fit:
         turn = np.concatenate([np.ones((len(step), 1)), step / 2], -1)
-        return self.fit(host.unit(host.multiply(turn, fit.rotation)), fit.translation)
+        return self.fit(numpy_arcs.unit(numpy_arcs.multiply(turn, fit.rotation)), fit.translation)
 
     def negligible(self, fit: Fit) -> float:
         return _TOLERANCE * fit.cost + self.weights.rounding(fit.translation)

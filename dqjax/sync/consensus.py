@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.forest import Forest, cheapest_forest, forest_poses, spanning_forest
-from dqjax.graphs.host import Arcs
+from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.graphs.signs import chordal_rotations
 from dqjax.graphs.systems import Solve, Systems, difference
 from dqjax.sync.weights import Weights
@@ -53,9 +53,11 @@ def agreement_shares(
     def refit_rotations(q: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fit, misturn = least_squares(share * weights.kappa), _misturns(arcs, q)
         for _ in range(_TURNS):
-            q = host.unit(host.multiply(host.from_rotation_vectors(-fit(misturn)), q))
+            q = numpy_arcs.unit(
+                numpy_arcs.multiply(numpy_arcs.from_rotation_vectors(-fit(misturn)), q)
+            )
             misturn = _misturns(arcs, q)
-        return q, weights.kappa * host.dot(misturn, misturn)
+        return q, weights.kappa * numpy_arcs.dot(misturn, misturn)
 
     # Odometry is free of wrong arcs but drifts, and the chordal estimate is the reverse.
     tree = arcs.select(cheapest_forest(arcs, ~trusted))
@@ -67,12 +69,12 @@ def agreement_shares(
     runs = [_graduate(refit_rotations, start, trusted, cycles) for start in starts]
     scale = max(run.scale for run in runs)
     turns = min(runs, key=lambda run: _robust_cost(run.squares, trusted, scale))
-    lever = host.rotate(turns.estimate[arcs.source], arcs.translation)
+    lever = numpy_arcs.rotate(turns.estimate[arcs.source], arcs.translation)
 
     def refit_translations(_: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         t = least_squares(share * turns.share * weights.tau)(lever)
         offset = across @ t - lever
-        return t, weights.tau * host.dot(offset, offset)
+        return t, weights.tau * numpy_arcs.dot(offset, offset)
 
     shifts = _graduate(refit_translations, np.zeros((arcs.n, 3)), trusted, cycles)
     return turns.share * shifts.share
@@ -80,8 +82,10 @@ def agreement_shares(
 
 def _misturns(arcs: Arcs, q: np.ndarray) -> np.ndarray:
     """The turn in the world frame from where each arc puts its target to where that is."""
-    predicted = host.multiply(q[arcs.source], arcs.rotation)
-    return host.to_rotation_vectors(host.multiply(q[arcs.target], host.conjugate(predicted)))
+    predicted = numpy_arcs.multiply(q[arcs.source], arcs.rotation)
+    return numpy_arcs.to_rotation_vectors(
+        numpy_arcs.multiply(q[arcs.target], numpy_arcs.conjugate(predicted))
+    )
 
 
 def _robust_cost(squares: np.ndarray, trusted: np.ndarray, scale: float) -> float:

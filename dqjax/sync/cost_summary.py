@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.forest import spanning_forest
 from dqjax.graphs.frames import find_frame
 from dqjax.graphs.graph import Graph
@@ -25,7 +25,7 @@ class CostSummary(NamedTuple):
 
 def cost_summary(graph: Graph, solved: DualQuaternion, kept: np.ndarray, cost: Cost) -> CostSummary:
     """For one graph without absent arcs, and the poses that minimise this cost on those kept."""
-    arcs, poses = host.arcs_of(graph), host.poses_of(solved)
+    arcs, poses = numpy_arcs.arcs_of(graph), numpy_arcs.poses_of(solved)
     with np.errstate(all="ignore"):
         costs = arc_costs(arcs, arc_weights(arcs, cost)[0], cost, poses)
         if cost != "chordal":

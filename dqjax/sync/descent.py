@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dqjax.graphs.host import Poses
+from dqjax.graphs.numpy_arcs import Poses
 from dqjax.graphs.systems import Solve
 
 _MEMORY = 12  # steps whose curvature is remembered

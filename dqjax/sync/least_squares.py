@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqjax.graphs.host import Arcs, Poses
+from dqjax.graphs.numpy_arcs import Arcs, Poses
 from dqjax.graphs.systems import Solve, Systems
 from dqjax.sync.chordal import MODEL_DAMPING
 from dqjax.sync.descent import Descent, Fit, inner

@@ -6,8 +6,8 @@ that noise is shared among arcs and directions, but their common scale cancels.
 
 import numpy as np
 
-from dqjax.graphs import host
-from dqjax.graphs.host import Arcs
+from dqjax.graphs import numpy_arcs
+from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.sync.weights import Weights
 
 _FALSE_DROPS = 1e-5  # the share of right arcs that fail, if the noise is Gaussian
@@ -29,7 +29,7 @@ class Limits:
 
     def __init__(self, arcs: Arcs, weights: Weights, cycles: int) -> None:
         self.num_arcs, self.cycles, self.freedom = len(arcs), cycles, 3 if arcs.planar else 6
-        square = np.median(host.dot(arcs.translation, arcs.translation))
+        square = np.median(numpy_arcs.dot(arcs.translation, arcs.translation))
         self.floor = _ROUNDING**2 * np.median(2 * weights.kappa + square * weights.tau)
         given = arcs.information
         unstated = given is None or np.all(given == given[:, :1, :1] * np.eye(self.freedom))

@@ -9,7 +9,7 @@ import numpy as np
 
 from dqjax.graphs.connectivity import odometry_arcs
 from dqjax.graphs.forest import Forest, cheapest_forest
-from dqjax.graphs.host import Arcs
+from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.graphs.systems import Systems
 from dqjax.sync.consensus import agreement_shares
 from dqjax.sync.inliers import Verdict, grow_inliers

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.forest import from_roots
-from dqjax.graphs.host import Poses
+from dqjax.graphs.numpy_arcs import Poses
 from dqjax.graphs.signs import nearest_rotations
 from dqjax.graphs.systems import Solve, difference
 from dqjax.sync.chordal import ChordalProblem
@@ -30,7 +30,7 @@ _SHIFT = 1e-9  # keeps the model definite along the motions of the whole graph
 def node_rows(poses: Poses, planar: bool) -> np.ndarray:
     """The rows Rᵀ and tᵀ of each pose: (k, d + 1, d), with d = 2 in the plane and 3 in space."""
     d = 2 if planar else 3
-    transposes = host.rotation_matrices(poses.rotation).mT
+    transposes = numpy_arcs.rotation_matrices(poses.rotation).mT
     return np.concatenate([transposes[:, :d, :d], poses.translation[:, None, :d]], 1)
 
 
@@ -53,8 +53,8 @@ def _orthonormal(frames: np.ndarray) -> np.ndarray:
     rows: list[np.ndarray] = []
     for row in frames.swapaxes(0, 1):
         for earlier in rows:
-            row = row - host.dot(row, earlier)[:, None] * earlier
-        rows.append(host.unit(row))
+            row = row - numpy_arcs.dot(row, earlier)[:, None] * earlier
+        rows.append(numpy_arcs.unit(row))
     return np.stack(rows, 1)
 
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqjax.graphs import host
-from dqjax.graphs.host import Arcs, Poses
+from dqjax.graphs import numpy_arcs
+from dqjax.graphs.numpy_arcs import Arcs, Poses
 from dqjax.sync.weights import Cost, Weights
 
 IN_PLANE = [0, 1, 5]  # x, y and the turn about z
@@ -35,16 +35,16 @@ def arc_errors(arcs: Arcs, poses: Poses, cost: Cost) -> Errors:
     q, t = arcs.weight.relative(seen)
     q = np.where(q[:, :1] < 0, -q, q)
     if cost == "gtsam":
-        turn = host.to_rotation_vectors(q)
-        t, slope = _logarithm(t, turn, host.rotation_matrices(q))
+        turn = numpy_arcs.to_rotation_vectors(q)
+        t, slope = _logarithm(t, turn, numpy_arcs.rotation_matrices(q))
     elif cost == "g2o" and arcs.planar:
-        turn = host.to_rotation_vectors(q)
-        slope = _triangular(host.rotation_matrices(q), 0, np.eye(3))
+        turn = numpy_arcs.to_rotation_vectors(q)
+        slope = _triangular(numpy_arcs.rotation_matrices(q), 0, np.eye(3))
     else:
         turn = q[:, 1:]
         by_turn = (q[:, :1, None] * np.eye(3) + _cross_matrices(turn)) / 2
-        slope = _triangular(host.rotation_matrices(q), 0, by_turn)
-    back = host.rotation_matrices(host.conjugate(seen.rotation))
+        slope = _triangular(numpy_arcs.rotation_matrices(q), 0, by_turn)
+    back = numpy_arcs.rotation_matrices(numpy_arcs.conjugate(seen.rotation))
     carry = _triangular(back, back @ _cross_matrices(-seen.translation), back)
     value = np.hstack([t, turn])
     if arcs.planar:
@@ -56,20 +56,20 @@ def arc_errors(arcs: Arcs, poses: Poses, cost: Cost) -> Errors:
 def arc_costs(arcs: Arcs, weights: Weights, cost: Cost, poses: Poses) -> np.ndarray:
     error = arc_errors(arcs, poses, cost).value
     residual = np.einsum("kab,kb->ka", weights.roots(arcs.planar), error)
-    return host.dot(residual, residual)
+    return numpy_arcs.dot(residual, residual)
 
 
 def moved(poses: Poses, step: np.ndarray) -> Poses:
     """The poses after steps (n, b) along screws, so that a part which turns as one stays rigid."""
     shift, turn = np.hsplit(step if step.shape[1] == 6 else step @ np.eye(6)[IN_PLANE], 2)
-    angle = np.sqrt(host.dot(turn, turn))[:, None]
+    angle = np.sqrt(numpy_arcs.dot(turn, turn))[:, None]
     bend = np.where(
         angle < _SMALL_ANGLE, 1 / 6 - angle**2 / 120, (angle - np.sin(angle)) / angle**3
     )
     swept = np.cross(turn, shift)
     shift = shift + np.sinc(angle / (2 * np.pi)) ** 2 / 2 * swept + bend * np.cross(turn, swept)
-    q, t = poses.times(Poses(host.from_rotation_vectors(turn), shift))
-    return Poses(host.unit(q), t)
+    q, t = poses.times(Poses(numpy_arcs.from_rotation_vectors(turn), shift))
+    return Poses(numpy_arcs.unit(q), t)
 
 
 def _triangular(first: np.ndarray, corner: np.ndarray | int, last: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ def _cross_matrices(v: np.ndarray) -> np.ndarray:
 
 def _logarithm(t: np.ndarray, turn: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """V⁻¹t and the slope of the twist (V⁻¹t, ω), where V⁻¹ = I - W/2 + c(θ) W² and W u = ω × u."""
-    square = host.dot(turn, turn)[:, None, None]
+    square = numpy_arcs.dot(turn, turn)[:, None, None]
     half, slight = np.sqrt(square) / 2, square < _SMALL_ANGLE**2
     c = np.where(slight, 1 / 12 + square / 720, (1 - half / np.tan(half)) / square)
     # c′(θ) / θ

@@ -22,8 +22,8 @@ from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.quaternion import multiply
 from dqjax.algebra.rigid import leading_sign
 from dqjax.graphs.graph import Graph, arc_gains, batch_shape
-from dqjax.graphs.host import check_graph
 from dqjax.graphs.information import precisions
+from dqjax.graphs.numpy_arcs import check_graph
 from dqjax.graphs.placement import present_information, present_weights
 from dqjax.graphs.routes import inner, nan_derivative
 from dqjax.operators.indices import in_range

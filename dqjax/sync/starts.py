@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.forest import from_roots
-from dqjax.graphs.host import Poses
+from dqjax.graphs.numpy_arcs import Poses
 from dqjax.graphs.signs import agreement, chordal_rotations, estimate_rotations
 from dqjax.graphs.systems import difference
 from dqjax.sync.chordal import ChordalProblem
@@ -25,7 +25,7 @@ def chordal_minimum(problem: ChordalProblem, max_iter: int) -> Descent:
     """The minimum with each component's first node at the identity."""
     start = first_fit(problem)
     first = descend(problem, start, max_iter)
-    near = np.abs(host.dot(first.fit.rotation, start.rotation)).min() > _NEAR
+    near = np.abs(numpy_arcs.dot(first.fit.rotation, start.rotation)).min() > _NEAR
     if first.steps <= _FEW_STEPS or near:
         return first
     return lower_of(first, from_relaxation(problem, relax(problem, first.fit, max_iter), max_iter))
@@ -77,4 +77,4 @@ def _spectral_rotations(problem: ChordalProblem, estimate: np.ndarray) -> np.nda
         value, previous = np.sum(np.abs(D @ vector) ** 2) / np.sum(np.abs(vector) ** 2), value
         if not value < _STALLED * previous:
             break
-    return from_roots(host.unit(vector.reshape(-1, 2).view(float)), problem.forest)
+    return from_roots(numpy_arcs.unit(vector.reshape(-1, 2).view(float)), problem.forest)

@@ -15,12 +15,12 @@ from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import check_pose
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.connectivity import describe_components
 from dqjax.graphs.forest import Forest, spanning_forest
 from dqjax.graphs.frames import Frame, find_frame
 from dqjax.graphs.graph import Graph, batch_shape, unpadded_count
-from dqjax.graphs.host import Arcs, Poses
+from dqjax.graphs.numpy_arcs import Arcs, Poses
 from dqjax.graphs.synchronization import Obstacle, Synchronization
 from dqjax.sync.cautions import misfit_warning, stray_warning
 from dqjax.sync.certificate import Certificate, certify
@@ -106,14 +106,14 @@ def synchronize(
     """
     options = _Options(operator.index(max_iter), cost, keep_frame, robust, certify)
     _check_arguments(graph, options)
-    n, m, real = graph.num_nodes, graph.num_arcs, host.real_dtype(graph)
+    n, m, real = graph.num_nodes, graph.num_arcs, numpy_arcs.real_dtype(graph)
     poses, fixed = (graph.poses, graph.fixed) if keep_frame else (None, None)
     parts = (None, None) if poses is None else (poses.standard, poses.dual)
     frame_axes = [x.shape[:-1] for x in (poses, fixed) if x is not None]
     alone = is_concrete(graph) and not any([batch_shape(graph), *frame_axes])
     notes: list[str] = []
     flag, number, integer = ((), bool), ((), real), ((), np.int32)
-    *found, certified, lower_bound, obstacle = host.on_host(
+    *found, certified, lower_bound, obstacle = numpy_arcs.on_host(
         "synchronize",
         partial(_synchronize, m, options, graph if alone else None, notes),
         [*[((n, 4), real)] * 2, number, flag, flag, integer, ((m,), bool), flag, number, integer],
@@ -128,7 +128,7 @@ def synchronize(
 
 
 def _check_arguments(graph: Graph, options: _Options) -> None:
-    host.check_graph(graph)
+    numpy_arcs.check_graph(graph)
     check_cost(options.cost)
     if options.max_iter < 0:
         raise ValueError(f"max_iter must be >= 0, got {options.max_iter}")
@@ -158,9 +158,9 @@ def _synchronize(
 ) -> _Outcome:
     """One graph of m arcs. With ``named``, faults raise errors and doubts go to ``notes``."""
     arcs = given.select(given.valid)
-    arcs = replace(arcs, rotation=host.one_sign(arcs.rotation))
+    arcs = replace(arcs, rotation=numpy_arcs.one_sign(arcs.rotation))
     forest = spanning_forest(arcs)
-    placed = None if standard is None or dual is None else host.split(standard, dual)
+    placed = None if standard is None or dual is None else numpy_arcs.split(standard, dual)
     frame = find_frame(arcs, forest.labels, placed, fixed)
     connected = frame.tied if options.keep_frame else not forest.labels[: arcs.unpadded].any()
     weights, unsuitable = arc_weights(given, options.cost)
@@ -216,8 +216,8 @@ def _minimise(
 
 
 def _parts(poses: Poses) -> tuple[np.ndarray, np.ndarray]:
-    q = host.one_sign(poses.rotation)
-    return q, host.dual_part(q, poses.translation)
+    q = numpy_arcs.one_sign(poses.rotation)
+    return q, numpy_arcs.dual_part(q, poses.translation)
 
 
 def _arc_fault(arcs: Arcs, unsuitable: np.ndarray, cost: Cost, ids: np.ndarray) -> str | None:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.forest import parent_arcs, spanning_forest
-from dqjax.graphs.host import Arcs, Poses
+from dqjax.graphs.numpy_arcs import Arcs, Poses
 from dqjax.sync.weights import Weights
 
 # Two arcs agree if meeting either leaves the other under the first share of its cost, or under the
@@ -32,7 +32,7 @@ def challenges(
 ) -> Iterator[Challenge]:
     """The parts whose kept arcs are outvoted. ``limit`` is the most that one arc may cost."""
     m, ends = len(arcs), np.append(arcs.target, arcs.source)
-    inverse = arcs.weight.relative(host.identities(m))
+    inverse = arcs.weight.relative(numpy_arcs.identities(m))
     sides = poses.take(arcs.source).times(arcs.weight), poses.take(arcs.target).times(inverse)
     wanted = Poses(*map(np.concatenate, zip(*sides, strict=True)))  # where each arc puts each end
     for holding, leaving in _parts(arcs, kept):
@@ -57,8 +57,10 @@ def _moved_costs(now: Poses, wanted: Poses, weights: Weights, arcs: np.ndarray) 
     mover, other = np.divmod(np.arange(k * k), k)
     moved = wanted.take(mover).times(now.take(mover).relative(now.take(other)))
     q, t = (np.concatenate(x).reshape(k + 1, k, -1) for x in zip(moved, now, strict=True))
-    offset, cosine = t - wanted.translation, host.dot(q, wanted.rotation)
-    return 8 * weights.kappa[arcs] * (1 - cosine**2) + weights.tau[arcs] * host.dot(offset, offset)
+    offset, cosine = t - wanted.translation, numpy_arcs.dot(q, wanted.rotation)
+    return 8 * weights.kappa[arcs] * (1 - cosine**2) + weights.tau[arcs] * numpy_arcs.dot(
+        offset, offset
+    )
 
 
 def _parts(arcs: Arcs, kept: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from dqjax.graphs import host
-from dqjax.graphs.host import Arcs
+from dqjax.graphs import numpy_arcs
 from dqjax.graphs.information import precisions
+from dqjax.graphs.numpy_arcs import Arcs
 
 Cost = Literal["chordal", "g2o", "gtsam"]
 
@@ -50,7 +50,7 @@ class Weights(NamedTuple):
 
     def rounding(self, translation: np.ndarray) -> float:
         """The cost that rounding alone can give poses with these translations."""
-        extent = host.dot(translation, translation).max()
+        extent = numpy_arcs.dot(translation, translation).max()
         return _ROUNDING * (8 * self.kappa.sum() + extent * self.tau.sum())
 
 

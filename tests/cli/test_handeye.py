@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import dqjax as dq
 from dqjax.cli.hand_eye import _correlation_length
 from dqjax.cli.pairing import pair
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.io.trajectory_reader import Log, read_log
 from tests.calibration import recordings
 from tests.calibration.rigs import NOISE, as_matrices, inv, matrices, poses, rig, scatter
@@ -36,7 +36,7 @@ def seen(T, noise=NOISE):
 
 
 def log(times, T):
-    return Log(times, host.poses_of(poses(T)))
+    return Log(times, numpy_arcs.poses_of(poses(T)))
 
 
 def test_rows_with_a_stale_pose(command):

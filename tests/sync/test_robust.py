@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import dqjax as dq
-from dqjax.graphs import host
+from dqjax.graphs import numpy_arcs
 from dqjax.sync.outlier_limits import Limits
 from dqjax.sync.weights import arc_weights
 from tests.sync.surveys import as_poses, matrices, spoiled, survey, view_graph
@@ -78,7 +78,7 @@ def test_noisy_turns_on_long_precise_arcs_lose_nothing(turn, planar):
 @pytest.mark.parametrize("planar", [False, True])
 @pytest.mark.parametrize("others", [5, 19])
 def test_the_limit_is_that_of_an_f_test(planar, others):
-    arcs = host.arcs_of(survey(0, n=10, m=10 + others, planar=planar)[0])
+    arcs = numpy_arcs.arcs_of(survey(0, n=10, m=10 + others, planar=planar)[0])
     limits, b = Limits(arcs, arc_weights(arcs, "g2o")[0], others + 1), 3 if planar else 6
     limit = limits.final(7.0 * b * others, np.ones(others), np.ones(1))
     assert_allclose(stats.f.sf(limit / 7 / b, b, b * others), 1e-5)

@@ -20,8 +20,8 @@ from dqjax.algebra.promotion import lenient
 from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION
+from dqjax.graphs.arrays import on_device
 from dqjax.graphs.graph import Graph, unpadded_count
-from dqjax.graphs.known import on_device
 from dqjax.runtime.host import called_back
 
 A = TypeVar("A")
