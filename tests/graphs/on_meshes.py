@@ -9,7 +9,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import dqjax as dq
-from tests.stack_room import with_room
 
 
 def fields(graphs, starts):
@@ -49,4 +48,4 @@ def main():
 
 
 if __name__ == "__main__":
-    with_room(main)
+    main()
