@@ -8,7 +8,7 @@ from benchmarks import report
 from benchmarks.harness import in_new_process
 
 GROUPS = ("graphs", "pose_graphs", "eigensolvers", "algebra", "power", "batches", "sparse")
-GROUPS += ("fallbacks", "synchronization", "files", "hand_eye", "compilation")
+GROUPS += ("fallbacks", "synchronization", "formations", "files", "hand_eye", "compilation")
 
 
 def main() -> None:
@@ -17,7 +17,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="tiny inputs, to see that it works")
     parser.add_argument("--chart", type=Path, help="draw the speeds over the peers here")
     args = parser.parse_args()
-    if unknown := set(args.groups) - set(GROUPS):
+    if unknown := set(args.groups) - {*GROUPS, "kernels"}:  # that one needs NVIDIA's compiler
         parser.error(f"no such group: {', '.join(sorted(unknown))}")
 
     # Some benchmarks start processes, which need their share of a GPU.

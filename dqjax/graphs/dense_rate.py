@@ -13,7 +13,7 @@ from dqjax.graphs.slowest_mode import Mode, mean_projector, slowest_mode
 from dqjax.operators.indices import in_range
 from dqjax.operators.structure import reachable
 from dqjax.runtime.backend import matmul
-from dqjax.runtime.members import Cost, when
+from dqjax.runtime.members import Cost, batched_cond
 
 # A rate of condition number κ has a gradient with a relative error near eps κ². That is about 1
 # for a defective eigenvalue that rounding has split.
@@ -79,7 +79,7 @@ def _gradient(arcs: MaskedArcs, network: _Network, mode: Mode, decays: Array) ->
     # An earlier power holds all the parts of a split eigenvalue. Σ gain × slope is the mean real
     # part of what it holds, which is the rate only if the other modes had died away by then.
     doubtful = decays & (mode.split | ~(error < _SMALL_ERROR))
-    mean = within_blocks(when(doubtful, _early_projector, mode, P, cost))
+    mean = within_blocks(batched_cond(doubtful, _early_projector, mode, P, cost))
     tied = doubtful & (
         jnp.abs(jnp.sum(arcs.gain * mean) - mode.rate) < _TIED[jnp.finfo(P.dtype).bits] * size
     )
@@ -87,7 +87,9 @@ def _gradient(arcs: MaskedArcs, network: _Network, mode: Mode, decays: Array) ->
     slopes = jnp.where(tied, mean, jnp.where(error < _LARGEST_ERROR, slopes, jnp.nan))
     # An absent arc that would join blocks into a cycle feels the projector between those blocks.
     joining = back & ~onward
-    whole = when(decays & unsplit & joining.any(), _coupled_projector, network, P * jnp.nan, cost)
+    whole = batched_cond(
+        decays & unsplit & joining.any(), _coupled_projector, network, P * jnp.nan, cost
+    )
     slopes = jnp.where(joining, whole[source, source] - whole[target, source], slopes)
     return jnp.where(source == target, 0, slopes)
 

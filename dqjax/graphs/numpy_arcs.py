@@ -22,7 +22,7 @@ from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION
 from dqjax.graphs.arrays import on_device
 from dqjax.graphs.graph import Graph, unpadded_count
-from dqjax.runtime.host import called_back
+from dqjax.runtime.callbacks import called_back
 
 A = TypeVar("A")
 

@@ -32,7 +32,7 @@ from dqjax.graphs.routes import (
     without_derivatives,
 )
 from dqjax.operators.structure import balancing
-from dqjax.runtime.host import with_numpy
+from dqjax.runtime.callbacks import with_numpy
 from dqjax.runtime.memory import capacity
 
 _DENSE_LIMIT = 1000

@@ -33,7 +33,7 @@ from dqjax.graphs.routes import (
 from dqjax.graphs.systems import Systems, difference
 from dqjax.runtime.backend import matmul
 from dqjax.runtime.factorizations import one_by_one
-from dqjax.runtime.members import Cost, when
+from dqjax.runtime.members import Cost, batched_cond
 
 _TRUSTED = np.cos(np.radians(30) / 2)  # cycles that all close this well leave no sign in doubt
 _CHORDAL_TOLERANCE = 1e-8  # noise shrinks the matrices far from a root by many orders
@@ -116,7 +116,7 @@ def _signs_in_jax(graph: Graph, start: Array | None) -> Array:
     weighted = arcs._replace(gain=jnp.where(usable & arcs.present, kappa, gain))
     space = 4 * (3 * arcs.n) ** 2 * q.itemsize
     cost = Cost(space, rare=False, on_cpu=max(1, 2**20 // space))
-    q = when(doubtful, _chordal_in_jax, (weighted, forest.depth == 0), q, cost)
+    q = batched_cond(doubtful, _chordal_in_jax, (weighted, forest.depth == 0), q, cost)
     if start is None:
         flipped = agreements(q) < 0
         odd = jnp.sum(forest.ancestors & flipped[forest.link] & (forest.depth > 0), 1) % 2 == 1

@@ -11,7 +11,7 @@ from dqjax.runtime.backend import matmul, power_of_two, until_all_done, while_lo
 
 # Balancing stops when no sweep moves a node by more than this over the order. Along a chain the
 # imbalances of neighbours add up.
-_SETTLED = 0.2
+_BALANCED = 0.2
 _MOST_SWEEPS = 4000
 # All the nodes move at once, so each goes two thirds of the way, or two neighbours would swap.
 _STEP = 1 / 3
@@ -70,7 +70,7 @@ def balancing(sizes: Array, most_sweeps: int = _MOST_SWEEPS) -> Array:
         row, column = matmul(sizes, d) / d, matmul(transposed, 1 / d) * d
         step = xp.where((row > 0) & (column > 0), _STEP * (xp.log(row) - xp.log(column)), 0)
         moved = xp.clip(d * xp.exp(step), 1 / widest, widest)
-        return moved, xp.abs(moved / d - 1).max() * n > _SETTLED, count + 1
+        return moved, xp.abs(moved / d - 1).max() * n > _BALANCED, count + 1
 
     start = xp.ones(n, sizes.dtype), xp.ones((), bool), xp.zeros((), np.int32)
     d = while_loop(lambda state: state[1] & (state[2] < most_sweeps), sweep, start)[0]

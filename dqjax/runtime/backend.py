@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 from dqjax.algebra.blocks import any_member
 from dqjax.algebra.quaternion import HIGHEST
 from dqjax.runtime.devices import varying
-from dqjax.runtime.lowering import Destination, deferred
+from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.memory import size_of
 
 State = TypeVar("State")
@@ -31,7 +31,7 @@ Output = TypeVar("Output")
 _FUSED_PRODUCT = 100**2
 
 # Above this many bytes, a copy costs more than work that is repeated.
-_LARGEST_SETTLED = 2**18
+_LARGEST_MATERIALIZED = 2**18
 # A piece of a sum has this many terms, unless its partial sums would take much memory.
 _PIECE, _FEWEST_PIECES = 32, 8
 
@@ -144,11 +144,11 @@ def once_or_twice(
     return result, output
 
 
-def settled(state: State) -> State:
+def materialized(state: State) -> State:
     """The state, stored. XLA would fuse its making into each reader, and so repeat it."""
-    if is_hosted() or size_of(state) > _LARGEST_SETTLED:
+    if is_hosted() or size_of(state) > _LARGEST_MATERIALIZED:
         return state
-    return deferred(_stored, None, state)
+    return at_lowering(_stored, None, state)
 
 
 def _stored(destination: Destination, _: None, state: State) -> State:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from dqjax.algebra import lapack
 from dqjax.runtime.backend import is_hosted, matmul, while_loop, xp
 from dqjax.runtime.devices import varying
-from dqjax.runtime.lowering import Destination, deferred
+from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.qr_algorithm import polished, qr_schur, triangular_eigenvectors
 
 Result = TypeVar("Result")
@@ -129,7 +129,7 @@ def _eig(matrix: Array) -> tuple[Array, Array]:
         return jnp.diagonal(T), matmul(Q, triangular_eigenvectors(T))
 
     if not is_hosted():
-        return deferred(choose, matrix, varying((matrix[0], matrix)))
+        return at_lowering(choose, matrix, varying((matrix[0], matrix)))
     try:
         value, vectors = xp.linalg.eig(matrix)
     except np.linalg.LinAlgError:
@@ -174,7 +174,7 @@ def schur(matrix: Array, block: Array) -> tuple[Array, Array]:
     matrix = finite(matrix)
     if is_hosted():
         return _schur_by_lapack(matrix)
-    return deferred(choose, block, varying((matrix, matrix)))
+    return at_lowering(choose, block, varying((matrix, matrix)))
 
 
 def _schur_by_lapack(matrix: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ class Destination(NamedTuple):
     exported: bool
 
 
-def deferred(
+def at_lowering(
     function: Callable[[Destination, Fixed, State], State], fixed: Fixed, state: State
 ) -> State:
     """``function(destination, fixed, state)``, typed like the state."""
@@ -39,7 +39,7 @@ def deferred(
             return jax.tree.leaves(function(destination, *jax.tree.unflatten(tree, leaves)))
 
     return jax.tree.unflatten(
-        results, _deferred.bind(*leaves, flat=flat, count=len(jax.tree.leaves(state)))
+        results, _at_lowering.bind(*leaves, flat=flat, count=len(jax.tree.leaves(state)))
     )
 
 
@@ -60,16 +60,16 @@ def _batch(
     def mapped(destination: Destination, *leaves: jax.Array) -> list[jax.Array]:
         return jax.vmap(partial(flat, destination), [*axes[:-count], *[0] * count])(*leaves)
 
-    return _deferred.bind(*leaves[:-count], *state, flat=mapped, count=count), [0] * count
+    return _at_lowering.bind(*leaves[:-count], *state, flat=mapped, count=count), [0] * count
 
 
-_deferred = Primitive("dqjax_deferred")
-_deferred.multiple_results = True
-_deferred.def_abstract_eval(lambda *types, flat, count: types[-count:])
-_deferred.def_impl(
+_at_lowering = Primitive("dqjax_at_lowering")
+_at_lowering.multiple_results = True
+_at_lowering.def_abstract_eval(lambda *types, flat, count: types[-count:])
+_at_lowering.def_impl(
     lambda *leaves, flat, count: flat(Destination(jax.default_backend(), False), *leaves)
 )
-batching.primitive_batchers[_deferred] = _batch
-mlir.register_lowering(_deferred, partial(_lower, "gpu"))
+batching.primitive_batchers[_at_lowering] = _batch
+mlir.register_lowering(_at_lowering, partial(_lower, "gpu"))
 for _platform in "cpu", "tpu":
-    mlir.register_lowering(_deferred, partial(_lower, _platform), platform=_platform)
+    mlir.register_lowering(_at_lowering, partial(_lower, _platform), platform=_platform)

@@ -1,7 +1,7 @@
 """Work that only some members of a batch need, done for those alone and in bounded memory.
 
 Under vmap, `lax.cond` runs both branches for every member, and `lax.while_loop` steps them all
-until the last has finished. `when` lines up the members that need the work instead. A CPU takes
+until the last has finished. `batched_cond` lines up the members that need the work instead. A CPU takes
 them one at a time, in its cache; an accelerator takes as many at once as fit a budget.
 """
 
@@ -18,7 +18,7 @@ from dqjax.algebra.meshes import mesh_of
 from dqjax.algebra.promotion import lenient
 from dqjax.runtime.backend import branch, fori_loop, is_hosted, select, while_loop
 from dqjax.runtime.devices import on_each_device, varying
-from dqjax.runtime.lowering import Destination, deferred
+from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.memory import require_memory, size_of
 
 Fixed = TypeVar("Fixed")
@@ -55,7 +55,7 @@ class _Access(NamedTuple):
     store: Callable[[Array, Array, Array], Array]
 
 
-def when(
+def batched_cond(
     needed: Array,
     function: Callable[[Fixed, State], State],
     fixed: Fixed,
@@ -85,10 +85,10 @@ def when(
 
 
 def bounded(function: Callable[..., State], cost: Cost, *arguments: object) -> State:
-    """``function(*arguments)``, which every member needs, in chunks as `when` takes them."""
+    """``function(*arguments)``, which every member needs, in chunks as `batched_cond` takes them."""
     traced = jax.jit(function)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape(*arguments))
-    return when(jnp.ones((), bool), lambda fixed, _: traced(*fixed), arguments, blank, cost)
+    return batched_cond(jnp.ones((), bool), lambda fixed, _: traced(*fixed), arguments, blank, cost)
 
 
 def iterate(
@@ -112,11 +112,13 @@ def iterate(
 
     together = max(1, min(_MOST_TOGETHER, _CACHE_BYTES // size_of((fixed, state))))
     cost = Cost(rare=False, on_cpu=together, lockstep=True)
-    return while_loop(running, lambda state: when(running(state), spell, fixed, state, cost), state)
+    return while_loop(
+        running, lambda state: batched_cond(running(state), spell, fixed, state, cost), state
+    )
 
 
 def _batch_of(work: Callable[..., State], cost: Cost, own: list[bool]) -> Callable[..., State]:
-    """`when` over one batch axis, which the flags, the state and the leaves marked ``own`` have."""
+    """`batched_cond` over one batch axis, which the flags, the state and the leaves marked ``own`` have."""
 
     @custom_vmap
     @lenient
@@ -131,7 +133,7 @@ def _batch_of(work: Callable[..., State], cost: Cost, own: list[bool]) -> Callab
             return select(needed, result, state)
         # Inside a vmap over an explicit axis of the mesh, shard_map may not use that axis.
         spread = partial(on_each_device, local, mesh, own)
-        return deferred(lambda _, fixed, state: spread(*fixed, state), (needed, leaves), state)
+        return at_lowering(lambda _, fixed, state: spread(*fixed, state), (needed, leaves), state)
 
     @many.def_vmap
     def _(size: int, batched: Any, needed: Array, leaves: list[Array], state: State) -> Any:
@@ -169,7 +171,7 @@ def _on_one_device(
         chunk = max(1, min(size, most, _CHUNK_BYTES // member))
         return _in_chunks(work, chunk, _ON_ACCELERATOR, own, *fixed, state)
 
-    return deferred(in_chunks, (needed, leaves), varying(state))
+    return at_lowering(in_chunks, (needed, leaves), varying(state))
 
 
 def _in_chunks(

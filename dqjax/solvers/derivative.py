@@ -20,14 +20,14 @@ from jax import Array, lax
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.promotion import lenient
 from dqjax.operators.dense import Dense, MatrixLike, as_operator
-from dqjax.operators.host import entries_on_host
+from dqjax.operators.entries import entries_on_host
 from dqjax.operators.protocol import LinearMap, matched
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime.backend import select
+from dqjax.runtime.callbacks import through_host, widened
 from dqjax.runtime.devices import each_member
-from dqjax.runtime.host import through_host, widened
-from dqjax.runtime.members import Cost, when
-from dqjax.solvers.dense.limits import SMALL, can_fall_back, together, work_space
+from dqjax.runtime.members import Cost, batched_cond
+from dqjax.solvers.dense.limits import SMALL, can_fall_back, cpu_chunk, work_space
 from dqjax.solvers.linear.correction import neumann
 from dqjax.solvers.linear.tangents import (
     LEAST_GAP,
@@ -138,20 +138,20 @@ def _run(
         return using(Mapped(equation.A), solver, equation, state)
 
     hosted = partial(_on_host, task)
-    factorising = Cost(work_space(A) // 4, rare=False, on_cpu=together(A))
+    factorising = Cost(work_space(A) // 4, rare=False, on_cpu=cpu_chunk(A))
     if A.n <= SMALL or (isinstance(A, Dense) and strategy is Strategy.ANY):
-        return when(needed, direct, equation, state, factorising)
+        return batched_cond(needed, direct, equation, state, factorising)
     if isinstance(A, SparseMatrix) and strategy is Strategy.ANY:
-        return when(
+        return batched_cond(
             needed, partial(through_host, hosted, iterative), equation, state, Cost(alone=True)
         )
-    result = when(
+    result = batched_cond(
         needed, iterative, equation, state, Cost(1024 * A.n * A.real_dtype.itemsize, rare=False)
     )
     if not can_fall_back(A):
         return result
     again = needed & failed(result)
-    return when(
+    return batched_cond(
         again, direct, equation, select(again, state, result), factorising._replace(rare=True)
     )
 

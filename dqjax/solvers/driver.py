@@ -11,11 +11,11 @@ from jax import Array, lax
 from dqjax.algebra.promotion import lenient
 from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import Dense
-from dqjax.operators.host import is_filled
+from dqjax.operators.entries import is_filled
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.runtime.callbacks import with_numpy
 from dqjax.runtime.devices import each_member, home
-from dqjax.runtime.host import with_numpy
 from dqjax.runtime.members import Cost, bounded
 from dqjax.runtime.memory import size_of
 from dqjax.solvers.dense.limits import SMALL, can_fall_back, work_space

@@ -15,7 +15,7 @@ from dqjax.algebra.norms import part_norms
 from dqjax.algebra.quaternion import right_matrix
 from dqjax.operators.dense import SHARED_BLOCKS, Dense
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.backend import matmul, select, settled
+from dqjax.runtime.backend import materialized, matmul, select
 from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import Parts, from_rows, normalised, to_rows
@@ -52,7 +52,9 @@ class Iterates(NamedTuple):
             terms = matmul(self.A, right_matrix(v.standard, v.dual).reshape(4 * n, 8))
             return v.from_parts(terms[:n, :4], terms[:n, 4:] + terms[n:, :4])
         y = self.A.apply(v.from_parts(v.standard, v.dual * (rule.unit_d / rule.unit_s)))
-        return settled(y.from_parts(y.standard * (1 / rule.unit_s), y.dual * (1 / rule.unit_d)))
+        return materialized(
+            y.from_parts(y.standard * (1 / rule.unit_s), y.dual * (1 / rule.unit_d))
+        )
 
     def quotient_and_scale(self, v: Iterate, y: Iterate) -> tuple[Apart, DualNumber]:
         """v* y and 1 / ‖y‖, in one pass."""

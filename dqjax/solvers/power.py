@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.promotion import lenient
 from dqjax.operators.dense import MatrixLike, as_operator
-from dqjax.runtime.backend import select, settled, while_loop
+from dqjax.runtime.backend import materialized, select, while_loop
 from dqjax.runtime.members import iterate
 from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import solve
@@ -121,7 +121,7 @@ def _step(adjoint: bool, max_iter: int, fixed: tuple[Iterates, Array], state: _S
     following = A.normalised(y, scale)
 
     status = jnp.where(state.steps + 1 < max_iter, RUNNING, code(Status.MAX_ITER))
-    status = settled(A.status(status, sizes, scale, may_stop=state.steps >= earliest))
+    status = materialized(A.status(status, sizes, scale, may_stop=state.steps >= earliest))
     history = state.history
     if history is not None:
         history = history.at[state.steps].set(A.rule.residual(sizes))

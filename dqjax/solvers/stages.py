@@ -12,9 +12,9 @@ from jax import Array
 
 from dqjax.operators.protocol import LinearMap
 from dqjax.runtime.backend import may_hold, select, xp
-from dqjax.runtime.host import through_host
-from dqjax.runtime.members import Cost, when
-from dqjax.solvers.dense.limits import can_fall_back, together, work_space
+from dqjax.runtime.callbacks import through_host
+from dqjax.runtime.members import Cost, batched_cond
+from dqjax.solvers.dense.limits import can_fall_back, cpu_chunk, work_space
 from dqjax.solvers.dense.spectrum import dense_pairs, unitary_pairs
 from dqjax.solvers.dense.squaring import squaring
 from dqjax.solvers.krylov.projection import krylov_pairs
@@ -34,7 +34,7 @@ class Stage(NamedTuple):
 
 
 def _factorising(A: LinearMap, fallback: bool) -> Cost:
-    return Cost(work_space(A), fallback, 1 if fallback else together(A))
+    return Cost(work_space(A), fallback, 1 if fallback else cpu_chunk(A))
 
 
 def _by_callback(request: Request, problem: Problem) -> Solution:
@@ -48,7 +48,7 @@ def _by_callback(request: Request, problem: Problem) -> Solution:
 
 
 POWER = Stage(split_power, lambda *_: Cost(rare=False))
-SQUARING = Stage(squaring, lambda A, _: Cost(work_space(A) // 4, False, together(A)))
+SQUARING = Stage(squaring, lambda A, _: Cost(work_space(A) // 4, False, cpu_chunk(A)))
 KRYLOV = Stage(krylov_pairs, lambda *_: Cost(alone=True))
 DENSE = Stage(dense_pairs, _factorising)
 HERMITIAN = Stage(unitary_pairs, _factorising)
@@ -78,7 +78,7 @@ def attempted(
     if stage.cost is None:
         return attempt(problem, last)
     needed = xp.any(unsolved(last.status, before))
-    return when(needed, attempt, problem, last, stage.cost(A, before is not None))
+    return batched_cond(needed, attempt, problem, last, stage.cost(A, before is not None))
 
 
 def unsolved(status: Array | np.ndarray, stage: Stage | None) -> Array | np.ndarray:

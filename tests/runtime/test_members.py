@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import dqjax as dq
 from dqjax.runtime import memory
-from dqjax.runtime.members import Cost, iterate, when
+from dqjax.runtime.members import Cost, batched_cond, iterate
 from tests.calls import as_on, work_space
 
 
@@ -33,7 +33,7 @@ def test_only_needed_members_are_worked_on(platform, cost):
 
     x = np.arange(1.0, 201).reshape(4, 50)
     needed = x % 19 == 0
-    each = jax.vmap(jax.vmap(lambda x, needed: when(needed, work, x, -x / 2, cost)))
+    each = jax.vmap(jax.vmap(lambda x, needed: batched_cond(needed, work, x, -x / 2, cost)))
     result = jax.block_until_ready(jax.jit(each)(x, needed))
     assert_array_equal(result, np.where(needed, x, -x) / 2)
     assert set(map(float, seen)) == set(x[needed])

@@ -14,7 +14,7 @@ from dqjax.operators.structure import levels
 from dqjax.runtime.backend import fori_loop, power_of_two, xp
 from dqjax.solvers.dense.clusters import roundings
 from dqjax.solvers.rules.matrix import Products
-from dqjax.solvers.rules.rows import Parts, components, scalar_of, width
+from dqjax.solvers.rules.rows import Parts, scalar_of, width
 from dqjax.solvers.rules.stopping import Rule
 
 
@@ -30,12 +30,14 @@ class Acyclic(NamedTuple):
 def acyclic_pair(matrix: Products, rule: Rule, dense: Dual) -> Acyclic:
     """The pair, if the diagonal holds dual numbers and any tie is plainly a defective one."""
     ring, nodes = matrix.ring, xp.arange(matrix.n)
-    entries = Parts(dense.standard, dense.dual).map(lambda x: components(ring, x))
+    entries = Parts(dense.standard, dense.dual).map(lambda x: x if ring.tail else x[..., None])
     arcs = entries.map(lambda x: (x != 0).any(-1) & (nodes[:, None] != nodes))
     level = levels(arcs.standard | arcs.dual)
     diagonal = entries.map(lambda x: x[nodes, nodes])
-    real = xp.all((diagonal.standard[:, 1:] == 0) & (diagonal.dual[:, 1:] == 0), 1)
-    standard, dual = diagonal.standard[:, 0] / rule.unit_s, diagonal.dual[:, 0] / rule.unit_d
+    imaginary = diagonal.map(lambda x: x[:, 1:] if ring.tail else x.imag)
+    real = xp.all((imaginary.standard == 0) & (imaginary.dual == 0), 1)
+    standard, dual = diagonal.map(lambda x: x[:, 0].real)
+    standard, dual = standard / rule.unit_s, dual / rule.unit_d
 
     # No tied node reaches the one on the highest level, which therefore has an eigenvector.
     tied = xp.abs(standard) >= xp.abs(standard).max() * (

@@ -7,7 +7,7 @@ from jax import Array
 
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import while_loop, xp
-from dqjax.runtime.members import when
+from dqjax.runtime.members import batched_cond
 from dqjax.solvers.dense.clusters import WIDEST, mean, most, roundings
 from dqjax.solvers.dense.pairs import NEGLIGIBLE, Pairs
 from dqjax.solvers.dense.tridiagonal import unitary_eigenvectors
@@ -42,7 +42,7 @@ def hermitian_pairs(matrix: Stored, label: Array, rule: Rule, target: Target, ep
     order = xp.argsort(xp.repeat(label, step), stable=True)
     label = label[order[::step] // step]
     block, shuffled = label[:, None] == label, xp.any(order[1:] < order[:-1])
-    S, D = when(
+    S, D = batched_cond(
         shuffled,
         lambda order, parts: parts.map(lambda x: x[order][:, order]),
         order,
@@ -70,9 +70,9 @@ def hermitian_pairs(matrix: Stored, label: Array, rule: Rule, target: Target, ep
     steps = top.conj() * xp.where(apart, 1 / xp.where(apart, gaps, 1), 0)
     fixed = G, xp.where(split, group, xp.arange(n, dtype=np.int32))
     state = slope, Parts(U, combined(ring, steps, U))
-    slope, vector = when(split.any(), partial(_turned, ring, eps), fixed, state)
+    slope, vector = batched_cond(split.any(), partial(_turned, ring, eps), fixed, state)
 
-    vector = when(
+    vector = batched_cond(
         shuffled, lambda order, v: v.map(lambda x: x[:, xp.argsort(order)]), order, vector
     )
     scalars = Parts(value, slope).map(lambda x: scalar_of(ring, x).astype(S.dtype))

@@ -19,7 +19,7 @@ def work_space(A: LinearMap) -> int:
     return _WORK_ARRAYS * 2 * A.real_dtype.itemsize * (A.n * width(A.ring)) ** 2
 
 
-def together(A: LinearMap) -> int:
+def cpu_chunk(A: LinearMap) -> int:
     """How many matrices a CPU takes at once, to share the cost of launching its kernels."""
     most = _MOST_TOGETHER * 8 // A.real_dtype.itemsize
     return max(1, min(most, most * 100 // A.n**2))

@@ -46,7 +46,7 @@ class Arnoldi(NamedTuple):
         return cls(basis, xp.zeros((m, m + 1), start.dtype), zero, zero, zero > 0)
 
 
-class Review(NamedTuple):
+class Progress(NamedTuple):
     """What a search makes of the Ritz pairs."""
 
     wanted: Array
@@ -57,8 +57,8 @@ class Review(NamedTuple):
 class Run(NamedTuple):
     arnoldi: Arnoldi
     ritz: Ritz
-    review: Review
-    settled: Array
+    progress: Progress
+    converged: Array
     least: Array  # the least that the search has had left to do
     mark: Array  # the same at the end of the last spell
     stalled: Array
@@ -66,7 +66,7 @@ class Run(NamedTuple):
 
 def arnoldi(
     transform: Transform,
-    reviewed: Callable[[Ritz], Review],
+    assess: Callable[[Ritz], Progress],
     m: int,
     stride: Array | int,
     max_steps: Array,
@@ -87,13 +87,13 @@ def arnoldi(
             lambda s: (s.size < end) & ~s.invariant, lambda s: extended(transform, s), state
         )
         ritz = ritz_pairs(transform, state)
-        left = (review := reviewed(ritz)).left
+        left = (progress := assess(ritz)).left
         least, due = xp.minimum(run.least, left), state.steps // spell > run.arnoldi.steps // spell
         stalled = (due & ~(least * _LEAST_GAIN < run.mark)) | (state.steps >= max_steps)
         return Run(
             state,
             ritz,
-            review,
+            progress,
             (left <= 1) | state.invariant,
             least,
             xp.where(due, least, run.mark),
@@ -103,8 +103,8 @@ def arnoldi(
     empty, no = Arnoldi.of(transform.start, m), xp.zeros((), bool)
     images, far = empty.images, xp.asarray(np.inf, transform.start.real.dtype)
     blank = Ritz(images[:, 0], images[:, 1:], images[:, 0].real, xp.zeros(m, bool))
-    first = Run(empty, blank, Review(blank.valid, far, far), no, far, far, no)
-    return while_loop(lambda run: ~run.settled & ~run.stalled, examine, first)
+    first = Run(empty, blank, Progress(blank.valid, far, far), no, far, far, no)
+    return while_loop(lambda run: ~run.converged & ~run.stalled, examine, first)
 
 
 def extended(transform: Transform, state: Arnoldi) -> Arnoldi:

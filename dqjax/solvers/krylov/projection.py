@@ -15,8 +15,8 @@ from dqjax.runtime.backend import fori_loop, leading, matmul, padded, put, xp
 from dqjax.runtime.factorizations import Factors
 from dqjax.solvers.dense.limits import can_fall_back
 from dqjax.solvers.dense.pairs import Pairs
+from dqjax.solvers.krylov.rayleigh_ritz import Extension, aside, lifted_pairs
 from dqjax.solvers.krylov.search import Inverse, Search
-from dqjax.solvers.krylov.small import Extension, aside, lifted_pairs
 from dqjax.solvers.krylov.subspace import Subspace, find_subspace
 from dqjax.solvers.linear.correction import (
     DEGREE,

@@ -11,7 +11,7 @@ from jax import Array
 
 from dqjax.runtime.backend import leading, matmul, put, while_loop, xp
 from dqjax.runtime.factorizations import Factors
-from dqjax.solvers.krylov.arnoldi import Review, Ritz, Run, arnoldi
+from dqjax.solvers.krylov.arnoldi import Progress, Ritz, Run, arnoldi
 from dqjax.solvers.krylov.search import Search
 from dqjax.solvers.krylov.transforms import Transform
 from dqjax.solvers.linear.correction import DEGREE
@@ -89,22 +89,22 @@ def _round(search: Search, m: int, space: Subspace) -> Subspace:
         space.flat, arnoldi_step(space.flat, len(space.flat), z)[0], space.degree
     )
 
-    def reviewed(ritz: Ritz) -> Review:
+    def assess(ritz: Ritz) -> Progress:
         wanted, bar = _contenders(search, transform, space, ritz)
         left = ritz.residual / (search.accuracy * transform.scale(ritz.value))
-        return Review(wanted, bar, xp.where(wanted, left, 0).max())
+        return Progress(wanted, bar, xp.where(wanted, left, 0).max())
 
     steps = (search.target.request.max_products - space.products) // transform.cost
     plain = (transform.cost == 1) & (search.inverse is None)
     stride = xp.where(plain, m, m // 4)
-    run = arnoldi(transform, reviewed, m, stride, steps)
-    wanted, bar, _ = run.review
+    run = arnoldi(transform, assess, m, stride, steps)
+    wanted, bar, _ = run.progress
 
     space = space._replace(ring=xp.maximum(space.ring, _ring(search.eps, run.ritz, wanted)))
     # A locked vector that has been overtaken goes, with those after it, which depend on it.
     # What this round found depends on them too, and the next round finds it again.
     ahead = xp.cumprod(_merits(search, space) >= bar - 2 * _margin(search, space, bar)).sum()
-    before, count = space.size, xp.where(run.settled, xp.minimum(space.size, ahead), space.size)
+    before, count = space.size, xp.where(run.converged, xp.minimum(space.size, ahead), space.size)
     space = space._replace(size=count.astype(np.int32))
     space = space._replace(rows=xp.where(space.inside[:, None, None], space.rows, 0))
     space = _lock(search, space, run, wanted & (count == before))
@@ -115,8 +115,8 @@ def _round(search: Search, m: int, space: Subspace) -> Subspace:
     full = stuck & (before == len(space.values))
     copies = _only_copies_left(search, space, transform.merit(run.ritz.value[0]), bar)
     outcomes = [
-        ((~run.settled | full) & (space.ring >= _WIDEST_RING), Status.INACCURATE),
-        (~run.settled, Status.MAX_ITER),
+        ((~run.converged | full) & (space.ring >= _WIDEST_RING), Status.INACCURATE),
+        (~run.converged, Status.MAX_ITER),
         ((idle & ~stuck & (before >= search.k)) | (full & copies), Status.CONVERGED),
         (full, Status.UNRESOLVED),
         (stuck & (transform.cost == 1), Status.INACCURATE),
@@ -193,7 +193,7 @@ def _lock(search: Search, space: Subspace, run: Run, wanted: Array) -> Subspace:
         t = overlap(z, y)
         limit = max(_LOCKED * tolerance, _ROUNDINGS * eps)
         good = length(y - t * z) <= limit * xp.maximum(1, xp.abs(t))
-        good = (good | ~run.settled) & (size > eps**0.5)  # at the end, keep the best there is
+        good = (good | ~run.converged) & (size > eps**0.5)  # at the end, keep the best there is
         rows = put(space.rows, space.size, xp.where(good, spanned(search.matrix.ring, z), 0))
         space = space._replace(
             rows=rows, values=put(space.values, space.size, t), size=space.size + good

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import may_hold, select, settled, xp
+from dqjax.runtime.backend import materialized, may_hold, select, xp
 from dqjax.solvers.rules.gauge import gauge_factor
 from dqjax.solvers.rules.matrix import Products
 from dqjax.solvers.rules.rows import (
@@ -66,14 +66,14 @@ def certify(
     """
     ring, claim = matrix.ring, candidate.claim
     v, value = _in_gauge(ring, rule, candidate)
-    v, value = settled((v.map(lambda z: _as_stored(rule, z)), value))
+    v, value = materialized((v.map(lambda z: _as_stored(rule, z)), value))
     product = matrix.both(v)
     claimed = claim == Status.CONVERGED.value
     value = dual_product(inner, ring, v, product) if value is None else value
     failed = value if restrict is None else restrict(value)
     value = select(claimed, _without_noise(ring, rule, v, value, candidate.value is None), failed)
     value = value if candidate.exact is None else select(*candidate.exact, value)
-    value = settled(value.map(lambda z: _as_stored(rule, z)))
+    value = materialized(value.map(lambda z: _as_stored(rule, z)))
 
     expected = dual_product(times, ring, v, value)
     residual = Parts(product.standard - expected.standard, product.dual - expected.dual)
@@ -112,7 +112,7 @@ def _in_gauge(ring: Ring, rule: Rule, candidate: Candidate) -> tuple[Parts, Part
     size = length(v.standard)[..., None]
     slope = dot(v.standard, v.dual)[..., None] / size**2
     factor = Parts(u.standard, u.dual - u.standard * slope).map(lambda x: x * (1 / size))
-    v, u, factor = settled((v, u, factor))
+    v, u, factor = materialized((v, u, factor))
     v = dual_product(times, ring, v, factor)
     # Without a dual part in A there is none in the pair, whatever the start held.
     if may_hold(~rule.has_dual):

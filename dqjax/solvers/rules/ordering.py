@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import complex_of, settled, xp
+from dqjax.runtime.backend import complex_of, materialized, xp
 from dqjax.solvers.rules.rows import Parts
 from dqjax.solvers.rules.stopping import Rule
 
@@ -100,7 +100,7 @@ def order_values(
     dual_error = eps**_DUAL_TIE * (1 + xp.abs(dual))
     dual_merit = xp.where(known, target.dual_merit(Parts(standard, dual), error), -xp.inf)
     keys = merit, dual_merit, standard.real, dual.real, standard.imag, dual.imag
-    keys, dual_error, error = settled((keys, dual_error, error))
+    keys, dual_error, error = materialized((keys, dual_error, error))
     index = xp.arange(len(merit))
     beaten = index[:, None] > index
     for key, slack in zip(keys[::-1], (dual_error, error) * 3, strict=True):

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from dqjax.algebra.dual import Dual, as_dual
 from dqjax.algebra.records import is_concrete
-from dqjax.operators.host import dense_on_host
+from dqjax.operators.entries import dense_on_host
 from dqjax.operators.protocol import LinearMap, matched
 from dqjax.runtime.backend import is_hosted
 from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored

@@ -92,11 +92,6 @@ def from_rows(ring: Ring, z: Array) -> Array:
     return xp.stack([first.real, first.imag, -second.real, second.imag], -1)
 
 
-def components(ring: Ring, x: Array) -> Array:
-    """Quaternions or complex numbers, with their real components on a last axis."""
-    return x if ring.tail else xp.stack([x.real, x.imag], -1)
-
-
 def to_matrix(ring: Ring, x: Array) -> Array:
     """The paper's J of one matrix, with its rows and columns in the order of `to_rows`."""
     if not ring.tail:

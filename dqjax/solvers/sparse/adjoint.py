@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from dqjax.operators.host import Listed
+from dqjax.operators.entries import Listed
 from dqjax.solvers.rules.matrix import Entries, Stored
 from dqjax.solvers.rules.rows import Parts, partner, width
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.rings import Ring
-from dqjax.operators.host import Listed, entries_on_host
+from dqjax.operators.entries import Listed, entries_on_host
 from dqjax.runtime.backend import xp
 from dqjax.solvers.dense.clusters import roundings
 from dqjax.solvers.dense.limits import fallback_order

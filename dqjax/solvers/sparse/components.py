@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dqjax.operators.host import Listed, is_filled
+from dqjax.operators.entries import Listed, is_filled
 from dqjax.runtime.backend import xp
 from dqjax.runtime.factorizations import Factors
 from dqjax.solvers.dense.limits import SMALL

@@ -7,7 +7,7 @@ import numpy as np
 from dqjax.algebra.dual import Dual
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
-from dqjax.runtime.host import widened
+from dqjax.runtime.callbacks import widened
 
 Part = Any  # a NumPy array, where a dual value usually holds a JAX one
 Listed = tuple[np.ndarray, np.ndarray, Dual]

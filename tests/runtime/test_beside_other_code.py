@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dqjax as dq
-from dqjax.runtime.host import called_back
+from dqjax.runtime.callbacks import called_back
 from tests import reference as ref
 from tests.stress.run import sparse
 

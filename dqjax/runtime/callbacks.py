@@ -11,7 +11,7 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from dqjax.runtime.backend import on_host
 from dqjax.runtime.devices import varying
-from dqjax.runtime.lowering import Destination, deferred
+from dqjax.runtime.lowering import Destination, at_lowering
 
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")
@@ -55,7 +55,7 @@ def through_host(
         call = partial(with_numpy, hosted)
         return called_back(call, types, jax.tree.map(_key_as_words, fixed), state)
 
-    return deferred(choose, fixed, varying(state))
+    return at_lowering(choose, fixed, varying(state))
 
 
 def called_back(
