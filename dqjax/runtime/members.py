@@ -1,8 +1,8 @@
 """Work that only some members of a batch need, done for those alone and in bounded memory.
 
 Under vmap, `lax.cond` runs both branches for every member, and `lax.while_loop` steps them all
-until the last has finished. `batched_cond` lines up the members that need the work instead. A CPU takes
-them one at a time, in its cache; an accelerator takes as many at once as fit a budget.
+until the last has finished. `batched_cond` lines up the members that need the work instead.
+A CPU takes a few at a time, in its cache; an accelerator takes as many as fit a budget.
 """
 
 from collections.abc import Callable
@@ -85,7 +85,7 @@ def batched_cond(
 
 
 def bounded(function: Callable[..., State], cost: Cost, *arguments: object) -> State:
-    """``function(*arguments)``, which every member needs, in chunks as `batched_cond` takes them."""
+    """``function(*arguments)``, which every member needs, in the chunks of `batched_cond`."""
     traced = jax.jit(function)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape(*arguments))
     return batched_cond(jnp.ones((), bool), lambda fixed, _: traced(*fixed), arguments, blank, cost)
@@ -118,7 +118,7 @@ def iterate(
 
 
 def _batch_of(work: Callable[..., State], cost: Cost, own: list[bool]) -> Callable[..., State]:
-    """`batched_cond` over one batch axis, which the flags, the state and the leaves marked ``own`` have."""
+    """`batched_cond` over the first axis of the flags, the state and the ``own`` leaves."""
 
     @custom_vmap
     @lenient

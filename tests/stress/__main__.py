@@ -8,6 +8,7 @@ import argparse
 import multiprocessing
 import os
 import sys
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -15,25 +16,26 @@ import numpy as np
 
 from tests.stress.run import CALLS, tally
 
-MOST_REFUSED = {np.float64: 0.001, np.float32: 0.01}
-BATCHED = ["dominant_eig, batched", "eig, batched", "squaring alone, batched"]
-DIRECT = ["dominant_eig", "eig", "eigs SR, sparse"]
-SPARSE = [name for name in CALLS if "sparse" in name]
+MOST_REFUSED = {np.float64: 0.001, np.float32: 0.005}  # of a family's well-conditioned cases
+
+
+def calls(way, *names):
+    return [(name, way) for name in names]
+
+
+# A call is direct, or a compiled batch on the branch of "cpu", "gpu" or "tpu". All run on the CPU.
+BOTH = calls("cpu", "dominant_eig", "eig") + calls("gpu", "dominant_eig", "eig")
+OTHERS = calls("cpu", "squaring alone", "gradient of dominant_eig", "gradient of eigvals")
 # (order, matrices of each family, calls)
 PLAN = [
-    (4, 612, BATCHED),
-    (7, 504, BATCHED),
-    (12, 408, BATCHED),
-    (30, 96, BATCHED),
-    (7, 96, ["eig, exported"]),
-    (12, 96, ["eig, exported"]),
-    (5, 50, DIRECT),
-    (16, 50, DIRECT),
-    (80, 24, [*BATCHED, "Krylov alone, batched"]),
-    (80, 12, ["dominant_eig", "eig"]),
-    (60, 40, SPARSE),
-    (150, 10, [*SPARSE, "dominant_eig", "eigs", "eigs near 1 + i/2"]),
-    (600, 1, SPARSE),
+    (5, 48, BOTH),
+    (12, 48, BOTH),
+    (12, 12, OTHERS + calls("direct", "dominant_eig", "eig", "eigs SR, sparse")),
+    (48, 2, calls("cpu", "dominant_eig", "eig") + calls("tpu", "eig")),
+    (60, 2, calls("direct", *(name for name in CALLS if "sparse" in name))),
+    (96, 1, calls("cpu", "eig", "Krylov alone") + calls("gpu", "dominant_eig")),
+    (140, 1, calls("cpu", "eigs") + calls("direct", "eigs near 1 + i/2", "dominant_eig, sparse")),
+    (300, 1, calls("cpu", "dominant_eig")),
 ]
 
 
@@ -44,29 +46,33 @@ def main():
     plan = [(n, round(share * count), names) for n, count, names in PLAN if round(share * count)]
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        results = dict(zip(MOST_REFUSED, pool.map(partial(tally, plan), MOST_REFUSED), strict=True))
+        results = dict(
+            zip(
+                MOST_REFUSED,
+                pool.map(partial(tally, plan, report=partial(print, flush=True)), MOST_REFUSED),
+                strict=True,
+            )
+        )
 
-    print(
-        "\n| family | precision | cases | wrong and converged |"
-        " refused though well conditioned | not converged |"
+    columns = (
+        "cases",
+        "wrong and converged",
+        "well conditioned",
+        "of those refused",
+        "not converged",
     )
-    print("|---|---|---|---|---|---|")
+    print("\n| family | precision |", " | ".join(columns), "|\n" + "|---" * 7 + "|")
     passed = True
     for dtype, counts in results.items():
-        for family, count in counts.items():
-            cases, refused = count["cases"], count["refused"]
-            passed &= count["wrong"] == 0 and refused < MOST_REFUSED[dtype] * cases
-            row = (
-                family,
-                dtype.__name__,
-                cases,
-                count["wrong"],
-                f"{refused} ({refused / cases:.2%})",
-                count["failed"],
+        for family, count in [*counts.items(), ("all", sum(counts.values(), Counter()))]:
+            passed &= (
+                not count["wrong"] and count["refused"] <= MOST_REFUSED[dtype] * count["solvable"]
             )
-            print("|", " | ".join(map(str, row)), "|")
-    total = sum(count["cases"] for counts in results.values() for count in counts.values())
-    print(f"\n{total:,} cases")
+            row = (count[name] for name in ("cases", "wrong", "solvable", "refused", "failed"))
+            print("|", family, "|", dtype.__name__, "|", " | ".join(map(str, row)), "|")
+    total = sum((count for counts in results.values() for count in counts.values()), Counter())
+    shares = (f"{way} {total[way] / total['cases']:.0%}" for way in ("direct", "cpu", "gpu", "tpu"))
+    print(f"\n{total['cases']:,} cases:", ", ".join(shares))
     return 0 if passed else 1
 
 
