@@ -82,20 +82,23 @@ class Factors(NamedTuple):
         return _by_transpose(self.triangles, b)[back]
 
 
-def solve_once(matrix: Array, b: Array) -> Array:
-    """The x with matrix @ x = b, where the factors are not needed again.
+def solve_once(matrix: Array, b: Array, c: Array) -> tuple[Array, Array]:
+    """The x with matrix @ x = b, and the entries in some order of the y with matrix* @ y = c.
 
     b is eliminated as a last column. That saves a triangular solve, and the loop that would turn
     LAPACK's swaps into a permutation, which on a small matrix takes as long as the LU.
     """
     if is_hosted():
-        return Factors.of(matrix).solve(b)
+        factors = Factors.of(matrix)
+        return factors.solve(b), factors.solve(c, adjoint=True)
 
-    def solve(bordered: Array) -> Array:
+    def solve(bordered: Array, c: Array) -> tuple[Array, Array]:
         triangles = lax.linalg.lu(bordered.T)[0]
-        return _divide(triangles[:-1, :-1], triangles[:-1, -1], False, False)
+        lu, eliminated = triangles[:-1, :-1], triangles[:-1, -1]
+        y = _divide(lu, _divide(lu, c.conj(), False, True), True, True)
+        return _divide(lu, eliminated, False, False), y.conj()
 
-    return one_by_one(solve)(jnp.pad(jnp.concatenate([matrix.T, b[None]]), ((0, 0), (0, 1))))
+    return one_by_one(solve)(jnp.pad(jnp.concatenate([matrix.T, b[None]]), ((0, 0), (0, 1))), c)
 
 
 def solve_upper(triangle: Array, b: Array) -> Array:

@@ -93,7 +93,7 @@ def eigs(
 
     >>> import jax, dqjax as dq
     >>> L = dq.laplacian(dq.random.cycle(jax.random.key(0), 6), directed=False)
-    >>> print(f"{dq.eigs(L, 2, which='LR').value.real:z.2f}")
+    >>> print(f"{dq.eigs(L, 2, which='LR').value.real:.2f}")
     [4.00 + 0.00ε, 3.00 + 0.00ε]
     """
     A = complexified(as_operator(A))
@@ -142,7 +142,7 @@ def eigh(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
         numbers in A's type, so ``value.real`` is a `DualNumber`.
 
     >>> import dqjax as dq
-    >>> print(f"{dq.eigh(dq.DualNumber([[2.0, 1.0], [1.0, 2.0]], 1.0)).value:z.1f}")
+    >>> print(f"{dq.eigh(dq.DualNumber([[2.0, 1.0], [1.0, 2.0]], 1.0)).value:.1f}")
     [1.0 + 0.0ε, 3.0 + 2.0ε]
     """
     A = as_operator(A)

@@ -90,7 +90,7 @@ def eigvalsh(A: MatrixLike, k: int | None = None, *, which: str = "SR") -> DualN
         Hermitian, and a call outside jit warns of the cause.
 
     >>> import dqjax as dq
-    >>> print(f"{dq.eigvalsh(dq.DualNumber([[2.0, 1.0], [1.0, 2.0]], 1.0)):z.1f}")
+    >>> print(f"{dq.eigvalsh(dq.DualNumber([[2.0, 1.0], [1.0, 2.0]], 1.0)):.1f}")
     [1.0 + 0.0ε, 3.0 + 2.0ε]
     """
     A = complexified(as_operator(A))

@@ -53,10 +53,10 @@ def test_a_solve_starts_no_thread_and_changes_no_thread_count(monkeypatch):
     seen, splu = [], linalg.splu
     monkeypatch.setattr(linalg, "splu", lambda *a, **k: seen.append(counts()) or splu(*a, **k))
     monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
-    L = dq.laplacian(dq.random.wheel(jax.random.key(0), 200), sparse=True)
+    L = dq.laplacian(dq.random.cycle(jax.random.key(0), 200), sparse=True)
     with threadpool_limits(2):
         for solve in dq.eigs, jax.jit(dq.eigs, static_argnums=1):
-            assert solve(L, 1, sigma=198.0).converged.all()
+            assert solve(L, 1, sigma=2.1).converged.all()
             assert seen.pop() == counts() == {2}
 
 

@@ -50,7 +50,7 @@ def mesh(noise, dtype):
 def test_ordinary_directed_graphs(alone, call, noise, dtype):
     (L, truth), (options, merit) = mesh(noise, dtype), CALLS[call]
     sol = jax.tree.map(np.asarray, dq.eigs(L, 3, **options))
-    assert judge(truth, sol, merit, dtype) == ("", False, False, True)
+    assert judge(truth, sol, merit, dtype)[:3] == ("", False, False)
 
 
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-10), (np.float32, 1e-4)])

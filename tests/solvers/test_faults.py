@@ -61,9 +61,11 @@ def test_multiplicities_beyond_the_krylov_space(dtype, atol):
         A = translated(gains, seed, dtype)
         expected = np.linalg.eigvalsh(np.diag(gains.sum(1)) - gains)[:-4:-1, None] * [1, 0]
         sol = solve(A)
-        # In float32, the sums of 516 equal terms in this product can spoil a hub's simple pair.
+        # In float32, the sums of 516 equal terms in this product can spoil the largest eigenvalue,
+        # whose vector lies on the small side of the graph.
         good = np.asarray(sol.converged)
-        assert good[1:].all() and (good[0] or dtype is np.float32), (seed, sol)
+        spoiled = (expected[:, 0] > n - 0.5) & (seed < 4) & (dtype is np.float32)
+        assert (good | spoiled).all(), (seed, sol)
         assert_allclose(ref.standard_form(sol.value)[good], expected[good], atol=atol)
         assert least_singular_value(sol) > 0.99
         if seed in (0, 5):

@@ -198,7 +198,8 @@ def _joins(found: Decomposition) -> tuple[Array, Array]:
     distance = unit * xp.sqrt(((x[:, None] - x) / unit) ** 2 + ((y[:, None] - y) / unit) ** 2)
     odd = found.paired & (old.same.sum(1) % 2 == 1)
     # The scatter of an ill-conditioned cluster is no reason to doubt a well-conditioned neighbour.
-    doubt = _CLEAR * found.radius + old.spread
+    tight = old.spread + xp.where(old.real, y, 0) <= found.radius
+    doubt = xp.where(tight, _CLEAR * found.radius, np.inf)
     uncertain = (odd[:, None] & odd) | (distance <= xp.minimum(doubt[:, None], doubt))
     distance = xp.where(found.block & ~old.same & uncertain, distance, xp.inf)
     nearest = distance.min(1)

@@ -93,10 +93,6 @@ def act(ring: Ring, M: Array, z: Array) -> Array:
     return terms.sum(-1).ravel()
 
 
-def conjugate_transpose(ring: Ring, M: Array) -> Array:
-    return M.T * np.array([[1], [-1], [-1], [-1]], M.dtype) if ring.tail else M.conj().T
-
-
 def _product(a: Array, b: Array) -> Array:
     """Units p and q multiply to ± the unit p xor q, and an xor reverses axes of length 2."""
     (m, _, n), k = a.shape, b.shape[2]

@@ -1,8 +1,8 @@
 """The dominant pair of a stored matrix, from matrix products and one LU factorisation.
 
 k squarings of A_s are 2^k power steps, so a gap of 1e-4 costs few more than a gap of 1/2. The
-iterate ends in the span of the dominant class and its copies, and yields an eigenvector. The last
-power also gives the left vector that tells the condition of λ, and one solve gives the dual part.
+iterate ends in the span of the dominant class and its copies, and yields an eigenvector. One LU of
+the deflated matrix then gives the dual part, and the left vector that tells the condition of λ.
 """
 
 from dataclasses import replace
@@ -24,7 +24,7 @@ from dqjax.runtime.backend import (
 )
 from dqjax.runtime.factorizations import solve_once
 from dqjax.solvers.dense.acyclic import acyclic_pair
-from dqjax.solvers.dense.powers import Planes, act, conjugate_transpose, square, squared_norm
+from dqjax.solvers.dense.powers import Planes, act, square, squared_norm
 from dqjax.solvers.linear.correction import deflated
 from dqjax.solvers.rules.certify import Candidate, certify, code, verdict
 from dqjax.solvers.rules.ordering import Request
@@ -102,11 +102,9 @@ def squared(matrix: Planes, rule: Rule, start: Array) -> Squared:
     found = residual <= rule.precision.tolerance
     rounding = rule.precision.eps * xp.maximum(rule.scale_s, xp.abs(t))
     change = xp.maximum(residual * xp.abs(t), rounding)
-    left = _iterated(ring, conjugate_transpose(ring, search.power), v)
-    condition = 1 / length(inner(ring, left, v))
     shift = change + _CLEAR * rounding
     K = deflated(ring, matrix.adjoint_of_standard(), v, t + shift)
-    dual = _corrections(K, shift, -matrix.dual(v), rule, found)
+    dual, condition = _corrections(K, shift, v, -matrix.dual(v), rule, found)
     error = condition * change / xp.abs(t)
     trusted = (condition <= _NEARLY_NORMAL) | (error * search.exponent <= _SEPARATED)
     trusted &= error <= _LARGEST_ERROR * rule.precision.tolerance
@@ -123,7 +121,6 @@ class _Pair(NamedTuple):
 
 
 class _Search(NamedTuple):
-    power: Array  # of A_s, scaled
     pair: _Pair
     squarings: Array
     exponent: Array  # the power of A_s that has acted on the start
@@ -154,12 +151,12 @@ def _search(matrix: Planes, rule: Rule, z: Array) -> _Search:
         ended = ~(pair.residual > target) | stalled | (2 * exponent * eps > _LONGEST)
         more = xp.minimum(_plan(before, pair.residual, target), xp.log2(_LONGEST / eps / exponent))
         due = xp.where(ended, -1, k + more.astype(np.int32))
-        new = select(old.due == k, _Search(power, pair, k, exponent, due), old)
+        new = select(old.due == k, _Search(pair, k, exponent, due), old)
         return (k, power, new), new.due >= 0
 
     power, row, zero = matrix.parts.standard, to_rows(ring, z), xp.zeros((), np.int32)
     first = zero + (_FIRST_SMALL if matrix.n <= _SMALL else _FIRST)
-    start = _Search(power, _Pair(row, row[0], xp.ones((), real)), zero, xp.zeros((), real), first)
+    start = _Search(_Pair(row, row[0], xp.ones((), real)), zero, xp.zeros((), real), first)
     return until_all_done(advance, (zero, power, start))[2]
 
 
@@ -204,15 +201,17 @@ def _eigenpair(matrix: Planes, z: Array, before: Array, eps: float) -> _Pair:
     )
 
 
-def _corrections(K: Array, shift: Array, b: Array, rule: Rule, found: Array) -> Array:
-    """The x with (K + shift) x = b. One solve nearly always does."""
+def _corrections(
+    K: Array, shift: Array, v: Array, b: Array, rule: Rule, found: Array
+) -> tuple[Array, Array]:
+    """The x with (K + shift) x = b, and the length of the left eigenvector that pairs with v."""
     rounding = _ROUNDINGS * rule.precision.eps * (rule.tol is None)
 
-    def refine(state: tuple[Array, Array, Array]) -> tuple[Any, Array]:
-        x, b, count = state
-        step = solve_once(K, b)
-        x, b = x + step, -shift * step  # what the shift leaves unsolved
+    def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Any, Array]:
+        x, _, b, count = state
+        step, left = solve_once(K, b, v)
+        x, b = x + step, -shift * step  # what the shift leaves unsolved, which is seldom much
         again = found & (count < _SOLVES) & (length(b) > rule.accuracy / 2 + rounding * length(x))
-        return (x, xp.where(again, b, 0), count + 1), again
+        return (x, length(left), xp.where(again, b, 0), count + 1), again
 
-    return until_all_done(refine, (xp.zeros_like(b), b, xp.ones((), np.int32)))[0]
+    return until_all_done(refine, (xp.zeros_like(b), shift, b, xp.ones((), np.int32)))[:2]
