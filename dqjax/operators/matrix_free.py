@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from hashlib import blake2b
 from typing import Any
 
@@ -19,6 +20,7 @@ from dqjax.algebra.arrays import zeros
 from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion
 from dqjax.algebra.records import assign, is_concrete, pytree, updated
 from dqjax.operators.protocol import LinearMap
+from dqjax.runtime.devices import replicated, replicated_axes, varying
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,20 @@ class _Program:
     dtype: np.dtype
     text: str
     constants: tuple[bytes, ...]
+    replicated: tuple[tuple[str, ...], ...]  # inside shard_map, how each array was typed
+    explicit: tuple[str, ...]  # the explicit axes of the mesh on which it was traced
     jaxpr: Any = field(compare=False)
     complexified: bool = False
+
+    def run(self, *arguments: Any) -> list[Array]:
+        """The solvers make a mesh's axes automatic, and the program needs them as they were."""
+        run = partial(jax.core.eval_jaxpr, self.jaxpr)
+        axes = tuple(x for x in jax.sharding.get_abstract_mesh().auto_axes if x in self.explicit)
+        if not axes:
+            return run(*arguments)
+        specs = [x.aval.sharding.spec for x in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+        specs = jax.tree.unflatten(jax.tree.structure(arguments), specs)
+        return jax.sharding.explicit_axes(run, axes=axes, in_sharding=specs)(*arguments)
 
 
 def _constants(jaxpr: Any) -> Iterator[bytes]:
@@ -86,15 +100,22 @@ class Operator(LinearMap):
             raise ValueError(f"n must be at least 1, got {n}")
         v = jax.eval_shape(lambda: zeros(n, dtype, kind=kind))
         # JAX remembers the trace of a function, with the values that it closed over at the time.
-        traced, y = jax.make_jaxpr(lambda v: matvec(v), return_shape=True)(v)
+        traced, y = jax.make_jaxpr(lambda v: matvec(v), return_shape=True)(
+            varying(zeros(n, dtype, kind=kind))
+            if jax.sharding.get_abstract_mesh().manual_axes
+            else v
+        )
         if not (isinstance(y, kind) and y.shape == v.shape and y.dtype == v.dtype):
             got = f"{type(y).__name__} {getattr(y, 'dtype', '')} {getattr(y, 'shape', '')}"
             raise TypeError(
                 f"matvec must return what it is given, a {kind.__name__} {v.dtype} {v.shape}; "
                 f"got {got}. Set kind and dtype to match the product."
             )
-        jaxpr = traced.jaxpr
-        program = _Program(matvec, n, kind, v.dtype, str(jaxpr), tuple(_constants(jaxpr)), jaxpr)
+        jaxpr, types = traced.jaxpr, tuple(map(replicated_axes, traced.consts))
+        explicit = tuple(traced.out_avals[0].sharding.mesh.explicit_axes)
+        program = _Program(
+            matvec, n, kind, v.dtype, str(jaxpr), tuple(_constants(jaxpr)), types, explicit, jaxpr
+        )
         arrays = [x if isinstance(x, Array) else np.array(x) for x in traced.consts]
         assign(self, _program=program, _arrays=arrays)
 
@@ -128,9 +149,11 @@ class Operator(LinearMap):
         return [jnp.ndim(x) for x in self._arrays]
 
     def apply(self, v: Dual) -> Dual:
+        arrays = list(map(replicated, self._program.replicated, self._arrays))
+
         def product(x: Dual) -> Dual:
-            parts = jax.core.eval_jaxpr(self._program.jaxpr, self._arrays, x.standard, x.dual)
-            return self._program.kind.from_parts(*parts)
+            parts = self._program.run(arrays, *varying((x.standard, x.dual)))
+            return self._program.kind.from_parts(*replicated(replicated_axes((self, x)), parts))
 
         if self._program.complexified:
             return product(v.map_parts(jnp.real)) + 1j * product(v.map_parts(jnp.imag))

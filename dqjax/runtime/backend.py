@@ -101,7 +101,13 @@ def branch(flag: Array, function: Callable[[State], State], state: State) -> Sta
     """``function(state)`` if the flag is set, else ``state``. Under vmap it always runs."""
     if is_hosted():
         return function(state) if flag else state
-    return lax.cond(flag, lambda x: varying(function(x)), varying, state)
+
+    def taken(x: State) -> State:
+        return varying(function(x))
+
+    # Inside shard_map, vmap mistypes the constants of a branch unless a jit holds them.
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    return lax.cond(flag, jax.jit(taken) if manual else taken, varying, state)
 
 
 def may_hold(flag: Array) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -50,10 +51,38 @@ def each_member(function: Callable[..., State], args: tuple[Any, ...], ndims: li
         if (sharding := jax.typeof(x).sharding).mesh.explicit_axes
     ]
     if not shardings:
-        return mapped(*args)
+        return replicated(replicated_axes(args), mapped(*args))
     result = max(shardings, key=lambda sharding: (len(sharding.spec), any(sharding.spec)))
     with jax.sharding.use_abstract_mesh(result.mesh.abstract_mesh):
         return jax.sharding.auto_axes(mapped, out_sharding=result)(*args)
+
+
+def _cast(x: Array, axis: str) -> Array:
+    """Where the types of shard_map are unchecked, or x already varies, there is no cast."""
+    with contextlib.suppress(ValueError):
+        return lax.pcast(x, axis, to="varying")
+    return x
+
+
+def replicated_axes(tree: object) -> tuple[str, ...]:
+    """Inside `jax.shard_map`, the axes along which all these arrays are typed as replicated."""
+    return tuple(
+        axis
+        for axis in jax.sharding.get_abstract_mesh().manual_axes
+        if all(jax.typeof(_cast(x, axis)) != jax.typeof(x) for x in jax.tree.leaves(tree))
+    )
+
+
+def replicated(axes: tuple[str, ...], state: State) -> State:
+    """Undo `varying` along axes on which every device holds the same values."""
+
+    def first(x: Array) -> Array:
+        for axis in sorted(set(axes) - set(replicated_axes(x))):
+            own = jnp.where(lax.axis_index(axis) == 0, x, jnp.zeros_like(x))
+            x = lax.psum(own, axis).astype(x.dtype)
+        return x
+
+    return jax.tree.map(first, state) if axes else state
 
 
 def on_each_device(
@@ -83,13 +112,6 @@ def on_each_device(
 
 def varying(state: State) -> State:
     """Inside `jax.shard_map`, the state typed as differing between devices, as a loop makes it."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
-
-    def cast(x: Array) -> Array:
-        for axis in axes:
-            # Where the types of shard_map are unchecked, or x already varies, there is no cast.
-            with contextlib.suppress(ValueError):
-                x = lax.pcast(x, axis, to="varying")
-        return x
-
-    return jax.tree.map(cast, state) if axes else state
+    for axis in jax.sharding.get_abstract_mesh().manual_axes:
+        state = jax.tree.map(partial(_cast, axis=axis), state)
+    return state

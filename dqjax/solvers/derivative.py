@@ -25,7 +25,7 @@ from dqjax.operators.protocol import LinearMap, matched
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime.backend import select
 from dqjax.runtime.callbacks import through_host, widened
-from dqjax.runtime.devices import each_member
+from dqjax.runtime.devices import each_member, varying
 from dqjax.runtime.members import Cost, batched_cond
 from dqjax.solvers.dense.limits import SMALL, can_fall_back, cpu_chunk, work_space
 from dqjax.solvers.linear.correction import neumann
@@ -184,6 +184,10 @@ def _differentiable(strategy: Strategy, A: LinearMap, solution: Solution) -> Arr
     return each(solution.vector, solution.value, solution.converged)
 
 
+def _second(function: Callable[[Parts], Parts], _: object, b: Parts) -> Parts:
+    return function(b)
+
+
 def _tangents(
     strategy: Strategy,
     A: LinearMap,
@@ -195,6 +199,7 @@ def _tangents(
 ) -> tuple[Dual, Dual]:
     """The changes of one vector and its value."""
     kind, ring = type(v), v.ring
+    A, dA, v, value, ok, simple = varying((A, dA, v, value, ok, simple))
     # Pairs that failed are replaced by finite ones, since 0 * NaN would defeat a mask.
     spare = probe(ring, A.n, A.real_dtype, seed=1)
     v = select(ok, v, kind.from_parts(spare, jnp.zeros_like(spare)))
@@ -218,7 +223,7 @@ def _tangents(
         return real(product - x * value + v * along(x) * equation.unit)
 
     @lenient
-    def inverse(adjoint: bool, _: object, b: Parts) -> Parts:
+    def inverse(adjoint: bool, b: Parts) -> Parts:
         wanted = jnp.any(b.standard != 0) | jnp.any(b.dual != 0)
         x = _run(
             strategy,
@@ -232,10 +237,11 @@ def _tangents(
         return x.map(ring.components)
 
     change = jax.jvp(lambda A: A.apply(v), (A,), (dA,))[1]
+    # Inside shard_map, JAX mistypes any constant that these close over, unless a jit holds it.
+    maps = lenient(system), partial(inverse, False), partial(inverse, True)
+    product, *solves = map(jax.jit, maps)
     x = dual(
-        lax.custom_linear_solve(
-            lenient(system), real(-change), partial(inverse, False), partial(inverse, True)
-        )
+        lax.custom_linear_solve(product, real(-change), *(partial(_second, f) for f in solves))
     )
 
     # x - v g leaves the leading entry alone, and a real multiple of v restores the length.
@@ -272,7 +278,9 @@ def _each(
     function: Callable[..., State], strategy: Strategy, A: LinearMap, solution: Solution
 ) -> State:
     return each_member(
-        partial(function, strategy), (A, solution), A.core_ndims() + solution_ndims(solution)
+        lambda A, solution: function(strategy, A, varying(solution)),
+        (A, solution),
+        A.core_ndims() + solution_ndims(solution),
     )
 
 

@@ -26,7 +26,7 @@ from dqjax.operators.dense import Dense, MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.operators.structure import connected_labels
-from dqjax.runtime.devices import each_member
+from dqjax.runtime.devices import each_member, varying
 from dqjax.runtime.factorizations import one_by_one
 from dqjax.solvers.dense.clusters import mean
 from dqjax.solvers.derivative import Strategy
@@ -162,7 +162,7 @@ def _each_read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualCom
 @partial(jax.jit, static_argnums=0)
 @lenient
 def _each_traced(job: _Job, problem: Problem) -> DualComplex:
-    return each_member(partial(_traced, job), (problem,), problem.core_ndims())
+    return each_member(lambda x: _traced(job, varying(x)), (problem,), problem.core_ndims())
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -4,7 +4,6 @@ Products and solves run in every setting. The other functions and their gradient
 explicit axes and inside `jax.shard_map`. With ``--all``, which takes minutes, they run there too.
 """
 
-import gc
 import sys
 from functools import partial
 
@@ -15,7 +14,6 @@ from numpy.testing import assert_allclose
 
 from dqjax import linalg, rigid
 from tests import reference as ref
-from tests.stack_room import with_room
 
 SHARED = partial(ref.gaussian, 1, 2, 2)
 RUN = {
@@ -117,5 +115,4 @@ def main():
 
 
 if __name__ == "__main__":
-    gc.disable()
-    with_room(main)
+    main()

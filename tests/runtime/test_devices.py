@@ -27,6 +27,11 @@ def test_four_devices():
     assert run_together([]) == [0]
 
 
+def test_every_solver_and_gradient_lowers_on_a_mesh_with_a_spare_axis():
+    command = [sys.executable, "-m", "tests.runtime.on_meshes"]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2], timeout=600).returncode == 0
+
+
 def test_two_processes_on_loopback():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
