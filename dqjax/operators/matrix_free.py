@@ -49,6 +49,23 @@ class _Program:
         return jax.sharding.explicit_axes(run, axes=axes, in_sharding=specs)(*arguments)
 
 
+def _traced(matvec: Callable[[Any], Any], vector: Callable[[], Dual]) -> tuple[Any, Any]:
+    """The product's program and result, for a vector on the same mesh as what it closes over."""
+
+    def trace() -> tuple[Any, Any]:
+        on_mesh = not jax.sharding.get_abstract_mesh().empty
+        v = varying(vector()) if on_mesh else jax.eval_shape(vector)
+        # JAX remembers the trace of a function, with the values that it closed over at the time.
+        return jax.make_jaxpr(lambda v: matvec(v), return_shape=True)(v)
+
+    traced, y = trace()
+    meshes = [x.sharding.mesh for x in traced.out_avals if x.sharding.mesh.explicit_axes]
+    if not meshes or not jax.sharding.get_abstract_mesh().empty or is_concrete(traced.consts):
+        return traced, y
+    with jax.sharding.use_abstract_mesh(meshes[0]):
+        return trace()
+
+
 def _constants(jaxpr: Any) -> Iterator[bytes]:
     """The values inside a program, which its text abridges or leaves out."""
     values = [x.val for x in jaxpr.outvars if isinstance(x, Literal)]
@@ -99,12 +116,7 @@ class Operator(LinearMap):
         if n < 1:
             raise ValueError(f"n must be at least 1, got {n}")
         v = jax.eval_shape(lambda: zeros(n, dtype, kind=kind))
-        # JAX remembers the trace of a function, with the values that it closed over at the time.
-        traced, y = jax.make_jaxpr(lambda v: matvec(v), return_shape=True)(
-            varying(zeros(n, dtype, kind=kind))
-            if jax.sharding.get_abstract_mesh().manual_axes
-            else v
-        )
+        traced, y = _traced(matvec, lambda: zeros(n, dtype, kind=kind))
         if not (isinstance(y, kind) and y.shape == v.shape and y.dtype == v.dtype):
             got = f"{type(y).__name__} {getattr(y, 'dtype', '')} {getattr(y, 'shape', '')}"
             raise TypeError(
@@ -131,6 +143,10 @@ class Operator(LinearMap):
     def dtype(self) -> np.dtype:
         program = self._program
         return jnp.result_type(program.dtype, 1j) if program.complexified else program.dtype
+
+    @property
+    def _pinned(self) -> bool:
+        return bool(self._program.explicit)
 
     def __repr__(self) -> str:
         return f"Operator(shape={self.shape}, kind={self.kind.__name__}, dtype={self.dtype})"

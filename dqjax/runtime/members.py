@@ -66,6 +66,8 @@ def batched_cond(
     if is_hosted():
         return branch(needed, partial(function, fixed), state)
     leaves, tree = jax.tree.flatten(fixed)
+    if any(map(_is_pinned, jax.tree.leaves(fixed, _is_pinned))):
+        cost = cost._replace(lockstep=True)
 
     @jax.jit  # so that it is traced once, and not again for each batch axis
     @lenient
@@ -82,6 +84,11 @@ def batched_cond(
         return _all_batched(_batch_of(work, cost, batched[1])(needed, leaves, state))
 
     return one(jnp.asarray(needed), leaves, varying(state))
+
+
+def _is_pinned(x: object) -> bool:
+    """Whether it holds a program that was traced on explicit axes, and cannot enter shard_map."""
+    return getattr(x, "_pinned", False)
 
 
 def bounded(function: Callable[..., State], cost: Cost, *arguments: object) -> State:

@@ -39,9 +39,9 @@ def judge_gradient(truth, jacobian, kind, dtype):
     change *= scales[:, None, None, None] / (4 * len(parts[0])) ** 0.5
     if copies.sum() > 2:  # only a change of A_s that splits no copies leaves λ_d a derivative
         change[0] = parts[0]
-    step, disc = 1e-6, (truth.standard[top], min(gap, 1) * scales[0] / 2)
-    up, down = (_means(*map(ref.adjoint, parts + h * change), *disc) for h in (step, -step))
-    expected = (up - down) / (2 * step) / scales
+    step, disc = 1e-4, (truth.standard[top], min(gap, 1) * scales[0] / 2)
+    means = [_means(*map(ref.adjoint, parts + h * step * change), *disc) for h in (-2, -1, 1, 2)]
+    expected = np.array([1, -8, 8, -1]) @ means / (12 * step) / scales
     terms = np.stack([jacobian.standard, jacobian.dual], 1) * change
     terms = terms.reshape(2, -1) / scales[:, None]
     slack = _ERROR[dtype] * (1 + np.linalg.norm(terms, axis=1))

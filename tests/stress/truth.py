@@ -113,6 +113,7 @@ def truth_of(case, dtype):
         reach = np.isfinite(shortest_path(pattern, unweighted=True)) & (label[:, None] != label)
         sharp &= ~(copies & (copies & reach[np.ix_(node, node)]).any(1)).any(1)
     hermitian = all(np.abs(x - x.conj().T).max() <= eps * np.abs(x).max() for x in adjoint)
+    hermitian &= bool((pattern == pattern.T).all())  # a one-way arc counts, however weak
     # However close its neighbours, an eigenvalue of a Hermitian matrix is well conditioned unless
     # A_d couples it to them.
     solvable = sharp | (
