@@ -13,7 +13,7 @@ from tests import reference as ref
 from tests.calls import ORDER, batched, both_ways
 from tests.cases import CASES
 from tests.stress import families
-from tests.stress.run import sparse
+from tests.stress.run import case_of, sparse
 
 
 def translated(gains, seed, dtype):
@@ -80,6 +80,14 @@ def test_the_copies_in_a_hermitian_matrix_are_orthonormal():
         for sol in both_ways(dq.eig, [translated(x, 0, dtype) for x in graphs]):
             assert sol.converged.all()
             assert min(least_singular_value(ref.member(sol, i)) for i in range(3)) > 0.999
+
+
+def test_lanczos_finds_the_second_of_two_equal_eigenvalues_in_float32():
+    """Two rings of 30 nodes, joined by an arc of gain 6e-8."""
+    A = dq.DualQuaternion.from_parts(*case_of("barbell", 60, 0).parts.astype("f4"))
+    sol = dq.eigs(sparse(A), 2, which="LR")
+    assert sol.converged.all()
+    assert_allclose(sol.value.standard[:, 0], 4, rtol=1e-6)
 
 
 def test_the_zero_of_a_platoon_with_unequal_gains_converges_in_float32(float32):

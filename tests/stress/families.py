@@ -194,14 +194,24 @@ def two_way(rng, n, source, target, **options):
     return graph(rng, n, np.append(source, target), np.append(target, source), gain, **options)
 
 
+def with_exact_values(case):
+    """For a matrix that a diagonal scaling gives the same gains both ways, and so makes tame."""
+    sizes = np.linalg.norm(case.parts[0], axis=-1)
+    scaled = case.parts[0] * np.sqrt(sizes.T / np.where(sizes > 0, sizes, 1))[..., None]
+    values = np.linalg.eigvals(ref.adjoint(scaled))
+    return case._replace(exact=np.sort(values.real + 1j * np.abs(values.imag))[::2])
+
+
 def platoon(rng, n):
-    return two_way(rng, n, np.arange(1, n), np.arange(n - 1), noise=rng.choice([0, 1e-2]))
+    return with_exact_values(
+        two_way(rng, n, np.arange(1, n), np.arange(n - 1), noise=rng.choice([0, 1e-2]))
+    )
 
 
 def ladder(rng, n):
     rails, rungs = np.arange(2, n), np.arange(1, n, 2)
     arcs = np.append(rails, rungs), np.append(rails - 2, rungs - 1)
-    return two_way(rng, n, *arcs, noise=rng.choice([0, 1e-2]))
+    return with_exact_values(two_way(rng, n, *arcs, noise=rng.choice([0, 1e-2])))
 
 
 def between_parts(part):

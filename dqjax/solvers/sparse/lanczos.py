@@ -29,6 +29,8 @@ from dqjax.solvers.solution import Status
 _MARGIN, _STRICT_MARGIN = 1 / 4, 1 / 100
 # A run starts from the last one's runner-up and this much of a random vector, for any copy.
 _FRESH = 1e-3
+# So small a share of a copy shows only in a residual this small, whatever the dtype.
+_REVEALING = 1e-10
 # The far end of the spectrum is out of the race once it is this many residuals behind.
 _DOUBT = 10
 _SOLVE_ERROR = 32 * np.finfo(float).eps  # as a change of A
@@ -66,7 +68,7 @@ def end_pairs(search: Search) -> Found | None:
         ritz = _extreme(
             search,
             partial(_recurrence, operator, rows, project_out(rows, start)[0]),
-            accuracy,
+            min(accuracy, _REVEALING),
             budget - sum(steps),
         )
         if ritz is None:
