@@ -1,6 +1,7 @@
 """Handing work to NumPy: from a direct call, or for a large sparse matrix from inside a program."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
 from dqjax.runtime.backend import on_host
+from dqjax.runtime.blas import one_blas_thread
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, at_lowering
 
@@ -22,9 +24,9 @@ def _key_as_words(x: Any) -> Any:
     return jax.random.key_data(x) if is_key else x
 
 
-def with_numpy(function: Callable[..., State], *arguments: object) -> State:
+def with_numpy(function: Callable[..., State], *arguments: object, threads: bool = False) -> State:
     """The function of known arrays, run by NumPy. A key arrives as its words."""
-    with on_host():
+    with on_host(), nullcontext() if threads else one_blas_thread():
         return function(*jax.tree.map(lambda x: np.asarray(_key_as_words(x)), arguments))
 
 

@@ -33,6 +33,7 @@ Result = TypeVar("Result")
 _LARGEST_COPIED = 2**26
 # A dense array with at most this share of its entries filled is a graph.
 _GRAPH = 0.1
+_THREADED = 256  # above this order, dense work gains from the threads of BLAS
 
 
 def solve(
@@ -94,7 +95,10 @@ def _is_sparse(A: LinearMap, request: Request) -> bool:
 
 def _by_numpy(function: Callable[[Problem], Result], problem: Problem) -> Result:
     placed = any(x.committed for x in jax.tree.leaves(problem) if isinstance(x, Array))
-    return jax.device_put(with_numpy(function, problem), home(problem) if placed else None)
+    threads = isinstance(problem.A, Dense) and problem.A.n > _THREADED
+    return jax.device_put(
+        with_numpy(function, problem, threads=threads), home(problem) if placed else None
+    )
 
 
 @partial(jax.jit, static_argnums=0)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -44,20 +45,28 @@ def test_an_error_on_the_host_reaches_the_caller():
         program(x).block_until_ready()
 
 
-def test_a_solve_starts_no_thread_and_changes_no_thread_count(monkeypatch):
+def test_a_solve_starts_no_thread_and_only_the_main_one_limits_blas(monkeypatch):
     from scipy.sparse import linalg
 
     def counts():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
+    def state():
+        return threading.current_thread() is threading.main_thread(), counts()
+
     seen, splu = [], linalg.splu
-    monkeypatch.setattr(linalg, "splu", lambda *a, **k: seen.append(counts()) or splu(*a, **k))
+    monkeypatch.setattr(linalg, "splu", lambda *a, **k: seen.append(state()) or splu(*a, **k))
+    start = threading.Thread.start
     monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
     L = dq.laplacian(dq.random.cycle(jax.random.key(0), 200), sparse=True)
     with threadpool_limits(2):
         for solve in dq.eigs, jax.jit(dq.eigs, static_argnums=1):
             assert solve(L, 1, sigma=2.1).converged.all()
-            assert seen.pop() == counts() == {2}
+            assert seen.pop() in [(True, {1}), (False, {2})] and counts() == {2}
+        monkeypatch.setattr(threading.Thread, "start", start)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(dq.eigs, L, 1, sigma=2.1).result()
+        assert seen.pop() == (False, {2})
 
 
 def test_a_second_process_finds_its_program_in_the_cache_and_can_be_interrupted(tmp_path):
