@@ -238,11 +238,9 @@ def _tangents(
 
     change = jax.jvp(lambda A: A.apply(v), (A,), (dA,))[1]
     # Inside shard_map, JAX mistypes any constant that these close over, unless a jit holds it.
-    maps = lenient(system), partial(inverse, False), partial(inverse, True)
-    product, *solves = map(jax.jit, maps)
-    x = dual(
-        lax.custom_linear_solve(product, real(-change), *(partial(_second, f) for f in solves))
-    )
+    product = jax.jit(lenient(system))
+    solves = (partial(_second, jax.jit(partial(inverse, adjoint))) for adjoint in (False, True))
+    x = dual(lax.custom_linear_solve(product, real(-change), *solves))
 
     # x - v g leaves the leading entry alone, and a real multiple of v restores the length.
     lead = leading_entry(ring, equation.pair.vector.standard, precision(A.real_dtype).eps)
