@@ -129,11 +129,13 @@ def test_ill_conditioned_values_that_converge_are_in_order():
     rng.random(), rng.choice(14), rng.integers(1, 4)
     entries = rng.normal(size=(2, 2 * n, 4)) * (0.7 ** abs(np.arange(2 * n) - n))[:, None]
     parts = entries[:, families.offsets(n) + n].astype("f4")
-    sol = dq.eigs(dq.DualQuaternion.from_parts(*parts), 3, sigma=0.0)
+    A = dq.DualQuaternion.from_parts(*parts)
     expected = np.sort(np.abs(np.linalg.eigvals(ref.adjoint(parts[0]))))[:6:2]
-    good = np.asarray(sol.converged)
+    # With conditions of 1e3 to 5e3 in float32, a method may refuse them, but not misplace them.
+    sol = ref.stacked([dq.eigs(x, 3, sigma=0.0) for x in (A, sparse(A))])
+    sizes, good = np.abs(ref.standard_form(sol.value)[..., 0]), sol.status == 0
     assert good.any()
-    assert_allclose(np.abs(ref.standard_form(sol.value)[good, 0]), expected[good], rtol=1e-3)
+    assert_allclose(sizes[good], np.stack([expected] * 2)[good], rtol=1e-3)
 
 
 @pytest.mark.parametrize("gain", [1, 1e-8, 1e-15, 1e-30])

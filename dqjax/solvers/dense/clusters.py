@@ -194,16 +194,19 @@ def _runs(found: Decomposition, widest: float) -> Array:
 def _joins(found: Decomposition) -> tuple[Array, Array]:
     """Which clusters must join, and the distance from each to its nearest neighbour."""
     old, unit = found.clusters, xp.where(found.noise > 0, found.noise, 1)
-    x, y = old.centre.real, xp.where(old.real, 0, old.centre.imag)
-    spread = old.spread + (old.centre.imag - y)
-    distance = unit * xp.sqrt(((x[:, None] - x) / unit) ** 2 + ((y[:, None] - y) / unit) ** 2)
+    x, y = old.centre.real, old.centre.imag
+
+    def distances(y: Array) -> Array:
+        return unit * xp.sqrt(((x[:, None] - x) / unit) ** 2 + ((y[:, None] - y) / unit) ** 2)
+
+    distance, height = distances(y), xp.where(old.real, 0, y)  # a real cluster's mean is real
     odd = found.paired & (old.same.sum(1) % 2 == 1)
     # The scatter of an ill-conditioned cluster is no reason to doubt a well-conditioned neighbour.
-    doubt = xp.where(spread <= found.radius, _CLEAR * found.radius, np.inf)
-    uncertain = (odd[:, None] & odd) | (distance <= xp.minimum(doubt[:, None], doubt))
+    doubt = xp.where(old.spread + (y - height) <= found.radius, _CLEAR * found.radius, np.inf)
+    uncertain = (odd[:, None] & odd) | (distances(height) <= xp.minimum(doubt[:, None], doubt))
     distance = xp.where(found.block & ~old.same & uncertain, distance, xp.inf)
     nearest = distance.min(1)
-    reached = distance <= found.radius[:, None] + xp.maximum(spread[:, None], spread)
+    reached = distance <= found.radius[:, None] + xp.maximum(old.spread[:, None], old.spread)
     joins = (distance <= nearest[:, None] * _NEAREST) & (reached | odd[:, None]) & found.block
     joins |= distance <= roundings(len(unit)) * found.noise
     return old.same | joins | joins.T, nearest
