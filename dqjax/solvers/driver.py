@@ -24,7 +24,7 @@ from dqjax.solvers.krylov.search import needs_room
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.solution import Solution, solution_ndims
-from dqjax.solvers.stages import SPARSE_DIRECT, Stage, attempted, in_turn, unsolved
+from dqjax.solvers.stages import KRYLOV, SPARSE_DIRECT, Stage, attempted, in_turn, unsolved
 
 Result = TypeVar("Result")
 
@@ -50,7 +50,10 @@ def solve(
 def solve_frozen(problem: Problem, request: Request, stages: Sequence[Stage]) -> Solution:
     """The solution of a problem that is not being differentiated."""
     A = problem.A
-    if _is_direct(problem) and stages[0].cost is not None:  # the power methods always compile
+    # The power methods always compile. So does the Krylov method alone on a sparse matrix, which
+    # NumPy would make dense.
+    compiles = stages[0].cost is None or (stages[0] == KRYLOV and isinstance(A, SparseMatrix))
+    if _is_direct(problem) and not compiles:
         if not (request.automatic and _is_sparse(A, request)):
             return _by_numpy(partial(in_turn, stages, request), problem)
         if not (request.single and isinstance(A, SparseMatrix) and size_of(A) >= _LARGEST_COPIED):

@@ -188,3 +188,12 @@ def test_an_operator_sees_the_constants_of_an_inner_program():
     for entries in [1.0, 3.0, 2.0], [1.0, 4.0, 2.0]:
         A = dq.Operator(matvec, 3, kind=dq.DualNumber)
         assert_allclose((A @ dq.ones(3, kind=dq.DualNumber)).standard, entries)
+
+
+def test_the_krylov_method_alone_keeps_a_large_matrix_sparse():
+    n = 200_000  # its dense form would take 640 GB a part
+    nodes = np.arange(n)
+    entries = dq.DualComplex(np.where(nodes == 7, 3, nodes / n) + 0j, 1)
+    sol = dq.dominant_eig(dq.SparseMatrix(n, nodes, nodes, entries), method="krylov")
+    assert sol.converged
+    assert_allclose(ref.standard_form(sol.value), [3, 1], atol=1e-8)
