@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from dqjax.algebra.blocks import mapped_axes, over_leading_axes
-from dqjax.algebra.meshes import mesh_of, varying_like
+from dqjax.algebra.meshes import in_shares, mesh_of, varying_like
 from dqjax.algebra.promotion import lenient
 from dqjax.algebra.quaternion import HIGHEST
 
@@ -58,29 +58,23 @@ def _in_turn(function: Callable[..., R], size: int, batched: list[bool], *args: 
         return lax.map(call, own)
 
     mesh = mesh_of(own)
-    return (loop if mesh is None else partial(_in_shares, loop, mesh, size))(own, shared)
+    return (loop if mesh is None else partial(_divided, loop, mesh))(own, shared)
 
 
-def _in_shares(loop: Callable[..., R], mesh: AbstractMesh, size: int, own: Any, shared: Any) -> R:
-    """``loop(own, shared)``, with the leading axis of ``own`` divided among the devices.
+def _divided(loop: Callable[..., R], mesh: AbstractMesh, own: Any, shared: Any) -> R:
+    """`in_shares`, wherever `jax.shard_map` is allowed.
 
-    A `jax.vmap` over an explicit axis keeps that axis from `jax.shard_map`. Then, and under a
-    further `jax.vmap`, every device runs this whole loop.
+    A `jax.vmap` over an explicit axis keeps that axis from it. Then, and under a further
+    `jax.vmap`, every device runs this whole loop.
     """
-    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-
-    def evened(x: Array) -> Array:
-        return jnp.pad(x, [(0, -size % mesh.size)] + [(0, 0)] * (x.ndim - 1))
 
     def gathered(own: Any, shared: Any) -> R:
-        return loop(lax.with_sharding_constraint(own, NamedSharding(mesh, whole)), shared)
+        whole = NamedSharding(mesh, PartitionSpec())
+        return loop(lax.with_sharding_constraint(own, whole), shared)
 
     @custom_vmap
     def divided(own: Any, shared: Any) -> R:
-        run = jax.shard_map(
-            loop, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-        )
-        return jax.tree.map(lambda x: x[:size], run(jax.tree.map(evened, own), shared))
+        return in_shares(loop, mesh, own, shared)
 
     @divided.def_vmap
     def mapped(_: int, batched: list[Any], *args: Any) -> tuple[R, Any]:

@@ -31,6 +31,21 @@ def mesh_of(tree: object) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.size > 1), None)
 
 
+def in_shares(function: Callable[[Any, Any], R], mesh: AbstractMesh, own: Any, shared: Any) -> R:
+    """``function(own, shared)``, with the leading axis of ``own`` divided among the devices.
+
+    The last shares are padded with zeros, and the results, which have that axis too, are cut back.
+    """
+    size, split = len(jax.tree.leaves(own)[0]), PartitionSpec(mesh.axis_names)
+
+    def evened(x: Array) -> Array:
+        return jnp.pad(x, [(0, -size % mesh.size)] + [(0, 0)] * (x.ndim - 1))
+
+    specs = split, PartitionSpec()
+    run = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return jax.tree.map(lambda x: x[:size], run(jax.tree.map(evened, own), shared))
+
+
 def varying_like(x: Array, other: Array) -> Array:
     """Inside `jax.shard_map`, ``x`` typed as differing between devices wherever ``other`` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
@@ -38,29 +53,37 @@ def varying_like(x: Array, other: Array) -> Array:
     return x + jnp.zeros_like(other, x.dtype, (1,) * x.ndim)
 
 
-def with_automatic_axes(
-    function: Callable[..., R], args: Sequence[Any], ndims: Sequence[int], rows: bool = False
-) -> R:
-    """``function(*args)``, leaving it to XLA to partition arrays on a mesh with explicit axes.
+def batch_sharding(
+    args: Sequence[Any], ndims: Sequence[int], rows: bool = False
+) -> NamedSharding | None:
+    """On a mesh with explicit axes, the sharding of results that lead with the batch axes.
 
     ``ndims`` gives each leaf's number of axes after its batch axes, which broadcast. The results
-    lead with the batch axes, and are sharded along them as the arguments are. With ``rows`` their
-    next axis is sharded like that of the first leaf. All other axes are replicated.
+    are sharded along those as the arguments are. With ``rows`` their next axis is sharded like that
+    of the first leaf. All other axes are replicated.
     """
     types = [jax.typeof(x) for x in jax.tree.leaves(args)]
     mesh = next((x.sharding.mesh for x in types if x.sharding.mesh.explicit_axes), None)
     if mesh is None:
-        return function(*args)
+        return None
     counts = [x.ndim - ndim for x, ndim in zip(types, ndims, strict=True)]
     specs = [
         (None,) * (max(counts) - count) + tuple(x.sharding.spec)[: count + (rows and i == 0)]
         for i, (x, count) in enumerate(zip(types, counts, strict=True))
     ]
-    sharding = NamedSharding(mesh, PartitionSpec(*max(specs, key=any)))
+    return NamedSharding(mesh, PartitionSpec(*max(specs, key=any)))
+
+
+def with_automatic_axes(
+    function: Callable[..., R], args: Sequence[Any], ndims: Sequence[int], rows: bool = False
+) -> R:
+    """``function(*args)`` with that sharding, leaving it to XLA to partition the work."""
+    if (sharding := batch_sharding(args, ndims, rows)) is None:
+        return function(*args)
     automatic = jax.sharding.auto_axes(function, out_sharding=sharding)
     # Outside jit, a constant that is saved for the backward pass would come back with explicit
     # axes. So only the arguments are saved.
-    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+    with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
         return jax.checkpoint(automatic, prevent_cse=False)(*args)
 
 

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from dqjax.algebra.meshes import batch_sharding
 from dqjax.algebra.records import is_concrete
 from dqjax.runtime.batches import over_batch
 
@@ -45,16 +45,10 @@ def each_member(function: Callable[..., State], args: tuple[Any, ...], ndims: li
     def mapped(*args: Any) -> State:
         return over_batch(function, args, ndims)
 
-    shardings = [
-        NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[: x.ndim - ndim]))
-        for x, ndim in zip(jax.tree.leaves(args), ndims, strict=True)
-        if (sharding := jax.typeof(x).sharding).mesh.explicit_axes
-    ]
-    if not shardings:
+    if (sharding := batch_sharding(args, ndims)) is None:
         return replicated(replicated_axes(args), mapped(*args))
-    result = max(shardings, key=lambda sharding: (len(sharding.spec), any(sharding.spec)))
-    with jax.sharding.use_abstract_mesh(result.mesh.abstract_mesh):
-        return jax.sharding.auto_axes(mapped, out_sharding=result)(*args)
+    with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
+        return jax.sharding.auto_axes(mapped, out_sharding=sharding)(*args)
 
 
 def _cast(x: Array, axis: str) -> Array:
@@ -83,31 +77,6 @@ def replicated(axes: tuple[str, ...], state: State) -> State:
         return x
 
     return jax.tree.map(first, state) if axes else state
-
-
-def on_each_device(
-    function: Callable[[Array, list[Array], State], State],
-    mesh: AbstractMesh,
-    own: list[bool],
-    needed: Array,
-    leaves: list[Array],
-    state: State,
-) -> State:
-    """``function`` of a batch, which each device of the mesh calls for its own share of members.
-
-    The flags, the state and the leaves marked ``own`` have the batch axis.
-    """
-    size, split = len(needed), PartitionSpec(mesh.axis_names)
-
-    def evened(x: Array) -> Array:  # with members that need nothing
-        return jnp.pad(x, [(0, -size % mesh.size)] + [(0, 0)] * (x.ndim - 1))
-
-    specs = split, [split if mine else PartitionSpec() for mine in own], split
-    leaves = [evened(x) if mine else x for x, mine in zip(leaves, own, strict=True)]
-    run = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return jax.tree.map(
-        lambda x: x[:size], run(evened(needed), leaves, jax.tree.map(evened, state))
-    )
 
 
 def varying(state: State) -> State:

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from dqjax.algebra.meshes import mesh_of
+from dqjax.algebra.meshes import in_shares, mesh_of
 from dqjax.algebra.promotion import lenient
 from dqjax.runtime.backend import branch, fori_loop, is_hosted, select, while_loop
-from dqjax.runtime.devices import on_each_device, varying
+from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.memory import require_memory, size_of
 
@@ -136,11 +136,17 @@ def _batch_of(work: Callable[..., State], cost: Cost, own: list[bool]) -> Callab
         if mesh is None:
             return local(needed, leaves, state)
         if cost.lockstep:
-            result = jax.vmap(work, ([0 if x else None for x in own], 0))(leaves, state)
-            return select(needed, result, state)
+            return select(needed, _mapped(work, own)(leaves, state), state)
+
+        def share(mine: Any, shared: list[Any]) -> State:  # its padding needs nothing
+            return local(mine[0], _filled(mine[1], shared), mine[2])
+
+        def spread(_: Destination, fixed: _Flagged, state: State) -> State:
+            mine = fixed[0], _marked(own, fixed[1]), state
+            return in_shares(share, mesh, mine, _marked([not x for x in own], fixed[1]))
+
         # Inside a vmap over an explicit axis of the mesh, shard_map may not use that axis.
-        spread = partial(on_each_device, local, mesh, own)
-        return at_lowering(lambda _, fixed, state: spread(*fixed, state), (needed, leaves), state)
+        return at_lowering(spread, (needed, leaves), state)
 
     @many.def_vmap
     def _(size: int, batched: Any, needed: Array, leaves: list[Array], state: State) -> Any:
@@ -197,11 +203,15 @@ def _in_chunks(
         # The last member fills what is left of the last chunk.
         members = line[i if chunk == 1 else jnp.minimum(i * chunk + jnp.arange(chunk), count - 1)]
         taken, before = access.take(members, (mine, state))
-        run = work if chunk == 1 else jax.vmap(work, ([0 if x else None for x in own], 0))
+        run = work if chunk == 1 else _mapped(work, own)
         after = run(_filled(taken, leaves), before)
         return jax.tree.map(partial(access.store, members), state, after)
 
     return fori_loop(0, -(-count // chunk), step, state)
+
+
+def _mapped(work: Callable[..., State], own: list[bool]) -> Callable[..., State]:
+    return jax.vmap(work, ([0 if x else None for x in own], 0))
 
 
 def _taken(members: Array, arrays: State) -> State:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from dqjax.algebra.arrays import eye, isfinite, where
+from dqjax.algebra.derivatives import movement, undefined
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, convert
 from dqjax.algebra.matrices import inv
 from dqjax.algebra.promotion import lenient
@@ -199,7 +200,7 @@ def _traced_jvp(
         mean(*pair) for pair in ((clusters.standard, change.standard), (clusters.dual, change.dual))
     )
     return values, DualComplex.from_parts(
-        *(_undefined(~clusters.regular[:k], x[:k]) for x in means)
+        *(x[:k] + undefined(~clusters.regular[:k], movement(x[:k]), x[:k]) for x in means)
     )
 
 
@@ -285,12 +286,3 @@ class _Clusters(NamedTuple):
         return cls(
             standard, standard & copies(own.dual, rule.unit_d / near**0.25), partner, regular
         )
-
-
-def _undefined(marked: Array, x: Array) -> Array:
-    """x with NaN where it is marked and not zero, as a linear map whose transpose does the same."""
-
-    def poison(_: object, x: Array) -> Array:
-        return jnp.where(marked & (x != 0), np.nan, x)
-
-    return lax.custom_linear_solve(lambda x: x, x, poison, symmetric=True)
