@@ -52,6 +52,11 @@ def test_history_of_a_batch_follows_the_longest_member():
     assert [text.get_text() for text in ax.get_legend().texts] == ["mine", "predicted rate 0.1"]
 
 
+def test_a_residual_that_only_wavers_is_a_thin_band_with_no_prediction():
+    ax = dq.plot.history(solution(np.tile([1.0, 1.6], 500)), rate=1e-16, ax=axes())
+    assert list(drawn(ax)) == ["residual"] and ax.get_ylim()[0] < 0.01
+
+
 @pytest.mark.parametrize("rate", [0, np.nan, 1e-300, 1])
 @pytest.mark.parametrize("curve", [[0, np.nan], [np.nan], [1.0] * 50])
 def test_history_survives_degenerate_runs(curve, rate):

@@ -1,26 +1,21 @@
-"""Pictures of residuals, spectra and poses. Drawing needs matplotlib, the ``plot`` extra.
-
-Each function draws on ``ax``, or on a new pyplot figure, and returns the axes.
-"""
+"""Pictures of poses, with the arcs between them."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple, SupportsFloat
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dqjax.algebra.dual import Dual, DualQuaternion
+from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.storage import Plain
 from dqjax.graphs import numpy_arcs
 from dqjax.graphs.connectivity import odometry_arcs
 from dqjax.graphs.graph import Graph
-from dqjax.solvers.solution import Solution
+from dqjax.plot.axes import axes_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from mpl_toolkits.mplot3d import Axes3D
-
-__all__ = ["history", "poses", "spectrum"]
 
 _MAX_FRAMES = 30  # with more poses, their frames hide the shape
 _MAX_LABELS = 40  # with more arcs, their gains written out hide each other
@@ -31,143 +26,7 @@ _UNSEEN = 1e-3  # a length, relative to the extent, that a picture does not show
 _ID_JUMP, _KEY_JUMP = 100, 2**47
 _ROBOT_COLORS = ["C0", "C2", "C4", "C9", "C5", "C6", "C7", "navy", "lime", "teal", "indigo", "C8"]
 _BOLD_LENGTH = 10  # dropped arcs that add up to more than this many times the map's extent fade
-_TIED = 1e-6  # the relative difference of moduli that are ringed together
 _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1}
-
-
-def require_matplotlib() -> None:
-    """Raise an ImportError that says how to install matplotlib, unless it is there."""
-    try:
-        import matplotlib  # noqa: F401
-    except ImportError as error:
-        raise ImportError(
-            "plotting needs matplotlib: install the plot extra, dqjax[plot], "
-            'from a checkout with pip install ".[plot]"',
-            name="matplotlib",
-        ) from error
-
-
-def _axes(ax: Axes | None, projection: str | None = None) -> Axes:
-    require_matplotlib()
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
-
-
-def history(
-    solution: Solution,
-    *,
-    rate: SupportsFloat | None = None,
-    label: str | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """The residual at each step of a power method that ran with ``history=True``.
-
-    A batch gives a curve for each element. ``rate``, such as ``diagnose(A).rate``, adds a
-    dashed line that falls by this factor a step. It is a prediction for late steps, so the line
-    meets the longest curve where that stops falling.
-
-    Args:
-        solution: a result with ``history`` of shape (..., steps).
-        rate: the factor by which the residual is expected to fall in a step.
-        label: the curves' name in the legend.
-        ax: the axes to draw on, which are returned; by default those of a new figure.
-
-    >>> import dqjax as dq
-    >>> A = dq.DualQuaternion(np.diag([2.0, 1.0])[..., None] * [1, 0, 0, 0])
-    >>> history(dq.power_method(A, history=True), rate=0.5).get_ylabel()
-    'residual'
-    """
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
-    if solution.history is None:
-        raise ValueError("the solution has no history: call a power method with history=True")
-    ax = _axes(ax)
-    from matplotlib.ticker import MaxNLocator
-
-    curves = np.asarray(solution.history, float)
-    curves = curves.reshape(np.prod(curves.shape[:-1], dtype=int), curves.shape[-1])
-    visible = np.isfinite(curves) & (curves > 0)  # a logarithmic axis has no place for 0
-    steps = np.arange(1, curves.shape[1] + 1)
-    style: dict[str, Any] = {"label": label or "residual", "alpha": 1 if len(curves) < 2 else 0.5}
-    for curve, shown in zip(curves, visible, strict=True):
-        marker = "o" if shown.sum() < 20 else None
-        (line,) = ax.plot(steps[shown], curve[shown], marker=marker, markersize=4, **style)
-        style.update(label=None, color=line.get_color())
-    if not visible.any():
-        ax.text(0.5, 0.5, "no positive residual to show", ha="center", transform=ax.transAxes)
-    elif rate is not None and 0 < (factor := float(rate)) < np.inf:
-        member = np.argmax((visible * steps).max(1))
-        curve = np.where(visible[member], curves[member], np.inf)
-        last = np.argmin(curve)
-        if np.argmax(visible[member] * steps) > last:  # it levelled off: use the end of the fall
-            last = np.argmax(curve <= 100 * curve[last])
-        logs = np.log(curves[member, last]) + (np.arange(last + 1) - last) * np.log(factor)
-        inside = logs <= np.log(10 * curves[visible].max())
-        prediction: dict[str, Any] = {
-            "color": "black",
-            "linewidth": 1,
-            "label": f"predicted rate {factor:.4g}",
-        }
-        ax.plot(steps[: last + 1][inside], np.exp(logs[inside]), "--", **prediction)
-    ax.set(yscale="log", xlabel="iteration", ylabel="residual")
-    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
-    ax.grid(alpha=0.3)
-    ax.legend(fontsize="small")
-    return ax
-
-
-def spectrum(values: Solution | Dual | Plain, *, ax: Axes | None = None) -> Axes:
-    """The standard parts of eigenvalues in the complex plane, the largest on a dashed circle.
-
-    ``values`` is a `Solution`, of which the converged pairs are drawn, a dual array, or complex
-    numbers such as ``diagnose(A).spectrum``. A quaternion q is drawn at Re q + |Im q| i.
-    It may have any shape. The result is ``ax``, or else the axes of a new figure.
-
-    >>> spectrum([1, 3 + 4j, 3 - 4j]).get_xlabel()
-    'real part'
-    """
-    points = _complex_points(values)
-    ax = _axes(ax)
-    size = 30 if len(points) < 50 else 10
-    ax.scatter(points.real, points.imag, s=size, label="eigenvalues", zorder=2)
-    if len(points):
-        radius = np.abs(points).max()
-        largest = points[np.abs(points) >= radius * (1 - _TIED)]
-        ring: dict[str, Any] = {
-            "facecolors": "none",
-            "edgecolors": "C3",
-            "linewidths": 1.5,
-            "zorder": 3,
-        }
-        ax.scatter(largest.real, largest.imag, s=110, label="largest modulus", **ring)
-        ax.update_datalim([(0, 0)])
-        from matplotlib.patches import Circle
-
-        ax.add_artist(Circle((0, 0), radius, fill=False, linestyle="--", color="C3", alpha=0.5))
-    ax.axhline(0, color="0.7", linewidth=0.8, zorder=1)
-    ax.axvline(0, color="0.7", linewidth=0.8, zorder=1)
-    ax.margins(0.1)
-    ax.set_aspect("equal", adjustable="datalim")
-    ax.set(xlabel="real part", ylabel="imaginary part")
-    ax.legend()
-    return ax
-
-
-def _complex_points(values: Solution | Dual | Plain) -> np.ndarray:
-    keep = np.array(True)
-    if isinstance(values, Solution):
-        keep, values = np.asarray(values.status) == 0, values.value
-    points = np.asarray(values.standard if isinstance(values, Dual) else values)
-    if points.dtype.kind not in "iufc":
-        raise TypeError(
-            f"values must be a Solution, a dual array or numbers, got {type(values).__name__}"
-        )
-    if isinstance(values, DualQuaternion):
-        points = points[..., 0] + 1j * np.linalg.norm(points[..., 1:], axis=-1)
-    return np.asarray(points, complex)[keep & np.isfinite(points)]
 
 
 def poses(
@@ -211,7 +70,7 @@ def poses(
     """
     rotations, points = _checked_poses(x, graph)
     plane, frames = _plane(points), numpy_arcs.rotation_matrices(rotations)
-    ax = _axes(ax, None if plane else "3d")
+    ax = axes_for(ax, None if plane else "3d")
     if ax.name != "3d":
         if plane is None:
             raise ValueError('the poses do not lie in a plane: make ax with projection="3d"')
