@@ -1,5 +1,7 @@
 """Hand-eye calibration: its arguments, and the order of its stages."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -57,19 +59,34 @@ def calibrate_hand_eye(
         (..., 6, 6) for motions; ``residuals`` (..., n, 6) and ``inliers`` (..., n); and ``status``,
         ``converged`` and ``message``, which name the cause if the pairs do not determine X.
 
+    Print the result to read X and Z with their standard deviations. ``covariance`` is that of the
+    twists ξ and ζ in ``X * from_twist(ξ)`` and ``Z * from_twist(ζ)``, each radians and then a
+    translation. So its axes are the camera's and the target's, and not those of X's translation.
+    It takes the errors of the pairs to be independent. For the frames of a video it is too small,
+    and the printed deviations are widened by the correlation of neighbouring residuals.
+
     >>> import dqjax as dq, numpy as np
     >>> A = dq.rigid.from_twist(np.random.default_rng(0).normal(size=(20, 6)))
     >>> X = dq.rigid.from_rotation_translation([1, 0, 0, 1], [0.1, 0.2, 0.3])
     >>> result = calibrate_hand_eye(A, A * X)
     >>> print(result.converged, np.round(np.asarray(dq.rigid.translation(result.X)), 3))
     True [0.1 0.2 0.3]
+
+    A_i and B_i must be from the same moment. The command ``dqjax handeye`` pairs two logs, and
+    finds the offset between their clocks. On one clock, this moves A to the camera's times:
+
+    >>> hand_times, times = np.arange(20.0), np.array([0.5, 7.25, 12.0])
+    >>> place = np.interp(times, hand_times, np.arange(len(A)))
+    >>> before = np.minimum(place.astype(int), len(A) - 2)
+    >>> dq.rigid.sclerp(A[before], A[before + 1], place - before).shape
+    (3,)
     """
     check_pose("A", A)
     check_pose("B", B)
     if not A.shape or A.shape[-1:] != B.shape[-1:] or A.shape[-1] == 0:
         raise ValueError(
             f"A and B must both have shape (..., n), with the same n >= 1; got {A.shape} and "
-            f"{B.shape}"
+            f"{B.shape}. To pair two logs by time, see help(calibrate_hand_eye)"
         )
     if mask is not None:
         mask = jnp.asarray(mask)

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.records import Waitable, record
+from dqjax.algebra.records import Waitable, is_concrete, record
+from dqjax.calibration.uncertainty import Estimate, correlation_length
 
 
 class HandEyeStatus(enum.IntEnum):
@@ -77,10 +78,11 @@ _MESSAGES = {
 
 
 @record
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class HandEye(Waitable):
     """Poses with A X = Z B. Batch axes lead in every field.
 
+    Printing one gives X and Z, with standard deviations along the axes that they are given in.
     Attributes:
         X: the pose on the moving side, such as the camera in the hand.
         Z: the pose on the fixed side, such as the target in the base. For motions it is X.
@@ -132,3 +134,30 @@ class HandEye(Waitable):
             where = f" ({count} of {status.size}, first at {list(index)})" * (status.size > 1)
             lines.append(f"{HandEyeStatus(code).name}{where}: {text}")
         return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        if not (is_concrete(self) and isinstance(self.status, (Array, np.ndarray, np.generic))):
+            return f"HandEye(X={self.X!r}, status={self.status!r})"
+        lines = self.message.split("\n")
+        if self.status.ndim:
+            lines.insert(0, f"X and Z of shape {self.status.shape}")
+        elif (inliers := np.asarray(self.inliers)).any():
+            lines += self._estimates(correlation_length(np.asarray(self.residuals)[inliers]))
+        return "\n  ".join(["HandEye(", *lines]) + "\n)"
+
+    def _estimates(self, repeats: float) -> list[str]:
+        def row(label: str, values: np.ndarray, errors: np.ndarray) -> str:
+            cells = (f"{x:z.5g} ± {error:.2g}" for x, error in zip(values, errors, strict=True))
+            return f"{label:<24}{', '.join(cells)}"
+
+        covariance, lines = repeats * np.asarray(self.covariance, float), []
+        for name, pose, at in (("X", self.X, 0), ("Z", self.Z, 6))[: len(covariance) // 6]:
+            x = Estimate.of(pose, covariance[at : at + 6, at : at + 6])
+            lines.append(row(f"{name} translation", x.translation, x.translation_std))
+            lines.append(row("  rotation vector, deg", x.rotation_vector_deg, x.rotation_std_deg))
+        lines.append("Each ± is one standard deviation.")
+        if repeats > 1:
+            lines.append(
+                f"Neighbouring pairs err together, so ± comes from {repeats:.1f} times .covariance."
+            )
+        return lines

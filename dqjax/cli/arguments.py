@@ -207,7 +207,7 @@ def _handeye(commands: _Commands) -> None:
     )
     for side in "hand", "camera":
         add(f"--{side}-unit", choices=list(METRES), default="m", help="of lengths (default: m)")
-    _result_options(parser, "the report (.json)", "the residuals")
+    _result_options(parser, "the report (.json), with quaternions as w x y z", "the residuals")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -271,7 +271,8 @@ def _parser() -> argparse.ArgumentParser:
         choices=["chordal", "g2o", "gtsam"],
         default="chordal",
         type=str.lower,
-        help="chordal (the default) weighs each arc by two numbers; g2o and gtsam go on to the "
+        help="chordal (the default) gives each arc one weight for rotation and one for "
+        "translation; g2o and gtsam go on to the "
         "least chi^2 under the whole information matrices, as those programs measure it",
     )
     sync.add_argument("--robust", action="store_true", help="find wrong arcs, and drop them")

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import argparse
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 import dqjax as dq
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.calibration.result import HandEye
+from dqjax.calibration.uncertainty import Estimate, correlation_length
 from dqjax.cli import maps
 from dqjax.cli.arguments import METRES
 from dqjax.cli.pairing import Pairing, pair
@@ -23,7 +23,6 @@ from dqjax.io.trajectory_reader import Log, read_log
 
 _FLOAT64 = np.dtype(np.float64)
 _DEGREES_AND_MM = np.array([180 / np.pi, 1000])
-_SIGNIFICANT = 2.0  # standard errors, from which neighbouring residuals count as correlated
 _OPTIONS = {
     "with A inverted": "with HAND inverted",
     "with B inverted": "with CAMERA inverted",
@@ -37,37 +36,26 @@ _OPTIONS = {
 }
 
 
-class _Estimate(NamedTuple):
-    """A pose, and its standard deviations along the axes of the frame that it is given in."""
+def _fields(x: Estimate) -> Fields:
+    return {
+        "rotation": x.rotation.tolist(),
+        "translation": x.translation.tolist(),
+        "rotation_std_deg": x.rotation_std_deg.tolist(),
+        "translation_std_mm": (1000 * x.translation_std).tolist(),
+    }
 
-    rotation: np.ndarray
-    translation: np.ndarray
-    degrees: np.ndarray
-    millimetres: np.ndarray
 
-    @classmethod
-    def of(cls, x: DualQuaternion, covariance: np.ndarray) -> _Estimate:
-        q, t = numpy_arcs.split(np.asarray(x.standard)[None], np.asarray(x.dual)[None])
-        axes = np.kron(np.diag(_DEGREES_AND_MM), numpy_arcs.rotation_matrices(q)[0])
-        deviations = np.sqrt(np.abs(np.diag(axes @ covariance @ axes.T)))
-        return cls(q[0], t[0], deviations[:3], deviations[3:])
-
-    def fields(self) -> Fields:
-        names = "rotation", "translation", "rotation_std_deg", "translation_std_mm"
-        return {name: x.tolist() for name, x in zip(names, self, strict=True)}
-
-    def text(self, name: str) -> str:
-        turn = np.degrees(numpy_arcs.to_rotation_vectors(self.rotation[None])[0])
-        rows = [
-            [label, *(f"{x:z.3f} ± {error:.3f}" for x, error in zip(values, errors, strict=True))]
-            for label, values, errors in (
-                ("    translation, mm", 1000 * self.translation, self.millimetres),
-                ("rotation vector, deg", turn, self.degrees),
-            )
-        ]
-        quaternion = " ".join(f"{x:z.8f}" for x in self.rotation)
-        lines = table(["", "x", "y", "z"], rows, ">")
-        return f"{name}\n{lines}\n  quaternion w x y z  {quaternion}"
+def _text(pose: Estimate, name: str) -> str:
+    rows = [
+        [label, *(f"{x:z.3f} ± {error:.3f}" for x, error in zip(values, errors, strict=True))]
+        for label, values, errors in (
+            ("    translation, mm", 1000 * pose.translation, 1000 * pose.translation_std),
+            ("rotation vector, deg", pose.rotation_vector_deg, pose.rotation_std_deg),
+        )
+    ]
+    quaternion = " ".join(f"{x:z.8f}" for x in pose.rotation)
+    lines = table(["", "x", "y", "z"], rows, ">")
+    return f"{name}\n{lines}\n  quaternion w x y z  {quaternion}"
 
 
 def hand_eye(args: argparse.Namespace) -> Report:
@@ -84,9 +72,9 @@ def hand_eye(args: argparse.Namespace) -> Report:
     sizes = np.linalg.norm(residuals.reshape(-1, 2, 3), axis=2) * _DEGREES_AND_MM
     outliers = np.flatnonzero(~inliers & inliers.any())
     typical = np.sqrt(np.mean(sizes[inliers] ** 2, 0)) if inliers.any() else np.full(2, np.nan)
-    repeats = _correlation_length(residuals[inliers])
+    repeats = correlation_length(residuals[inliers])
     covariance = repeats * np.asarray(found.covariance)
-    X, Z = _Estimate.of(found.X, covariance[:6, :6]), _Estimate.of(found.Z, covariance[6:, 6:])
+    X, Z = Estimate.of(found.X, covariance[:6, :6]), Estimate.of(found.Z, covariance[6:, 6:])
     status, converged = dq.HandEyeStatus(int(found.status)).name, bool(found.converged)
 
     def fields() -> Fields:
@@ -99,8 +87,8 @@ def hand_eye(args: argparse.Namespace) -> Report:
             "converged": converged,
             "status": status,
             "message": _message(found),
-            "X": X.fields(),
-            "Z": Z.fields(),
+            "X": _fields(X),
+            "Z": _fields(Z),
             "covariance": covariance.tolist(),
             "correlation_length": repeats,
             "unit_ratio": float(found.unit_ratio),
@@ -116,8 +104,15 @@ def hand_eye(args: argparse.Namespace) -> Report:
     parts = [labelled(rows)] + [advice(f"Do not use this result. {_message(found)}")] * (
         not converged
     )
+    if unused := len(camera.poses.rotation) - len(pairs.rows):
+        parts += [
+            advice(
+                f"{unused} of the camera's {unused + len(pairs.rows)} poses are not used: they "
+                "fall outside the hand's log or in a gap of it, or the hand had hardly moved."
+            )
+        ]
     if inliers.any():
-        parts += [X.text("X, in the hand's frame"), Z.text("Z, in the base's frame")]
+        parts += [_text(X, "X, in the hand's frame"), _text(Z, "Z, in the base's frame")]
         note = "Each ± is one standard deviation."
         if repeats > 1:
             note += (
@@ -163,18 +158,3 @@ def _message(found: HandEye) -> str:
     for words, option in _OPTIONS.items():
         message = message.replace(words, option)
     return message
-
-
-def _correlation_length(residuals: np.ndarray) -> float:
-    """How many neighbouring pairs say as much as one: the integrated autocorrelation time.
-
-    The library takes the pairs' errors to be independent, and those of a video's frames are not.
-    """
-    n, sizes = len(residuals), np.linalg.norm(residuals, axis=0)
-    if n < 2 or not sizes.any():
-        return 1.0
-    power = np.abs(np.fft.rfft(residuals[:, sizes > 0] / sizes[sizes > 0], 2 * n, axis=0)) ** 2
-    correlation = np.fft.irfft(power.mean(1))[1:n]
-    if correlation[0] < _SIGNIFICANT / n**0.5:
-        return 1.0
-    return float(1 + 2 * correlation[np.minimum.accumulate(correlation) > 0].sum())

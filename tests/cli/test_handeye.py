@@ -1,14 +1,17 @@
 """``dqjax handeye``, and the trajectories that ``dqjax sync`` writes."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import dqjax as dq
-from dqjax.cli.hand_eye import _correlation_length
+from dqjax.calibration.uncertainty import correlation_length
 from dqjax.cli.pairing import pair
 from dqjax.graphs import numpy_arcs
 from dqjax.io.trajectory_reader import Log, read_log
@@ -78,6 +81,29 @@ def test_logs_with_their_own_clocks_and_rates(command):
     assert (run.code, run.json["pairing"]) == (0, "time")
     assert run.json["offset"] == pytest.approx(EPOCH + 1.234, abs=0.005)
     assert_allclose(run.json["X"]["translation"], X[:3, 3], atol=0.003)
+    assert "5 of the camera's 25 poses are not used" in command("handeye hand.tum camera.tum").out
+
+
+def printed(result, label):
+    """The values and the deviations in one row of a printed result."""
+    row = next(line for line in repr(result).splitlines() if line.startswith(f"  {label}"))
+    return np.array(re.findall(r"(\S+) ± ([^,]+)", row), float).T
+
+
+def test_a_printed_result_has_deviations_along_the_axes_of_its_translations():
+    result = dq.calibrate_hand_eye(poses(A), poses(B))
+    for label, truth, at in ("X translation", X, 3), ("Z translation", Z, 9):
+        values, deviations = printed(result, label)
+        R, covariance = truth[:3, :3], np.asarray(result.covariance)[at : at + 3, at : at + 3]
+        assert_allclose(values, truth[:3, 3], atol=0.003)
+        assert_allclose(deviations, np.diag(R @ covariance @ R.T) ** 0.5, rtol=0.05)
+    assert "err together" not in repr(result)
+
+    drifting = replace(result, residuals=np.linspace(-1, 1, 20)[:, None] * np.ones(6))
+    assert "err together" in repr(drifting)
+    assert (printed(drifting, "Z translation")[1] > 2 * deviations).all()
+    assert "shape (2,)" in repr(jax.tree.map(lambda x: np.stack([x, x]), result))
+    assert repr(jax.eval_shape(lambda: result)).startswith("HandEye(X=")
 
 
 @pytest.mark.parametrize(("delay", "method"), [(0, "row"), (0.13, "time")])
@@ -105,8 +131,8 @@ def test_gaps_and_rests_give_no_pairs():
 
 def test_correlated_residuals_count_as_fewer():
     white = np.random.default_rng(2).normal(size=(20_000, 6))
-    assert _correlation_length(white) == 1
-    assert _correlation_length(lfilter([1], [1, -0.8], white, 0)) == pytest.approx(9, rel=0.15)
+    assert correlation_length(white) == 1
+    assert correlation_length(lfilter([1], [1, -0.8], white, 0)) == pytest.approx(9, rel=0.15)
 
 
 @pytest.mark.parametrize(
