@@ -19,8 +19,8 @@ solution = solve(jax.random.split(jax.random.key(0), 10_000))
 converged, squarings = np.asarray(solution.converged), np.median(solution.iterations)
 print(f"{converged.sum()} of {converged.size} converged; the median took {squarings:.0f} squarings")
 for code in np.unique(solution.status[~converged]):
-    members, status = np.flatnonzero(solution.status == code), dq.Status(code)
-    print(f"no answer for members {members}. {status.name}: {status.message}")
+    indices, status = np.flatnonzero(solution.status == code), dq.Status(code)
+    print(f"no answer for graphs {indices}. {status.name}: {status.message}")
 
 sizes = np.linalg.norm(solution.value.standard, axis=-1)[solution.converged]
 print(f"|λ| is from {sizes.min():.2f} to {sizes.max():.2f}, with median {np.median(sizes):.2f}")

@@ -1,5 +1,7 @@
 """Every Python block of a page runs, in order, with the page's ``$ dqjax`` lines among them."""
 
+import enum
+import inspect
 import re
 import shlex
 import shutil
@@ -53,3 +55,12 @@ def test_the_reference_names_everything_public():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for module in dq, dq.linalg, dq.random, dq.rigid, dq.plot:
         assert not [name for name in module.__all__ if not re.search(rf"`(dq\.)?{name}\b", text)]
+
+
+@pytest.mark.parametrize("module", [dq, dq.linalg, dq.random, dq.rigid, dq.plot])
+def test_help_shows_short_types_and_an_example(module):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if callable(value) and not isinstance(value, enum.EnumType):
+            assert not re.search(r"\b(numpy|jax)\.", str(inspect.signature(value))), name
+            assert ">>>" in inspect.getdoc(value), name

@@ -49,8 +49,9 @@ class Balance(Waitable):
 
     Attributes:
         balanced: whether every arc's defect is within the tolerance.
-        defect: (m,) the 2^R norm of conj(x_i) x_j ∓ weight at the formation, with the sign that
-            fits the rotation. It is 0 for an absent arc, and NaN for a weight that is no pose.
+        defect: (m,) the norm of both parts of conj(x_i) x_j ∓ weight at the formation, with the
+            sign that fits the rotation. It is 0 for an absent arc, and NaN for a weight that is
+            no pose.
         formation: unit poses (n,) that meet the arcs of a spanning forest, and so all the arcs
             if the graph is balanced. The first node of each component is at the identity.
     """

@@ -1,5 +1,7 @@
 """Random graphs of unit dual quaternions: cycles, wheels and digraphs."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,7 +79,7 @@ def digraph(
         num_arcs: the number of arcs.
         dtype: the weights' precision.
         balanced: take the weights from a random formation, which is kept in ``.poses``. Otherwise
-            they are independent random poses.
+            they are independent random poses, which no formation meets.
 
     Returns:
         One `Graph`.

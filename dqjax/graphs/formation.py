@@ -1,5 +1,7 @@
 """Simulating the formation control law ż = -Lz."""
 
+from __future__ import annotations
+
 import operator
 from dataclasses import dataclass
 from functools import partial
@@ -36,7 +38,7 @@ class Trajectory(Waitable):
     Attributes:
         times: (steps + 1,), from 0.
         poses: (steps + 1, n), the start first.
-        error: (steps + 1,), the 2^R norm of conj(x_i) x_j ∓ weight over the arcs that are present.
+        error: (steps + 1,), the norm of conj(x_i) x_j ∓ weight, over both parts and all arcs.
     """
 
     times: Array
@@ -78,7 +80,7 @@ def simulate_formation(
         project: normalise the start and the result of each step to unit dual quaternions.
         align: choose each weight's sign to agree with the others and with the start, as
             `align_signs` does. Without it the signs count as stored, and the agents may settle in
-            a twisted state.
+            other poses than the formation's.
 
     Returns:
         A `Trajectory` with ``times`` (..., steps + 1), ``poses`` (..., steps + 1, n) and ``error``

@@ -1,5 +1,7 @@
 """The Laplacian of a graph."""
 
+from __future__ import annotations
+
 import math
 from types import ModuleType
 from typing import Literal, overload

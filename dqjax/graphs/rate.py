@@ -6,6 +6,8 @@ connected set of nodes. Taking the blocks one by one keeps chains of followers e
 they make the whole matrix defective.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -66,7 +68,9 @@ class FormationRate(Waitable):
     def __repr__(self) -> str:
         if not (is_concrete(self) and isinstance(self.rate, (Array, np.ndarray))):
             return f"FormationRate(rate={self.rate!r})"
-        rate = np.array2string(np.asarray(self.rate), formatter={"float": "{:.6g}".format})
+        rate = np.array2string(
+            np.asarray(self.rate), formatter={"float": "{:.6g}".format}, threshold=36
+        )
         notes = [f"rate {rate}"]
         for holds, fault in (
             (self.has_spanning_tree, "no directed spanning tree, so the agents cannot all agree"),

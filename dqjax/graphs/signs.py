@@ -1,5 +1,7 @@
 """Choosing between q and -q on each arc, so that the Laplacian describes the poses."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import jax

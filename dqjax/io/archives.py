@@ -4,6 +4,8 @@ Every later release must open what this one saves. A change to the names or mean
 arrays needs a new `FORMAT`, a reader for the old one, and new files in tests/data.
 """
 
+from __future__ import annotations
+
 import math
 import os
 import warnings
@@ -34,8 +36,17 @@ _CONTAINERS = {".npz": npz, ".mat": matlab}
 def save(path: str | os.PathLike[str], A: Dual | SparseMatrix | Solution) -> None:
     """Write a dual array, a `SparseMatrix` or a `Solution` atomically, for `load`.
 
-    The name must end in .npz or .mat, which chooses the container. Either holds only plain
-    arrays, so NumPy and MATLAB read it without dqjax.
+    The file holds only plain arrays, so NumPy and MATLAB read it without dqjax.
+
+    Args:
+        path: a name that ends in .npz or .mat, which chooses the container.
+        A: what to write, of any shape.
+
+    >>> import tempfile, dqjax as dq
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dq.save(f"{folder}/x.mat", dq.DualNumber([1.0, 2.0], [3.0, 4.0]))
+    ...     dq.load(f"{folder}/x.mat")
+    DualNumber([1 + 3ε, 2 + 4ε])
     """
     path = os.fspath(path)
     container = _CONTAINERS.get(os.path.splitext(path)[1].lower())
@@ -101,6 +112,19 @@ def load(path: str | os.PathLike[str]) -> Any:  # the file decides, as with nump
     If JAX is in float32 and the numbers have to be rounded, there is a warning, and an error
     if they overflow. A damaged or oversized file raises a ValueError that names it, and one
     that cannot fit a MemoryError.
+
+    Args:
+        path: an .npz or .mat file.
+
+    Returns:
+        A dual array, a `SparseMatrix` or a `Solution`, with the shapes that were saved.
+
+    >>> import tempfile, numpy as np, dqjax as dq
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/A.npz", standard=np.ones((3, 3, 4)), dual=np.zeros((3, 3, 4)))
+    ...     A = dq.load(f"{folder}/A.npz")
+    >>> type(A).__name__, A.shape
+    ('DualQuaternion', (3, 3))
     """
     path = os.fspath(path)
     with open(path, "rb") as file:

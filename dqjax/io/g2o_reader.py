@@ -1,5 +1,7 @@
 """Pose graphs from g2o and TORO files."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -57,6 +59,20 @@ def read_g2o(path: str | os.PathLike[str]) -> Graph:
 
     Records other than poses and relative poses are named in a warning. A damaged file
     raises a ValueError that names the file, the line and the cause.
+
+    Args:
+        path: the file.
+
+    Returns:
+        One `Graph`, whose m weights are unit dual quaternions.
+
+    >>> import pathlib, tempfile, dqjax as dq
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "step.g2o")
+    ...     _ = path.write_text("EDGE_SE2 3 7 2 0 0 1 0 0 1 0 1\\n")
+    ...     graph = dq.read_g2o(path)
+    >>> graph.node_ids.tolist(), dq.rigid.translation(graph.weight).tolist()
+    ([3, 7], [[2.0, 0.0, 0.0]])
     """
     return read_file(os.fspath(path)).graph
 

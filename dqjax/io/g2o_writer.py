@@ -1,5 +1,7 @@
 """Pose graphs to g2o files."""
 
+from __future__ import annotations
+
 import gzip
 import os
 from collections.abc import Iterator
@@ -23,11 +25,21 @@ def write_g2o(
 ) -> None:
     """Write a pose graph atomically, with gzip if the name ends in .gz.
 
-    The vertices are ``poses``, of shape (num_nodes,), or else ``graph.poses``; with neither
-    there are no vertex lines. Ids and signs are kept, and ``graph.fixed`` gives FIX lines. A planar
-    graph gets SE2 records. g2o has no gains, so they multiply the information matrices, and arcs
-    of gain 0 are left out.
-    Raises ValueError for what the format cannot hold, such as a weight that is not a pose.
+    Ids and signs are kept, and ``graph.fixed`` gives FIX lines. A planar graph gets SE2 records.
+    g2o has no gains, so they multiply the information matrices, and arcs of gain 0 are left out.
+    What the format cannot hold, such as a weight that is not a pose, raises a ValueError.
+
+    Args:
+        path: the file to write.
+        graph: one graph of n nodes.
+        poses: the vertices (n,), by default ``graph.poses``. With neither, the file has only arcs.
+
+    >>> import tempfile, jax, dqjax as dq
+    >>> graph = dq.random.cycle(jax.random.key(0), 4)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dq.write_g2o(f"{folder}/ring.g2o", graph, dq.synchronize(graph).poses)
+    ...     dq.read_g2o(f"{folder}/ring.g2o").poses.shape
+    (4,)
     """
     path = os.fspath(path)
     if not isinstance(graph, Graph):

@@ -1,5 +1,7 @@
 """Trajectories from TUM, KITTI and EuRoC files, and from other rows of time and pose."""
 
+from __future__ import annotations
+
 import os
 import re
 import warnings

@@ -1,5 +1,7 @@
 """Trajectories to TUM and KITTI files."""
 
+from __future__ import annotations
+
 import os
 import warnings
 

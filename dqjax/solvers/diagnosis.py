@@ -80,7 +80,8 @@ class Diagnosis(Waitable):
     """What `diagnose` found. Printing it gives a few sentences.
 
     Attributes:
-        rate: |λ₂ / λ₁| for the standard part, the factor by which a step shrinks the residual.
+        rate: |λ₂ / λ₁| for the standard part, where λ₂ is the next eigenvalue that differs from λ₁.
+            If a power method converges, each step shrinks its residual by this factor.
         algebraic_multiplicity, geometric_multiplicity: of the dominant standard eigenvalue.
         multiplicity: the most independent eigenvectors of any one eigenvalue of A with that
             standard part; 0 if that part is defective, when the count is not defined.
@@ -179,7 +180,7 @@ def diagnose(A: MatrixLike, *, tol: float | None = None) -> Diagnosis:
         A `Diagnosis`, which prints as a few sentences. It has the paper's ``assumption`` or
         ``case``, the ``rate`` |λ₂ / λ₁|, the multiplicities of the dominant eigenvalue,
         ``power_method_converges``, ``adjoint_power_method_converges`` and ``certain``, each (...).
-
+        The rate is that of a method that converges, and says nothing about one that does not.
     >>> import jax, dqjax as dq
     >>> diagnose(dq.laplacian(dq.random.cycle(jax.random.key(0), 5))).case
     'iii'

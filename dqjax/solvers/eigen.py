@@ -37,7 +37,7 @@ def dominant_eig(
     Args:
         A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`. Dual real input gives
             a dual complex pair.
-        tol: a bound on the 2^R norm of the residual. The default follows the dtype and the
+        tol: a bound on √(‖r_s‖² + ‖r_d‖²) for r = A v − v λ. The default follows the dtype and the
             scale of each part of A.
         max_iter: the products with A that each Krylov method may use; by default 20,000.
         key: for the random starts, which are otherwise fixed.
@@ -111,8 +111,8 @@ def eig(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
     Args:
         A: a dual array (..., n, n). A `SparseMatrix` or an `Operator` is made dense. Dual real
             input gives dual complex pairs.
-        tol: a bound on the 2^R norm of each residual. The default follows the dtype and the
-            scale of each part of A.
+        tol: a bound on √(‖r_s‖² + ‖r_d‖²) for each r = A v − v λ. The default follows the dtype and
+            the scale of each part of A.
 
     Returns:
         A `Solution` with ``value`` (..., n), the eigenvectors in the columns of ``vector``

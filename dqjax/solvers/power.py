@@ -41,15 +41,16 @@ def power_method(
     key: Array | None = None,
     history: bool = False,
 ) -> Solution:
-    """The dominant eigenpair by the power method, the paper's Algorithm 1.
+    """The dominant eigenpair by the power method, the paper's Algorithm 1 (PM).
 
-    It converges when the paper's Assumption 2 holds (3 for dual complex and dual real input),
-    at the rate |λ₂ / λ₁|. `dominant_eig` needs no such assumption.
+    It converges at the rate |λ₂ / λ₁| if one eigenvalue is largest in magnitude, and is simple or a
+    dual number. That is the paper's Assumption 2 (3 for dual complex and dual real input), which
+    `diagnose` tests. `dominant_eig` needs no such assumption.
 
     Args:
         A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`.
         v0: the start (..., n); by default Gaussian, drawn from ``key`` or from a fixed key.
-        tol: a bound on the 2^R norm of the residual. The default follows the dtype and the
+        tol: a bound on √(‖r_s‖² + ‖r_d‖²) for r = A v − v λ. The default follows the dtype and the
             scale of each part of A.
         max_iter: the most steps. It is static under jit.
         key: for the start, if there is no ``v0``.
@@ -78,7 +79,7 @@ def adjoint_power_method(
     key: Array | None = None,
     history: bool = False,
 ) -> Solution:
-    """The power method on the dual complex adjoint, the paper's Algorithm 2.
+    """The power method on the dual complex adjoint, the paper's Algorithm 2 (DCAM-PM).
 
     On dual quaternions it converges only when the dominant eigenvalue is a dual number; on the
     other types it is `power_method`.

@@ -87,7 +87,8 @@ class Solution(Waitable):
     Attributes:
         value: shape (...), or (..., k) for k pairs.
         vector: shape (..., n) or (..., n, k), of unit 2-norm.
-        residual: the 2^R norm of ``A @ vector - vector * value``, shaped like ``value``.
+        residual: √(‖r_s‖² + ‖r_d‖²), which the paper calls the 2^R norm, for the standard and dual
+            parts of r = ``A @ vector - vector * value``. It is shaped like ``value``.
         iterations: shape (...); the steps of a power method, otherwise the products with A and
             the squarings of it (0 for a dense factorisation).
         status: integers from `Status`, shaped like ``value``.

@@ -1,5 +1,7 @@
 """The cost of a set of poses on a pose graph."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import jax

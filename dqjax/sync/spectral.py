@@ -6,6 +6,8 @@ paper's measurement matrix, whose eigenvector fades away from the best connected
 complete graph with equal gains the two are the same.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
