@@ -258,9 +258,10 @@ def test_faults_and_interrupts_have_their_own_codes(dqjax, monkeypatch, error, c
         raise error
 
     monkeypatch.setattr(dq, "check_balance", fail)
+    handler = signal.getsignal(signal.SIGINT)  # in a background job, it ignores the signal
     run = dqjax("balance square.g2o")
     assert run.code == code and ("Traceback" in run.err) == (code == 3)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 @pytest.mark.parametrize("verb", ["", "eig", "diagnose", "balance", "sync", "handeye"])

@@ -148,9 +148,11 @@ def test_near_a_double_root_no_eigenvalue_is_lost():
 def test_no_stage_passes_a_point_that_is_no_eigenvalue(method):
     n = 64
     hidden = ref.hidden(0, np.eye(n) - np.eye(n, k=-1), tame=True)
+    refusals = [Status.DEFECTIVE, Status.INACCURATE, Status.MAX_ITER]
+    # Rounding spreads the eigenvalue into a ring of 64, which may fill the Krylov space.
+    refusals += [Status.UNRESOLVED] * (method == "krylov")
     for A in chain(n), hidden:
-        sol = dq.dominant_eig(A, method=method)
-        assert sol.status in (Status.DEFECTIVE, Status.INACCURATE, Status.MAX_ITER)
+        assert dq.dominant_eig(A, method=method).status in refusals
     weak = np.eye(n) + np.eye(n, k=-1) + 1e-20 * np.eye(n, k=n - 1)
     sol = dq.dominant_eig(ref.embedded(weak), method=method)
     assert sol.converged == (method in ("auto", "dense"))
