@@ -98,6 +98,7 @@ def normalize(x: D, axis: Axis = ()) -> D:
     This turns a dual quaternion that has drifted back into a pose. Where the standard part is zero
     the result is the direction of the dual part, and zero stays zero. It has no derivative at zero,
     while `norm` has the subgradient 0. So the gradient of their product is 0 there, not that of x.
+
     Args:
         x: A dual array of any shape.
         axis: The axes that hold one vector. By default each entry stands alone.

@@ -83,6 +83,7 @@ class HandEye(Waitable):
     """Poses with A X = Z B. Batch axes lead in every field.
 
     Printing one gives X and Z, with standard deviations along the axes that they are given in.
+
     Attributes:
         X: the pose on the moving side, such as the camera in the hand.
         Z: the pose on the fixed side, such as the target in the base. For motions it is X.

@@ -181,6 +181,7 @@ def diagnose(A: MatrixLike, *, tol: float | None = None) -> Diagnosis:
         ``case``, the ``rate`` |λ₂ / λ₁|, the multiplicities of the dominant eigenvalue,
         ``power_method_converges``, ``adjoint_power_method_converges`` and ``certain``, each (...).
         The rate is that of a method that converges, and says nothing about one that does not.
+
     >>> import jax, dqjax as dq
     >>> diagnose(dq.laplacian(dq.random.cycle(jax.random.key(0), 5))).case
     'iii'
