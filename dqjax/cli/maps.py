@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dqjax import plot
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.cli.arguments import GRAPHS
 from dqjax.cli.report import Fields, table
@@ -16,7 +17,6 @@ from dqjax.graphs.graph import Graph
 from dqjax.io.g2o_reader import GraphFile, census
 from dqjax.io.g2o_writer import unfit_for_g2o
 from dqjax.io.poses import to_rows
-from dqjax.plot.maps import is_planar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,6 +90,6 @@ def panels(figure: Figure, *poses: DualQuaternion) -> list[Axes]:
     """Axes side by side, one for each set of poses."""
     figure.set_size_inches(6.5 * len(poses), 6)
     return [
-        figure.add_subplot(1, len(poses), k, projection=None if is_planar(x) else "3d")
+        figure.add_subplot(1, len(poses), k, projection=None if plot.is_planar(x) else "3d")
         for k, x in enumerate(poses, 1)
     ]

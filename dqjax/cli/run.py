@@ -19,7 +19,7 @@ from dqjax.io.archives import save
 from dqjax.io.atomic import replacing
 from dqjax.io.g2o_writer import write_g2o
 from dqjax.io.trajectory_writer import TRAJECTORIES, write_trajectory
-from dqjax.plot.axes import require_matplotlib
+from dqjax.plot import require_matplotlib
 
 SUCCESS, FAILURE, BAD_INPUT, FAULT, INTERRUPTED = 0, 1, 2, 3, 130
 
