@@ -253,15 +253,16 @@ def test_dense_work_that_cannot_fit_is_refused(dqjax, monkeypatch, line):
 
 
 @pytest.mark.parametrize(("error", "code"), [(KeyError(), 3), (KeyboardInterrupt(), 130)])
-def test_faults_and_interrupts_have_their_own_codes(dqjax, monkeypatch, error, code):
+def test_faults_and_interrupts_have_their_own_codes(dqjax, monkeypatch, request, error, code):
     def fail(*_, **__):
         raise error
 
     monkeypatch.setattr(dq, "check_balance", fail)
-    handler = signal.getsignal(signal.SIGINT)  # in a background job, it ignores the signal
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     run = dqjax("balance square.g2o")
     assert run.code == code and ("Traceback" in run.err) == (code == 3)
-    assert signal.getsignal(signal.SIGINT) is handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 @pytest.mark.parametrize("verb", ["", "eig", "diagnose", "balance", "sync", "handeye"])
