@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -107,3 +108,8 @@ def pytree(*static: str) -> Callable[[type[T]], type[T]]:
 def is_concrete(tree: object) -> bool:
     """Whether the values are known now, outside jit, vmap and grad."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_printable(record: object, field: object) -> bool:
+    """Whether a record holds known numbers, going by one field, and not tracers or placeholders."""
+    return is_concrete(record) and isinstance(field, (jax.Array, np.ndarray, np.generic))

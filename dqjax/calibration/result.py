@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.records import Waitable, is_concrete, record
+from dqjax.algebra.records import Waitable, is_printable, record
 from dqjax.calibration.uncertainty import Estimate, correlation_length
 
 
@@ -137,7 +137,7 @@ class HandEye(Waitable):
         return "\n".join(lines)
 
     def __repr__(self) -> str:
-        if not (is_concrete(self) and isinstance(self.status, (Array, np.ndarray, np.generic))):
+        if not is_printable(self, self.status):
             return f"HandEye(X={self.X!r}, status={self.status!r})"
         lines = self.message.split("\n")
         if self.status.ndim:

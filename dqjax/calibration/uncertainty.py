@@ -22,7 +22,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, x: DualQuaternion, covariance: np.ndarray) -> Estimate:
-        q, t = numpy_arcs.split(*(np.asarray(part, float)[None] for part in x.parts))
+        q, t = numpy_arcs.poses_of(x[None])
         axes = np.kron(np.eye(2), numpy_arcs.rotation_matrices(q)[0])
         deviations = np.sqrt(np.abs(np.diag(axes @ covariance @ axes.T)))
         return cls(q[0], t[0], np.degrees(deviations[:3]), deviations[3:])

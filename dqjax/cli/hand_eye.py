@@ -104,10 +104,11 @@ def hand_eye(args: argparse.Namespace) -> Report:
     parts = [labelled(rows)] + [advice(f"Do not use this result. {_message(found)}")] * (
         not converged
     )
-    if unused := len(camera.poses.rotation) - len(pairs.rows):
+    total = len(camera.poses.rotation)
+    if unused := total - len(pairs.rows):
         parts += [
             advice(
-                f"{unused} of the camera's {unused + len(pairs.rows)} poses are not used: they "
+                f"{unused} of the camera's {total} poses are not used: they repeat a time, "
                 "fall outside the hand's log or in a gap of it, or the hand had hardly moved."
             )
         ]

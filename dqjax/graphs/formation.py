@@ -38,7 +38,8 @@ class Trajectory(Waitable):
     Attributes:
         times: (steps + 1,), from 0.
         poses: (steps + 1, n), the start first.
-        error: (steps + 1,), the norm of conj(x_i) x_j ∓ weight, over both parts and all arcs.
+        error: (steps + 1,), the norm of conj(x_i) x_j ∓ weight, over both parts and the arcs that
+            are present.
     """
 
     times: Array

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.promotion import lenient
-from dqjax.algebra.records import Waitable, is_concrete, record
+from dqjax.algebra.records import Waitable, is_printable, record
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.runtime.backend import once_or_twice, xp
 from dqjax.runtime.factorizations import finite, singular_values
@@ -123,7 +123,7 @@ class Diagnosis(Waitable):
         return self.power_method_converges & (self._verdict != _SIMPLE)
 
     def __repr__(self) -> str:
-        if not (is_concrete(self) and isinstance(self.rate, (Array, np.ndarray, np.generic))):
+        if not is_printable(self, self.rate):
             return f"Diagnosis(rate={self.rate!r})"
         if self.rate.ndim:
             return f"Diagnosis(assumption={self.assumption}, case={self.case}, rate={self.rate})"

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import Dual
-from dqjax.algebra.records import Waitable, is_concrete, record
+from dqjax.algebra.records import Waitable, is_printable, record
 
 
 class Status(enum.IntEnum):
@@ -127,7 +127,7 @@ class Solution(Waitable):
         )
 
     def __repr__(self) -> str:
-        if not (is_concrete(self) and isinstance(self.status, (Array, np.ndarray, np.generic))):
+        if not is_printable(self, self.status):
             return f"Solution(value={self.value!r}, status={self.status!r})"
         fields = {
             "value": repr(self.value),
