@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dqjax"
-LAYERS = [["algebra"], ["runtime"], ["operators"], ["solvers.solution"]]
+LAYERS = [["runtime"], ["algebra"], ["operators"], ["solvers.solution"]]
 LAYERS += [[f"solvers.{room}"] for room in ("rules", "linear", "dense", "krylov", "sparse")]
 LAYERS += [["solvers"], ["graphs"], ["sync", "calibration"]]
 LAYERS += [["io", "plot"], ["cli"]]

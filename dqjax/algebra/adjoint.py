@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion, Operand, convert
-from dqjax.algebra.meshes import on_any_mesh
-from dqjax.algebra.quaternion import HIGHEST, TABLE
+from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.rings import QUATERNION
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.namespace import HIGHEST
 
 
 def _mapped(

@@ -20,9 +20,9 @@ from dqjax.algebra.dual import (
     promote,
 )
 from dqjax.algebra.indexing import normalize_axes
-from dqjax.algebra.promotion import compiled, fused, lenient
 from dqjax.algebra.rings import safe_norm
 from dqjax.algebra.storage import Shape, as_sizes
+from dqjax.runtime.promotion import compiled, fused, lenient
 
 # The type that ``kind=`` selects. A default for a type variable needs Python 3.13 at run time.
 if TYPE_CHECKING:

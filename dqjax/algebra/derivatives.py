@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import DTypeLike
 
-from dqjax.algebra.promotion import compiled, lenient
+from dqjax.runtime.promotion import compiled, lenient
 
 X = TypeVar("X")
 Y = TypeVar("Y")

@@ -14,12 +14,12 @@ from jax.typing import ArrayLike
 
 from dqjax.algebra.derivatives import no_derivative
 from dqjax.algebra.indexing import Axis, normalize_axes
-from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.products import dual_matmul, dual_product
-from dqjax.algebra.promotion import compiled, fused, lenient
-from dqjax.algebra.records import exportable
 from dqjax.algebra.rings import COMPLEX, QUATERNION, REAL, dual_norm
 from dqjax.algebra.storage import DualArray, Plain, Updater, plain_array
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.promotion import compiled, fused, lenient
+from dqjax.runtime.records import exportable
 
 D = TypeVar("D", bound="Dual")
 _Mixed = TypeVar("_Mixed", covariant=True)

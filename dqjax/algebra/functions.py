@@ -14,7 +14,7 @@ from jax import Array
 
 from dqjax.algebra.derivatives import no_derivative
 from dqjax.algebra.dual import DualComplex, DualNumber, DualQuaternion, as_dual
-from dqjax.algebra.promotion import lenient
+from dqjax.runtime.promotion import lenient
 
 Function = Callable[[Array], Array]
 C = TypeVar("C", DualNumber, DualComplex)  # the commutative types

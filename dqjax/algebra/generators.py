@@ -14,8 +14,8 @@ from dqjax.algebra.arrays import DEFAULT_KIND, K, check_kind, diag, stack
 from dqjax.algebra.dual import Dual, Operand, as_dual, convert
 from dqjax.algebra.matrices import check_square, hermitian_part, solve
 from dqjax.algebra.norms import normalize
-from dqjax.algebra.promotion import fused
 from dqjax.algebra.storage import Shape, as_sizes
+from dqjax.runtime.promotion import fused
 
 
 def normal(

@@ -11,10 +11,10 @@ from jax import Array
 from dqjax.algebra.dual import D, Dual, DualNumber, Operand, Real, as_dual, promote, repeated
 from dqjax.algebra.factorizations.lu import identity_like, inverse, solution
 from dqjax.algebra.indexing import check_broadcast
-from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.norms import part_norms
-from dqjax.algebra.promotion import lenient
 from dqjax.algebra.similarity import default_rtol
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.promotion import lenient
 
 # A dual part that should vanish holds up to this many rounding errors of the standard part.
 _STRAY_DUAL = 64

@@ -11,8 +11,8 @@ from jax import Array
 
 from dqjax.algebra.dual import D, Dual, DualNumber, Operand, as_dual, jumping
 from dqjax.algebra.indexing import Axis, normalize_axes
-from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.rings import dual_norm, safe_norm
+from dqjax.runtime.promotion import fused, lenient
 
 
 def _components(x: Dual, axis: Axis) -> tuple[Array, Array, tuple[int, ...]]:

@@ -17,11 +17,11 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from dqjax.algebra.blocks import in_blocks
-from dqjax.algebra.meshes import on_one_device
-from dqjax.algebra.promotion import lenient
 from dqjax.algebra.quaternion import conjugate, matmul, matmul_by_components
 from dqjax.algebra.rings import QUATERNION, Ring
+from dqjax.runtime.blocks import in_blocks
+from dqjax.runtime.meshes import on_one_device
+from dqjax.runtime.promotion import lenient
 
 T = TypeVar("T", bound=Any)
 Parts = tuple[Array, Array]

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# GPUs round float32 operands to about three digits unless a product asks for this.
-HIGHEST = lax.Precision.HIGHEST
+from dqjax.runtime.namespace import HIGHEST
 
 # The multiplication table: (a b)[c] = sum over p of SIGN[p, c] a[p] b[INDEX[p, c]].
 INDEX = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])

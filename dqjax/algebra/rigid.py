@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.blocks import over_leading_axes
 from dqjax.algebra.derivatives import movement, resolution, undefined, with_derivative
 from dqjax.algebra.dual import Dual, DualQuaternion
 from dqjax.algebra.indexing import check_broadcast
-from dqjax.algebra.lapack import LU, one_by_one
-from dqjax.algebra.meshes import with_automatic_axes
-from dqjax.algebra.promotion import compiled, lenient
-from dqjax.algebra.quaternion import HIGHEST, TABLE, conjugate, multiply
-from dqjax.algebra.records import is_concrete
+from dqjax.algebra.quaternion import TABLE, conjugate, multiply
 from dqjax.algebra.rings import safe_norm
 from dqjax.algebra.storage import Plain, plain_array
+from dqjax.runtime.blocks import over_leading_axes
+from dqjax.runtime.lapack import LU, one_by_one
+from dqjax.runtime.meshes import with_automatic_axes
+from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.promotion import compiled, lenient
+from dqjax.runtime.records import is_concrete
 
 if TYPE_CHECKING:
     from scipy.spatial.transform import RigidTransform, Rotation

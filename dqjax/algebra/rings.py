@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from dqjax.algebra import quaternion
 from dqjax.algebra.derivatives import no_derivative
-from dqjax.algebra.promotion import fused, lenient
-from dqjax.algebra.quaternion import HIGHEST
+from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.promotion import fused, lenient
 
 
 @fused(1)

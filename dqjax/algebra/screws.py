@@ -17,10 +17,10 @@ from jax import Array
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.norms import normalize
-from dqjax.algebra.promotion import compiled
 from dqjax.algebra.rigid import check_pose, leading_sign, pure, real_array
 from dqjax.algebra.rings import safe_norm
 from dqjax.algebra.storage import Plain
+from dqjax.runtime.promotion import compiled
 
 # Below this squared argument the series are exact in float64, and above it the closed forms
 # lose under two digits in their second derivatives.

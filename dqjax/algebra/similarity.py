@@ -8,8 +8,8 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.dual import DualComplex, DualQuaternion, Operand, convert
 from dqjax.algebra.norms import part_norms
-from dqjax.algebra.promotion import fused, lenient
 from dqjax.algebra.rings import dual_norm, safe_norm
+from dqjax.runtime.promotion import fused, lenient
 
 # Turning a real value by a unit quaternion leaves an imaginary part of this many rounding errors.
 _REAL_WITHIN = 16

@@ -16,9 +16,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from dqjax.algebra import printing
 from dqjax.algebra.indexing import Index, entry_index, normalize_axes
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.records import Waitable
 from dqjax.algebra.rings import COMPLEX, Ring
+from dqjax.runtime.promotion import lenient
+from dqjax.runtime.records import Waitable
 
 Plain = ArrayLike | Sequence["Plain"]  # a number, an array, or nested lists of them
 Shape = int | Sequence[int]

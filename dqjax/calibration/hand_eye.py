@@ -17,7 +17,6 @@ from jax.typing import ArrayLike
 from dqjax.algebra.arrays import stack, where
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.promotion import lenient
 from dqjax.algebra.rigid import check_pose, from_matrix, to_matrix
 from dqjax.algebra.screws import to_twist
 from dqjax.calibration import least_squares
@@ -28,6 +27,7 @@ from dqjax.calibration.verdict import verdict
 from dqjax.runtime.backend import matmul
 from dqjax.runtime.batches import over_batch
 from dqjax.runtime.members import Cost, bounded
+from dqjax.runtime.promotion import lenient
 
 _PAIRS_IN_CACHE = 200  # a CPU takes as many sets at once as have this many pairs in all
 _NUMBERS_A_PAIR = 1000  # of work space

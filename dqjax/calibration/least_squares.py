@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.blocks import replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.calibration.definite import inverse
 from dqjax.calibration.pairs import Pairs, einsum, homogeneous, inverted, product, squares
 from dqjax.runtime.backend import matmul, while_loop
+from dqjax.runtime.blocks import replaced
 
 _MAX_STEPS = 100
 _ROBUST_STEPS = 2  # with weights from the median, before the pairs are divided into two classes

@@ -11,9 +11,9 @@ from operator import add
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.quaternion import HIGHEST
-from dqjax.algebra.records import pytree
 from dqjax.runtime.backend import fori_loop
+from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.records import pytree
 
 einsum = partial(jnp.einsum, precision=HIGHEST)
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.records import Waitable, is_printable, record
 from dqjax.calibration.uncertainty import Estimate, correlation_length
+from dqjax.runtime.records import Waitable, is_printable, record
 
 
 class HandEyeStatus(enum.IntEnum):

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from dqjax.algebra.arrays import stack
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, as_dual
-from dqjax.algebra.records import is_concrete
 from dqjax.algebra.storage import Plain
+from dqjax.runtime.records import is_concrete
 
 Values = Dual | ArrayLike | Sequence["Values"]
 

@@ -13,9 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.promotion import compiled
 from dqjax.algebra.quaternion import multiply
-from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.graphs import numpy_arcs
 from dqjax.graphs.arrays import on_device, real_array
 from dqjax.graphs.dense_forest import (
@@ -36,6 +34,8 @@ from dqjax.graphs.forest import (
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.graphs.routes import each_graph, in_chunks, inner, masked_arcs, runs_in_jax
+from dqjax.runtime.promotion import compiled
+from dqjax.runtime.records import Waitable, is_concrete, record
 
 A = TypeVar("A", Array, np.ndarray)
 

@@ -12,9 +12,9 @@ from jax import Array
 
 from dqjax.algebra.arrays import ones
 from dqjax.algebra.dual import Dual, DualNumber, DualQuaternion
-from dqjax.algebra.records import is_concrete
 from dqjax.graphs.arrays import dual_array, holds_duals
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.runtime.records import is_concrete
 
 if TYPE_CHECKING:
     import networkx  # type: ignore[import-not-found, import-untyped, unused-ignore]

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.quaternion import HIGHEST
 from dqjax.algebra.rigid import ROTATION
 from dqjax.runtime.backend import fori_loop
+from dqjax.runtime.namespace import HIGHEST
 
 
 def rotation_laplacian(n: int, source: Array, target: Array, gain: Array, q: Array) -> Array:

@@ -10,8 +10,8 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.generators import unit
-from dqjax.algebra.promotion import compiled, lenient
 from dqjax.graphs.graph import Graph
+from dqjax.runtime.promotion import compiled, lenient
 
 Nodes = Array | np.ndarray
 

@@ -15,8 +15,6 @@ from jax.typing import ArrayLike
 from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.norms import norm, normalize
-from dqjax.algebra.promotion import compiled, lenient
-from dqjax.algebra.records import Waitable, is_concrete, record, updated
 from dqjax.graphs.graph import Graph, arc_gains
 from dqjax.graphs.laplacian import laplacian
 from dqjax.graphs.placement import at_ends, check_poses, present_weights
@@ -24,6 +22,8 @@ from dqjax.graphs.routes import each_graph
 from dqjax.graphs.signs import arc_signs
 from dqjax.runtime.backend import fori_loop
 from dqjax.runtime.devices import varying
+from dqjax.runtime.promotion import compiled, lenient
+from dqjax.runtime.records import Waitable, is_concrete, record, updated
 
 # The spectrum of -L lies in the disc with centre -d and radius d, for the largest out-degree d.
 # Runge-Kutta steps are stable on all of it while dt d is at most this.

@@ -16,13 +16,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 from dqjax.algebra.arrays import concatenate, ones
 from dqjax.algebra.dual import Dual, DualQuaternion
 from dqjax.algebra.indexing import Index
-from dqjax.algebra.promotion import fused, lenient
-from dqjax.algebra.records import Waitable, assign, is_concrete, pytree, updated
 from dqjax.algebra.storage import Plain
 from dqjax.graphs.arrays import Values, dual_array, on_device, real_array
 from dqjax.graphs.conversions import ArcList, adjacency_arcs, networkx_arcs
 from dqjax.operators.indices import checked_indices
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.runtime.promotion import fused, lenient
+from dqjax.runtime.records import Waitable, assign, is_concrete, pytree, updated
 
 if TYPE_CHECKING:
     import networkx  # type: ignore[import-not-found, import-untyped, unused-ignore]

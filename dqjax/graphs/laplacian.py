@@ -13,14 +13,14 @@ from jax import Array
 
 from dqjax.algebra.arrays import concatenate
 from dqjax.algebra.dual import Dual, convert
-from dqjax.algebra.promotion import fused, lenient
-from dqjax.algebra.records import is_concrete, updated
 from dqjax.graphs.graph import Graph, arc_gains, batch_shape
 from dqjax.graphs.numpy_arcs import check_graph
 from dqjax.graphs.routes import each_graph
 from dqjax.operators.protocol import require_dense
 from dqjax.operators.sparse import SparseMatrix, scatter_dense
 from dqjax.runtime.devices import each_member
+from dqjax.runtime.promotion import fused, lenient
+from dqjax.runtime.records import is_concrete, updated
 
 
 @overload

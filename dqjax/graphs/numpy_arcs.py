@@ -16,13 +16,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import DualQuaternion, convert
-from dqjax.algebra.promotion import lenient
 from dqjax.algebra.quaternion import TABLE
-from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION
 from dqjax.graphs.arrays import on_device
 from dqjax.graphs.graph import Graph, unpadded_count
 from dqjax.runtime.callbacks import called_back
+from dqjax.runtime.promotion import lenient
+from dqjax.runtime.records import is_concrete
 
 A = TypeVar("A")
 

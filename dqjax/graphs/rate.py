@@ -17,8 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.graphs import numpy_arcs
 from dqjax.graphs.balance import check_balance
 from dqjax.graphs.connectivity import adjacency
@@ -36,6 +34,8 @@ from dqjax.graphs.routes import (
 from dqjax.operators.structure import balancing
 from dqjax.runtime.callbacks import with_numpy
 from dqjax.runtime.memory import capacity
+from dqjax.runtime.promotion import lenient
+from dqjax.runtime.records import Waitable, is_concrete, record
 
 _DENSE_LIMIT = 1000
 # Where degrees differ by more than this factor, rounding at the largest would blur the slowest

@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from dqjax.algebra.dual import DualQuaternion, convert
 from dqjax.algebra.quaternion import conjugate, multiply
-from dqjax.algebra.records import is_concrete, updated
 from dqjax.graphs.graph import Graph, arc_gains, batch_shape, core_ndims, unpadded_count
 from dqjax.operators.indices import in_range
 from dqjax.runtime.devices import each_member
 from dqjax.runtime.members import Cost, bounded
+from dqjax.runtime.records import is_concrete, updated
 
 R = TypeVar("R")
 

@@ -11,9 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.quaternion import conjugate, multiply
-from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import ROTATION, leading_sign
 from dqjax.graphs import numpy_arcs
 from dqjax.graphs.arrays import on_device
@@ -36,6 +34,8 @@ from dqjax.graphs.systems import Systems, difference
 from dqjax.runtime.backend import matmul
 from dqjax.runtime.factorizations import one_by_one
 from dqjax.runtime.members import Cost, batched_cond
+from dqjax.runtime.promotion import compiled, lenient
+from dqjax.runtime.records import is_concrete
 
 _TRUSTED = np.cos(np.radians(30) / 2)  # cycles that all close this well leave no sign in doubt
 _CHORDAL_TOLERANCE = 1e-8  # noise shrinks the matrices far from a root by many orders

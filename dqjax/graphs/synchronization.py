@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.records import Waitable, is_concrete, record
+from dqjax.runtime.records import Waitable, is_concrete, record
 
 
 class Obstacle(IntEnum):

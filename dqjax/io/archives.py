@@ -16,12 +16,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion
-from dqjax.algebra.promotion import lenient
 from dqjax.io import matlab, npz
 from dqjax.io.atomic import replacing
 from dqjax.io.limits import check_memory
 from dqjax.io.npz import Stored
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.runtime.promotion import lenient
 from dqjax.solvers.solution import Solution, Status
 
 FORMAT = 1

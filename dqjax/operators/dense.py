@@ -13,9 +13,10 @@ from jax.typing import DTypeLike
 from dqjax.algebra.adjoint import adjoint_vector, complex_adjoint, from_adjoint_vector
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, as_dual, convert
 from dqjax.algebra.matrices import check_square
-from dqjax.algebra.quaternion import HIGHEST, right_matrix
-from dqjax.algebra.records import pytree
+from dqjax.algebra.quaternion import right_matrix
 from dqjax.operators.protocol import LinearMap
+from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.records import pytree
 
 # Up to this order, columns that the product with A_d does not need cost less than new blocks.
 SHARED_BLOCKS = 16

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.records import is_concrete
 from dqjax.algebra.storage import Plain
+from dqjax.runtime.records import is_concrete
 
 
 def checked_indices(name: str, indices: Plain, size: int) -> Array:

@@ -18,9 +18,9 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.arrays import zeros
 from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion
-from dqjax.algebra.records import assign, is_concrete, pytree, updated
 from dqjax.operators.protocol import LinearMap
 from dqjax.runtime.devices import replicated, replicated_axes, varying
+from dqjax.runtime.records import assign, is_concrete, pytree, updated
 
 
 @dataclass(frozen=True)

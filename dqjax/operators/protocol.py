@@ -15,10 +15,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from dqjax.algebra.arrays import eye
 from dqjax.algebra.dual import Dual, as_dual, convert
-from dqjax.algebra.promotion import lenient
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.batches import over_batch
 from dqjax.runtime.memory import require_memory
+from dqjax.runtime.promotion import lenient
 
 
 def require_dense(n: int, kind: type[Dual], dtype: DTypeLike, count: int = 1) -> None:

@@ -16,11 +16,11 @@ from jax.typing import DTypeLike
 
 from dqjax.algebra.arrays import broadcast_to, concatenate, where, zeros
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion, as_dual, convert
-from dqjax.algebra.records import assign, is_concrete, pytree, updated
 from dqjax.algebra.storage import Plain
 from dqjax.operators.indices import checked_indices, in_range
 from dqjax.operators.protocol import LinearMap, require_dense
 from dqjax.operators.slots import Parts, plan, products, slot_product
+from dqjax.runtime.records import assign, is_concrete, pytree, updated
 
 # Below this many entries a plain list is as fast as slots, and its shape does not depend on
 # the pattern, so that matrices of equal size can be stacked.

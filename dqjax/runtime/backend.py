@@ -4,11 +4,9 @@ A direct call on one matrix of a CPU would spend far longer compiling than solvi
 are written against `xp` and the loops here, which are JAX's, or inside `on_host` NumPy's.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from dqjax.algebra.blocks import any_member
-from dqjax.algebra.quaternion import HIGHEST
+from dqjax.runtime.blocks import any_member
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.memory import size_of
+from dqjax.runtime.namespace import HIGHEST, is_hosted, xp
 
 State = TypeVar("State")
 Input = TypeVar("Input")
@@ -34,31 +32,6 @@ _FUSED_PRODUCT = 100**2
 _LARGEST_MATERIALIZED = 2**18
 # A piece of a sum has this many terms, unless its partial sums would take much memory.
 _PIECE, _FEWEST_PIECES = 32, 8
-
-_hosted = ContextVar("hosted", default=False)
-is_hosted = _hosted.get
-
-
-@contextlib.contextmanager
-def on_host() -> Iterator[None]:
-    """Run with NumPy. As in JAX, a bad value spreads in silence until it becomes a status."""
-    token = _hosted.set(True)
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        _hosted.reset(token)
-
-
-class _Namespace:
-    def __getattribute__(self, name: str) -> Any:  # `__getattr__` comes after a slow failure
-        return getattr(np if is_hosted() else jnp, name)
-
-
-if TYPE_CHECKING:
-    xp = jnp
-else:
-    xp = _Namespace()
 
 
 def while_loop(

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from dqjax.runtime.backend import on_host
 from dqjax.runtime.blas import one_blas_thread
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, at_lowering
+from dqjax.runtime.namespace import on_host
 
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")

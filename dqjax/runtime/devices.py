@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.algebra.meshes import batch_sharding
-from dqjax.algebra.records import is_concrete
 from dqjax.runtime.batches import over_batch
+from dqjax.runtime.meshes import batch_sharding
+from dqjax.runtime.records import is_concrete
 
 State = TypeVar("State")
 Device = Any  # a jax.Device, which is not typed

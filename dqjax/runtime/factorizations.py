@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dqjax.algebra import lapack
+from dqjax.runtime import lapack
 from dqjax.runtime.backend import is_hosted, matmul, while_loop, xp
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, at_lowering

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from dqjax.algebra.promotion import lenient
+from dqjax.runtime.promotion import lenient
 
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from dqjax.algebra.meshes import in_shares, mesh_of
-from dqjax.algebra.promotion import lenient
 from dqjax.runtime.backend import branch, fori_loop, is_hosted, select, while_loop
 from dqjax.runtime.devices import varying
 from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.memory import require_memory, size_of
+from dqjax.runtime.meshes import in_shares, mesh_of
+from dqjax.runtime.promotion import lenient
 
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")

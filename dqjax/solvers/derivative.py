@@ -18,7 +18,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.dual import Dual
-from dqjax.algebra.promotion import lenient
 from dqjax.operators.dense import Dense, MatrixLike, as_operator
 from dqjax.operators.entries import entries_on_host
 from dqjax.operators.protocol import LinearMap, matched
@@ -27,6 +26,7 @@ from dqjax.runtime.backend import select
 from dqjax.runtime.callbacks import through_host, widened
 from dqjax.runtime.devices import each_member, varying
 from dqjax.runtime.members import Cost, batched_cond
+from dqjax.runtime.promotion import lenient
 from dqjax.solvers.dense.limits import SMALL, can_fall_back, cpu_chunk, work_space
 from dqjax.solvers.linear.correction import neumann
 from dqjax.solvers.linear.tangents import (

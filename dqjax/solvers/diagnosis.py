@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.records import Waitable, is_printable, record
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.runtime.backend import once_or_twice, xp
 from dqjax.runtime.factorizations import finite, singular_values
+from dqjax.runtime.promotion import lenient
+from dqjax.runtime.records import Waitable, is_printable, record
 from dqjax.solvers.dense.clusters import Blocks, Decomposition, decompose
 from dqjax.solvers.dense.limits import require_factorisation
 from dqjax.solvers.dense.reduction import Reduction, reduce

@@ -8,8 +8,6 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.records import is_concrete
 from dqjax.operators.dense import Dense
 from dqjax.operators.entries import is_filled
 from dqjax.operators.protocol import LinearMap
@@ -18,6 +16,8 @@ from dqjax.runtime.callbacks import with_numpy
 from dqjax.runtime.devices import each_member, home
 from dqjax.runtime.members import Cost, bounded
 from dqjax.runtime.memory import size_of
+from dqjax.runtime.promotion import lenient
+from dqjax.runtime.records import is_concrete
 from dqjax.solvers.dense.limits import SMALL, can_fall_back, work_space
 from dqjax.solvers.derivative import Strategy, with_derivative
 from dqjax.solvers.krylov.search import needs_room

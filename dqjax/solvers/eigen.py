@@ -5,9 +5,9 @@ from __future__ import annotations
 from jax import Array
 from jax.typing import ArrayLike
 
-from dqjax.algebra.promotion import lenient
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
+from dqjax.runtime.promotion import lenient
 from dqjax.solvers.dense.limits import require_factorisation
 from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import solve

@@ -19,8 +19,6 @@ from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import Dual, convert
 from dqjax.algebra.matrices import solve
 from dqjax.algebra.norms import part_norms
-from dqjax.algebra.promotion import fused, lenient
-from dqjax.algebra.records import Waitable, is_concrete, record
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.structure import connected_labels
@@ -28,6 +26,8 @@ from dqjax.runtime.backend import fori_loop, matmul
 from dqjax.runtime.devices import each_member
 from dqjax.runtime.factorizations import finite
 from dqjax.runtime.members import Cost, bounded
+from dqjax.runtime.promotion import fused, lenient
+from dqjax.runtime.records import Waitable, is_concrete, record
 from dqjax.solvers.dense.clusters import Blocks, decompose
 from dqjax.solvers.dense.limits import require_factorisation, work_space
 from dqjax.solvers.linear.correction import shifted

@@ -16,10 +16,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import Dual
-from dqjax.algebra.promotion import lenient
 from dqjax.operators.dense import MatrixLike, as_operator
 from dqjax.runtime.backend import materialized, select, while_loop
 from dqjax.runtime.members import iterate
+from dqjax.runtime.promotion import lenient
 from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import solve
 from dqjax.solvers.iterates import RUNNING, Iterate, Iterates, first_iterate

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import Dual
-from dqjax.algebra.records import Waitable, is_printable, record
+from dqjax.runtime.records import Waitable, is_printable, record
 
 
 class Status(enum.IntEnum):

@@ -20,8 +20,6 @@ from dqjax.algebra.arrays import eye, isfinite, where
 from dqjax.algebra.derivatives import movement, undefined
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, convert
 from dqjax.algebra.matrices import inv
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.records import is_concrete
 from dqjax.algebra.similarity import standardize
 from dqjax.operators.dense import Dense, MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
@@ -29,6 +27,8 @@ from dqjax.operators.sparse import SparseMatrix
 from dqjax.operators.structure import connected_labels
 from dqjax.runtime.devices import each_member, varying
 from dqjax.runtime.factorizations import one_by_one
+from dqjax.runtime.promotion import lenient
+from dqjax.runtime.records import is_concrete
 from dqjax.solvers.dense.clusters import mean
 from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import solve, solve_frozen

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.quaternion import HIGHEST, conjugate, multiply
+from dqjax.algebra.quaternion import conjugate, multiply
 from dqjax.algebra.rigid import apply, from_rotation_translation, to_rotation_translation
 from dqjax.algebra.screws import log
 from dqjax.graphs.graph import Graph, arc_gains
 from dqjax.graphs.information import precisions
 from dqjax.graphs.placement import at_ends, check_poses, present_information, present_weights
+from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.promotion import lenient
 from dqjax.sync.residuals import IN_PLANE
 from dqjax.sync.weights import Cost, check_cost
 

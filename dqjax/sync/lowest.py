@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.dual import DualNumber, DualQuaternion
-from dqjax.algebra.promotion import lenient
 from dqjax.algebra.quaternion import conjugate, matmul, multiply
 from dqjax.algebra.rings import QUATERNION, REAL, Ring
 from dqjax.graphs.dense_rotations import nearest_quaternions, rotation_laplacian
 from dqjax.operators.structure import reachable
 from dqjax.runtime.backend import fori_loop, while_loop
+from dqjax.runtime.promotion import lenient
 
 _FORM_SQUARINGS = 5  # of a 4 × 4 form, whose other eigenvalues are seldom above half its first
 _NEWTON_STEPS = 3  # the dual part lags a step behind, and uneven gains in float32 need a third

@@ -17,10 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.arrays import broadcast_to, isfinite, where
-from dqjax.algebra.blocks import gathering_vmap, in_blocks
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.norms import normalize
-from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.quaternion import multiply
 from dqjax.algebra.rigid import leading_sign
 from dqjax.graphs.graph import Graph, arc_gains, batch_shape
@@ -29,7 +27,9 @@ from dqjax.graphs.numpy_arcs import check_graph
 from dqjax.graphs.placement import present_information, present_weights
 from dqjax.graphs.routes import inner, nan_derivative
 from dqjax.operators.indices import in_range
+from dqjax.runtime.blocks import gathering_vmap, in_blocks
 from dqjax.runtime.memory import capacity
+from dqjax.runtime.promotion import compiled, lenient
 from dqjax.sync.lowest import (
     DenseArcs,
     components_and_scales,

@@ -12,8 +12,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.records import is_concrete
 from dqjax.algebra.rigid import check_pose
 from dqjax.graphs import numpy_arcs
 from dqjax.graphs.connectivity import describe_components
@@ -22,6 +20,8 @@ from dqjax.graphs.frames import Frame, find_frame
 from dqjax.graphs.graph import Graph, batch_shape, unpadded_count
 from dqjax.graphs.numpy_arcs import Arcs, Poses
 from dqjax.graphs.synchronization import Obstacle, Synchronization
+from dqjax.runtime.promotion import lenient
+from dqjax.runtime.records import is_concrete
 from dqjax.sync.cautions import misfit_warning, stray_warning
 from dqjax.sync.certificate import Certificate, certify
 from dqjax.sync.chordal import ChordalProblem

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import dqjax as dq
 from dqjax import DualComplex, DualNumber, DualQuaternion
-from dqjax.algebra.promotion import lenient
+from dqjax.runtime.promotion import lenient
 from tests import reference as ref
 
 KINDS = DualNumber, DualComplex, DualQuaternion

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 
-from dqjax.algebra.promotion import lenient
 from dqjax.runtime import factorizations
+from dqjax.runtime.promotion import lenient
 from tests.calls import compiled_as_on
 
 ORDER = 16

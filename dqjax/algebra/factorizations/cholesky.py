@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.arrays import where
-from dqjax.algebra.blocks import each_matrix, replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D
 from dqjax.algebra.factorizations.scales import rounding
@@ -19,12 +18,13 @@ from dqjax.algebra.factorizations.triangles import (
     upper,
 )
 from dqjax.algebra.functions import sqrt
-from dqjax.algebra.lapack import one_by_one
 from dqjax.algebra.matrices import as_matrix, hermitian_part
-from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.norms import part_norms
-from dqjax.algebra.promotion import compiled
 from dqjax.algebra.rings import Ring
+from dqjax.runtime.blocks import each_matrix, replaced
+from dqjax.runtime.lapack import one_by_one
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.promotion import compiled
 
 
 def _by_columns(A: D) -> D:

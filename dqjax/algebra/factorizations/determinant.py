@@ -7,17 +7,17 @@ from typing import Generic, NamedTuple, overload
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.blocks import each_matrix, replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion, Operand, as_dual
 from dqjax.algebra.factorizations.kinks import Moved, with_nan
 from dqjax.algebra.factorizations.scales import power_of_two
 from dqjax.algebra.factorizations.svd import svd
-from dqjax.algebra.lapack import LU, one_by_one
 from dqjax.algebra.matrices import as_matrix
-from dqjax.algebra.meshes import on_any_mesh
-from dqjax.algebra.promotion import compiled
 from dqjax.algebra.similarity import default_rtol
+from dqjax.runtime.blocks import each_matrix, replaced
+from dqjax.runtime.lapack import LU, one_by_one
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.promotion import compiled
 
 
 class _Scaled(NamedTuple, Generic[D]):

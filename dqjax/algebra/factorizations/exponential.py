@@ -17,14 +17,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.arrays import where
-from dqjax.algebra.blocks import any_member
 from dqjax.algebra.dual import D, Dual
 from dqjax.algebra.factorizations.lu import identity_like
 from dqjax.algebra.factorizations.triangles import offsets
 from dqjax.algebra.matrices import as_matrix
-from dqjax.algebra.meshes import on_any_mesh
-from dqjax.algebra.promotion import compiled
 from dqjax.algebra.rings import safe_norm
+from dqjax.runtime.blocks import any_member
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.promotion import compiled
 
 State = TypeVar("State")
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.algebra.lapack import one_by_one
 from dqjax.algebra.quaternion import conjugate, matmul, matmul_by_components, multiply
 from dqjax.algebra.rings import QUATERNION, Ring
+from dqjax.runtime.lapack import one_by_one
 
 
 class Reflection(NamedTuple):

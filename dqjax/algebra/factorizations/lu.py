@@ -8,14 +8,14 @@ from functools import partial
 from jax import Array, lax
 
 from dqjax.algebra.arrays import broadcast_to, eye
-from dqjax.algebra.blocks import gathering_vmap, in_blocks
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D
 from dqjax.algebra.factorizations.elimination import elimination_solver
-from dqjax.algebra.lapack import LU
-from dqjax.algebra.meshes import on_any_mesh, on_one_device
-from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.rings import Ring
+from dqjax.runtime.blocks import gathering_vmap, in_blocks
+from dqjax.runtime.lapack import LU
+from dqjax.runtime.meshes import on_any_mesh, on_one_device
+from dqjax.runtime.promotion import compiled, lenient
 
 Solver = Callable[[Ring, Array], Callable[[Array], Array]]
 

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.blocks import each_matrix
 from dqjax.algebra.derivatives import no_derivative, with_derivative
 from dqjax.algebra.dual import Dual, DualQuaternion
 from dqjax.algebra.factorizations.scales import rounding
 from dqjax.algebra.factorizations.svd import svd
-from dqjax.algebra.lapack import one_by_one
 from dqjax.algebra.matrices import as_matrix
-from dqjax.algebra.meshes import on_any_mesh
-from dqjax.algebra.promotion import compiled, lenient
 from dqjax.algebra.rings import QUATERNION, safe_norm
 from dqjax.algebra.storage import Plain
+from dqjax.runtime.blocks import each_matrix
+from dqjax.runtime.lapack import one_by_one
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.promotion import compiled, lenient
 
 _singular_values = one_by_one(partial(jnp.linalg.svd, compute_uv=False))
 

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from dqjax.algebra.arrays import broadcast_to, where
-from dqjax.algebra.blocks import each_matrix
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, Dual, DualNumber, Operand, Real, as_dual
 from dqjax.algebra.factorizations.kinks import with_rank_jumps
@@ -18,9 +17,10 @@ from dqjax.algebra.factorizations.scales import Units, rounding
 from dqjax.algebra.factorizations.svd import SVDResult, finished, restored, svd_change
 from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.matrices import as_matrix, as_system
-from dqjax.algebra.meshes import on_any_mesh
-from dqjax.algebra.promotion import compiled
 from dqjax.algebra.rigid import real_array
+from dqjax.runtime.blocks import each_matrix
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.promotion import compiled
 
 _Given = tuple[D, Array | None]  # a matrix and its cut-off
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.arrays import concatenate, diagonal, eye, where
-from dqjax.algebra.blocks import each_matrix, replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, Dual, DualNumber, convert
 from dqjax.algebra.factorizations.householder import reflection
@@ -31,15 +30,16 @@ from dqjax.algebra.factorizations.triangles import (
     phases,
     upper,
 )
-from dqjax.algebra.lapack import one_by_one
 from dqjax.algebra.matrices import as_matrix
-from dqjax.algebra.meshes import on_any_mesh
 from dqjax.algebra.norms import normalize, part_norms
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.quaternion import HIGHEST
-from dqjax.algebra.records import result_tuple
 from dqjax.algebra.rings import Ring
 from dqjax.algebra.similarity import default_rtol
+from dqjax.runtime.blocks import each_matrix, replaced
+from dqjax.runtime.lapack import one_by_one
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.promotion import lenient
+from dqjax.runtime.records import result_tuple
 
 # Columns that nearly depend on each other magnify the rounding error in a later pivot that should
 # be zero. Up to this factor it may still be taken for zero.

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from dqjax.algebra.arrays import concatenate, ones, where
-from dqjax.algebra.blocks import replaced
 from dqjax.algebra.components import Components
 from dqjax.algebra.dual import D, Dual
 from dqjax.algebra.factorizations.householder import bidiagonal_svd
 from dqjax.algebra.factorizations.scales import rounding
 from dqjax.algebra.factorizations.triangles import interleaved, paired, phases
-from dqjax.algebra.lapack import one_by_one
 from dqjax.algebra.similarity import default_rtol
+from dqjax.runtime.blocks import replaced
+from dqjax.runtime.lapack import one_by_one
 
 # Input carries errors of its own, as when relative poses come from far larger coordinates. So a
 # null block below this power of the machine precision always counts as zero: 2e-12 in float64.

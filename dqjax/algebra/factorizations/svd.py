@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.algebra.arrays import concatenate, diagonal, eye, where
-from dqjax.algebra.blocks import each_matrix, replaced
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D, DualNumber
 from dqjax.algebra.factorizations.kinks import with_svd_kinks
@@ -29,10 +28,11 @@ from dqjax.algebra.factorizations.ranks import (
 )
 from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding
 from dqjax.algebra.matrices import as_matrix, hermitian_part
-from dqjax.algebra.meshes import on_any_mesh
-from dqjax.algebra.promotion import compiled
-from dqjax.algebra.records import result_tuple
 from dqjax.algebra.similarity import default_rtol
+from dqjax.runtime.blocks import each_matrix, replaced
+from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.promotion import compiled
+from dqjax.runtime.records import result_tuple
 
 _SPACING = 3  # between blocks whose eigenvalues lie in [-1, 1], to keep them apart
 

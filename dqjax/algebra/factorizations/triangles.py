@@ -10,9 +10,9 @@ from jax import Array
 
 from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import D
-from dqjax.algebra.lapack import solve_lower
 from dqjax.algebra.quaternion import from_pair, to_pair
 from dqjax.algebra.rings import Ring
+from dqjax.runtime.lapack import solve_lower
 
 
 def interleaved(ring: Ring, a: Array) -> Array:

@@ -12,10 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from dqjax.algebra.dual import Dual, as_dual
-from dqjax.algebra.records import is_concrete
 from dqjax.operators.entries import dense_on_host
 from dqjax.operators.protocol import LinearMap, matched
 from dqjax.runtime.backend import is_hosted
+from dqjax.runtime.records import is_concrete
 from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
 from dqjax.solvers.rules.rows import to_rows
 from dqjax.solvers.rules.starts import probe

@@ -16,10 +16,10 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from dqjax.algebra.blocks import mapped_axes, over_leading_axes
-from dqjax.algebra.meshes import in_shares, mesh_of, varying_like
-from dqjax.algebra.promotion import lenient
-from dqjax.algebra.quaternion import HIGHEST
+from dqjax.runtime.blocks import mapped_axes, over_leading_axes
+from dqjax.runtime.meshes import in_shares, mesh_of, varying_like
+from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.promotion import lenient
 
 R = TypeVar("R")
 _Solve = Callable[[Any, Array], Array]

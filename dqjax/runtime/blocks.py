@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.algebra.meshes import on_one_device
-from dqjax.algebra.promotion import compiled
+from dqjax.runtime.meshes import on_one_device
+from dqjax.runtime.promotion import compiled
 
 R = TypeVar("R")
 

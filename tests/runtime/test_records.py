@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dqjax as dq
-from dqjax.algebra.records import pytree, record
+from dqjax.runtime.records import pytree, record
 from tests import reference as ref
 
 KINDS = dq.DualNumber, dq.DualComplex, dq.DualQuaternion

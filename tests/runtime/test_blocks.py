@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import dqjax as dq
 from dqjax import linalg
-from dqjax.algebra import blocks
+from dqjax.runtime import blocks
 from tests import reference as ref
 
 COUNT = 23  # a prime, so the last block is padded
