@@ -53,3 +53,10 @@ def pose_graphs():
     if not folder or not Path(folder).is_dir():
         pytest.skip("DQJAX_DATA does not name the folder of pose graphs")
     return Path(folder)
+
+
+@pytest.fixture
+def programs(caplog):
+    """A function that tells how many programs the test has compiled so far."""
+    with jax.log_compiles():
+        yield lambda: sum(message.startswith("Compiling") for message in caplog.messages)

@@ -1,4 +1,4 @@
-"""A direct call on one matrix runs in NumPy, and a batch is compiled. Most tests want both."""
+"""A direct call runs in NumPy, and one under jit is compiled. Most tests want both."""
 
 from contextlib import contextmanager
 from functools import cache

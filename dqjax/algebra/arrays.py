@@ -22,6 +22,7 @@ from dqjax.algebra.dual import (
 from dqjax.algebra.indexing import normalize_axes
 from dqjax.algebra.rings import safe_norm
 from dqjax.algebra.storage import Shape, as_sizes
+from dqjax.runtime.backend import xp
 from dqjax.runtime.promotion import compiled, fused, lenient
 
 # The type that ``kind=`` selects. A default for a type variable needs Python 3.13 at run time.
@@ -65,7 +66,7 @@ def zeros(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[K] = DEFAU
     DualNumber([0 + 0ε, 0 + 0ε])
     """
     check_kind(kind, dtype)
-    return _embedded(jnp.zeros(shape, dtype), kind)
+    return _embedded(xp.zeros(shape, dtype), kind)
 
 
 def ones(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[K] = DEFAULT_KIND) -> K:
@@ -84,7 +85,7 @@ def ones(shape: Shape, dtype: DTypeLike | None = None, *, kind: type[K] = DEFAUL
     DualNumber([1 + 0ε, 1 + 0ε])
     """
     check_kind(kind, dtype)
-    return _embedded(jnp.ones(shape, dtype), kind)
+    return _embedded(xp.ones(shape, dtype), kind)
 
 
 def eye(
@@ -187,7 +188,7 @@ def broadcast_to(x: D, shape: Shape) -> D:
     DualNumber([1 + 3ε, 1 + 3ε])
     """
     x, sizes = as_dual(x), as_sizes(shape)
-    return x.map_parts(lambda part: jnp.broadcast_to(part, (*sizes, *x.ring.tail)))
+    return x.map_parts(lambda part: xp.broadcast_to(part, (*sizes, *x.ring.tail)))
 
 
 def _joined(name: str, values: Sequence[Operand] | Dual) -> tuple[Dual, ...]:
@@ -217,7 +218,7 @@ def stack(values: Sequence[Operand] | Dual, axis: int = 0) -> Dual:
     """
     duals = _joined("stack", values)
     (position,) = normalize_axes(axis, duals[0].ndim + 1)
-    return jax.tree.map(lambda *parts: jnp.stack(parts, position), *duals)
+    return jax.tree.map(lambda *parts: xp.stack(parts, position), *duals)
 
 
 @overload
@@ -241,7 +242,7 @@ def concatenate(values: Sequence[Operand] | Dual, axis: int = 0) -> Dual:
     """
     duals = _joined("concatenate", values)
     (position,) = normalize_axes(axis, duals[0].ndim)
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, position), *duals)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts, position), *duals)
 
 
 @overload
@@ -267,8 +268,8 @@ def where(condition: ArrayLike, x: Operand, y: Operand) -> Dual:
     DualNumber([0 + 0ε, 2 + 4ε])
     """
     x, y = promote(x, y)
-    mask = x.ring.spread(jnp.asarray(condition))
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), x, y)
+    mask = x.ring.spread(xp.asarray(condition))
+    return jax.tree.map(lambda a, b: xp.where(mask, a, b), x, y)
 
 
 def diagonal(x: D, offset: int = 0) -> D:

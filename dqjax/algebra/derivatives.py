@@ -17,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import DTypeLike
 
+from dqjax.runtime.namespace import is_hosted
 from dqjax.runtime.promotion import compiled, lenient
 
 X = TypeVar("X")
@@ -108,19 +109,23 @@ def undefined(
     return inspected(marks, _nan_if_nonzero, needed)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(3,))
 def no_derivative(y: Array, flag: Array, x: Array, axes: tuple[int, ...]) -> Array:
     """y, whose derivative in x is NaN where the flag is set.
 
     The flag, and x without ``axes``, must broadcast to y.
     """
+    return y if is_hosted() else _no_derivative(y, flag, x, axes)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _no_derivative(y: Array, flag: Array, x: Array, axes: tuple[int, ...]) -> Array:
     return y
 
 
-@no_derivative.defjvp
+@_no_derivative.defjvp
 @lenient
 def _no_derivative_rule(
     axes: tuple[int, ...], primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     (_, flag, _), (dy, _, dx) = primals, tangents
-    return no_derivative(*primals, axes), dy + undefined(flag, movement(dx, axes), dy)
+    return _no_derivative(*primals, axes), dy + undefined(flag, movement(dx, axes), dy)

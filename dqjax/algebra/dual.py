@@ -17,6 +17,7 @@ from dqjax.algebra.indexing import Axis, normalize_axes
 from dqjax.algebra.products import dual_matmul, dual_product
 from dqjax.algebra.rings import COMPLEX, QUATERNION, REAL, dual_norm
 from dqjax.algebra.storage import DualArray, Plain, Updater, plain_array
+from dqjax.runtime.backend import xp
 from dqjax.runtime.meshes import on_any_mesh
 from dqjax.runtime.promotion import compiled, fused, lenient
 from dqjax.runtime.records import exportable
@@ -149,7 +150,7 @@ def _magnitude(x: Dual) -> DualNumber:
 def _equal(a: Dual, b: Dual) -> Array:
     a, b = promote(a, b)
     same = (a.standard == b.standard) & (a.dual == b.dual)
-    return jnp.all(same, axis=-1) if a.ring.tail else same
+    return xp.all(same, axis=-1) if a.ring.tail else same
 
 
 def _ordered(compare: Callable[[Array, Array], Array]) -> Callable[[Dual, Dual | Real], Array]:
@@ -231,7 +232,7 @@ class Dual(DualArray):
 
     def identity(self) -> Self:
         """Ones of this type, shape and precision."""
-        return type(self)(self.ring.embed(jnp.ones(self.shape, self.dtype)))
+        return type(self)(self.ring.embed(xp.ones(self.shape, self.dtype)))
 
     __add__, __radd__ = _arithmetic(_add)
     __sub__, __rsub__ = _arithmetic(_subtract)
@@ -324,8 +325,8 @@ def _operand(x: object) -> Dual:
     array = plain_array(x)
     # Integers stay integers and Python scalars stay weakly typed, so that neither widens
     # a float32 operand.
-    return (DualComplex if jnp.iscomplexobj(array) else DualNumber).from_parts(
-        array, jnp.zeros_like(array)
+    return (DualComplex if xp.iscomplexobj(array) else DualNumber).from_parts(
+        array, xp.zeros_like(array)
     )
 
 

@@ -44,5 +44,5 @@ def represent(name: str, ring: Ring, standard: jax.Array, dual: jax.Array) -> st
     )
     if not concrete or (ring.tail and standard.shape[-1:] != ring.tail):
         return f"{name}(standard={standard!r}, dual={dual!r})"
-    digits = 6 if standard.real.dtype.itemsize <= 4 else 9
+    digits = 6 if standard.dtype.itemsize <= 4 * (1 + (standard.dtype.kind == "c")) else 9
     return f"{name}({describe(ring, standard, dual, f'.{digits}g', name + '(')})"

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.backend import xp
+from dqjax.runtime.namespace import HIGHEST, unstack
 
 # The multiplication table: (a b)[c] = sum over p of SIGN[p, c] a[p] b[INDEX[p, c]].
 INDEX = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
@@ -51,8 +52,8 @@ def hamilton(x: Sequence[Array], y: Sequence[Array]) -> list[Array]:
 
 def multiply(a: Array, b: Array) -> Array:
     """The Hamilton product, with leading axes broadcast."""
-    a, b = jnp.broadcast_arrays(a, b)  # or a gradient would have a sum for each of the 16 terms
-    return jnp.stack(hamilton(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1)), axis=-1)
+    a, b = xp.broadcast_arrays(a, b)  # or a gradient would have a sum for each of the 16 terms
+    return xp.stack(hamilton(unstack(a, axis=-1), unstack(b, axis=-1)), axis=-1)
 
 
 def conjugate(a: Array) -> Array:
@@ -88,7 +89,7 @@ def matmul_by_components(a: Array, b: Array) -> Array:
 
 def from_pair(first: Array, second: Array) -> Array:
     """The quaternions ``first + second j`` of two complex arrays."""
-    return jnp.stack([first.real, first.imag, second.real, second.imag], axis=-1)
+    return xp.stack([first.real, first.imag, second.real, second.imag], axis=-1)
 
 
 def to_pair(a: Array) -> tuple[Array, Array]:

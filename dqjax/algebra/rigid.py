@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +14,9 @@ from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.quaternion import TABLE, conjugate, multiply
 from dqjax.algebra.rings import safe_norm
 from dqjax.algebra.storage import Plain, plain_array
+from dqjax.runtime.backend import einsum, xp
 from dqjax.runtime.blocks import over_leading_axes
+from dqjax.runtime.direct import direct
 from dqjax.runtime.lapack import LU, one_by_one
 from dqjax.runtime.meshes import with_automatic_axes
 from dqjax.runtime.namespace import HIGHEST
@@ -90,13 +91,13 @@ def refuse(wrong: Array, name: str, cause: str) -> None:
 def leading_sign(q: Array) -> Array:
     """The sign (..., 1) of the first nonzero component, which tells q from -q."""
     # Each weight outvotes all the later ones.
-    vote = jnp.sum(jnp.sign(q) * np.array([8, 4, 2, 1], q.dtype), -1, keepdims=True)
-    return jnp.sign(vote)
+    vote = xp.sum(xp.sign(q) * np.array([8, 4, 2, 1], q.dtype), -1, keepdims=True)
+    return xp.sign(vote)
 
 
 def pure(vector: Array) -> Array:
     """Vectors (..., 3) as quaternions without a scalar component."""
-    return jnp.concatenate([jnp.zeros_like(vector[..., :1]), vector], -1)
+    return xp.concatenate([xp.zeros_like(vector[..., :1]), vector], -1)
 
 
 @compiled
@@ -116,7 +117,7 @@ def _split(x: DualQuaternion) -> tuple[Array, Array]:
 
 @compiled
 def _rotation_matrix(q: Array) -> Array:
-    return jnp.einsum("...p,...r,prij->...ij", q, q, ROTATION.astype(q.dtype), precision=HIGHEST)
+    return einsum("...p,...r,prij->...ij", q, q, ROTATION.astype(q.dtype))
 
 
 @compiled
@@ -125,14 +126,14 @@ def _nearest_quaternion(R: Array) -> tuple[Array, Array]:
     R = R.astype(jnp.result_type(R, float))
     # K = 4 q qᵀ for an exact rotation. Its column with the largest diagonal entry is never
     # small, even at half turns, and power steps carry that column to the nearest rotation.
-    K = jnp.einsum("...ij,prij->...pr", R, ROTATION.astype(R.dtype), precision=HIGHEST)
-    K = (K + K.mT) / 2 + jnp.eye(4, dtype=R.dtype)
-    q = jax.nn.one_hot(jnp.argmax(jnp.diagonal(K, 0, -2, -1), -1), 4, dtype=R.dtype)
+    K = einsum("...ij,prij->...pr", R, ROTATION.astype(R.dtype))
+    K = (K + K.mT) / 2 + xp.eye(4, dtype=R.dtype)
+    q = (xp.argmax(xp.diagonal(K, 0, -2, -1), -1)[..., None] == np.arange(4)).astype(R.dtype)
     for _ in range(_POWER_STEPS):
-        q = jnp.sum(K * q[..., None, :], -1)
+        q = xp.sum(K * q[..., None, :], -1)
     q = q * leading_sign(q) / safe_norm(q, -1)[..., None]
-    close = jnp.all(jnp.abs(_rotation_matrix(q) - R) <= _RIGID_SLACK, (-2, -1))
-    return jnp.where(close[..., None], q, jnp.nan), ~close
+    close = xp.all(xp.abs(_rotation_matrix(q) - R) <= _RIGID_SLACK, (-2, -1))
+    return xp.where(close[..., None], q, xp.nan), ~close
 
 
 @lenient
@@ -165,15 +166,20 @@ def from_rotation_translation(
         real_array("rotation", rotation, (4,), (3, 3)),
         real_array("translation", translation, (3,)),
     )
-    if q.shape[-1] == 3:
-        q, wrong = _nearest_quaternion(q.astype(jnp.result_type(q, t, float)))
-        refuse(wrong, "rotation", "is not an orthogonal matrix of determinant 1")
-    elif not scalar_first:
-        q = jnp.roll(q, 1, -1)
-    check_broadcast(rotation=q.shape[:-1], translation=t.shape[:-1])
-    pose, zero = _join(q, t)
-    refuse(zero, "rotation", "is a zero quaternion")
+    matrices = q.shape[-1] == 3
+    check_broadcast(rotation=q.shape[: -1 - matrices], translation=t.shape[:-1])
+    pose, wrong = _from_pieces(q, t, bool(scalar_first))
+    causes = "is a zero quaternion", "is not an orthogonal matrix of determinant 1"
+    refuse(wrong, "rotation", causes[matrices])
     return pose
+
+
+@direct(2)
+def _from_pieces(rotation: Array, t: Array, scalar_first: bool) -> tuple[DualQuaternion, Array]:
+    if rotation.shape[-1] == 4:
+        return _join(rotation if scalar_first else xp.roll(rotation, 1, -1), t)
+    q, wrong = _nearest_quaternion(rotation.astype(jnp.result_type(rotation, t, float)))
+    return _join(q, t)[0], wrong
 
 
 def to_rotation_translation(x: DualQuaternion, *, scalar_first: bool = True) -> tuple[Array, Array]:
@@ -216,12 +222,13 @@ def translation(x: DualQuaternion) -> Array:
     return to_rotation_translation(x)[1]
 
 
-@compiled
-def _from_matrix(T: Array) -> tuple[DualQuaternion, Array, Array]:
+@direct()
+def unchecked_from_matrix(T: Array) -> tuple[DualQuaternion, Array, Array]:
+    """The poses, and flags for a wrong block and a wrong last row, where they are NaN."""
     q, skewed = _nearest_quaternion(T[..., :3, :3])
     last_row = T[..., 3:, :]  # empty for a 3 × 4 matrix
-    affine = jnp.all(jnp.abs(last_row - np.array([0, 0, 0, 1], q.dtype)) <= _AFFINE_SLACK, (-2, -1))
-    return _join(jnp.where(affine[..., None], q, jnp.nan), T[..., :3, 3])[0], skewed, ~affine
+    affine = xp.all(xp.abs(last_row - np.array([0, 0, 0, 1], q.dtype)) <= _AFFINE_SLACK, (-2, -1))
+    return _join(xp.where(affine[..., None], q, xp.nan), T[..., :3, 3])[0], skewed, ~affine
 
 
 def from_matrix(T: Plain) -> DualQuaternion:
@@ -242,7 +249,7 @@ def from_matrix(T: Plain) -> DualQuaternion:
     >>> dq.rigid.from_matrix([[1, 0, 0, 2], [0, 1, 0, 4], [0, 0, 1, 6]])
     DualQuaternion(1 + 0i + 0j + 0k + (0 + 1i + 2j + 3k)ε)
     """
-    pose, skewed, projective = _from_matrix(real_array("T", T, (3, 4), (4, 4)))
+    pose, skewed, projective = unchecked_from_matrix(real_array("T", T, (3, 4), (4, 4)))
     refuse(projective, "T", "must have the last row 0 0 0 1; is it transposed?")
     refuse(skewed, "T", "is not rigid: its 3×3 block must be orthogonal with determinant 1")
     return pose
@@ -270,9 +277,9 @@ def to_matrix(x: DualQuaternion) -> Array:
 @compiled
 def _to_matrix(x: DualQuaternion) -> Array:
     q, t = _split(x)
-    top = jnp.concatenate([_rotation_matrix(q), t[..., None]], -1)
-    bottom = jnp.broadcast_to(np.array([0, 0, 0, 1], x.dtype), (*x.shape, 1, 4))
-    return jnp.concatenate([top, bottom], -2)
+    top = xp.concatenate([_rotation_matrix(q), t[..., None]], -1)
+    bottom = xp.broadcast_to(np.array([0, 0, 0, 1], x.dtype), (*x.shape, 1, 4))
+    return xp.concatenate([top, bottom], -2)
 
 
 def from_scipy(transform: RigidTransform) -> DualQuaternion:

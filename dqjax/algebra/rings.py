@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from dqjax.algebra import quaternion
 from dqjax.algebra.derivatives import no_derivative
+from dqjax.runtime.backend import stop_gradient, xp
 from dqjax.runtime.namespace import HIGHEST
 from dqjax.runtime.promotion import fused, lenient
 
@@ -18,11 +19,11 @@ from dqjax.runtime.promotion import fused, lenient
 @fused(1)
 def safe_norm(x: Array, axis: int | tuple[int, ...] | None) -> Array:
     """The Euclidean norm of a real array, free of overflow and with gradient 0 at 0."""
-    peak = lax.stop_gradient(jnp.max(jnp.abs(x), axis=axis, keepdims=True, initial=0))
-    scale = jnp.where((peak > 0) & jnp.isfinite(peak), peak, 1)
-    squares = jnp.sum(jnp.square(x / scale), axis=axis, keepdims=True)
+    peak = stop_gradient(xp.max(xp.abs(x), axis=axis, keepdims=True, initial=0))
+    scale = xp.where((peak > 0) & xp.isfinite(peak), peak, 1)
+    squares = xp.sum(xp.square(x / scale), axis=axis, keepdims=True)
     zero = squares == 0
-    return jnp.squeeze(jnp.where(zero, 0, scale * jnp.sqrt(jnp.where(zero, 1, squares))), axis)
+    return xp.squeeze(xp.where(zero, 0, scale * xp.sqrt(xp.where(zero, 1, squares))), axis)
 
 
 @fused(2)
@@ -33,8 +34,8 @@ def dual_norm(standard: Array, dual: Array, axes: tuple[int, ...]) -> tuple[Arra
     """
     size, dual_size = safe_norm(standard, axes), safe_norm(dual, axes)
     vanishes = size == 0
-    direction = standard / jnp.expand_dims(jnp.where(vanishes, 1, size), axes)
-    slope = jnp.where(vanishes, dual_size, jnp.sum(direction * dual, axes))
+    direction = standard / xp.expand_dims(xp.where(vanishes, 1, size), axes)
+    slope = xp.where(vanishes, dual_size, xp.sum(direction * dual, axes))
     size, slope = (
         no_derivative(x, vanishes & (dual_size > 0), standard, axes) for x in (size, slope)
     )
@@ -88,13 +89,13 @@ class Ring:
 
     def spread(self, a: Array) -> Array:
         """One number or flag per entry, shaped to broadcast against entries."""
-        return jnp.reshape(a, jnp.shape(a) + (1,) * len(self.tail))
+        return xp.reshape(a, xp.shape(a) + (1,) * len(self.tail))
 
     def magnitude(self, a: Array) -> Array:
         return safe_norm(self.components(a), -1)
 
     def is_zero(self, a: Array) -> Array:
-        return jnp.all(self.components(a) == 0, axis=-1)
+        return xp.all(self.components(a) == 0, axis=-1)
 
     def inverse(self, a: Array) -> Array:
         return 1 / a
@@ -104,14 +105,14 @@ class ComplexRing(Ring):
     rank = 1
 
     def conjugate(self, a: Array) -> Array:
-        return jnp.conj(a)
+        return xp.conj(a)
 
     def embed(self, a: Array) -> Array:
         return _as_complex(a)
 
     @fused(0)
     def components(self, a: Array) -> Array:
-        return jnp.stack([a.real, a.imag], axis=-1)
+        return xp.stack([a.real, a.imag], axis=-1)
 
     def from_components(self, a: Array) -> Array:
         return lax.complex(a[..., 0], a[..., 1])
@@ -138,7 +139,7 @@ class QuaternionRing(Ring):
 
     @fused(0)
     def embed(self, a: Array) -> Array:
-        return quaternion.from_pair(a, jnp.zeros_like(a))
+        return quaternion.from_pair(a, xp.zeros_like(a))
 
     def components(self, a: Array) -> Array:
         return a

@@ -20,6 +20,7 @@ from dqjax.algebra.norms import normalize
 from dqjax.algebra.rigid import check_pose, leading_sign, pure, real_array
 from dqjax.algebra.rings import safe_norm
 from dqjax.algebra.storage import Plain
+from dqjax.runtime.backend import xp
 from dqjax.runtime.promotion import compiled
 
 # Below this squared argument the series are exact in float64, and above it the closed forms
@@ -31,7 +32,7 @@ _ATAN_OVER_X = [(-1) ** k / (2 * k + 1) for k in range(14)]
 
 
 def _series(coefficients: Sequence[float], square: Array) -> Array:
-    total = jnp.zeros_like(square)
+    total = xp.zeros_like(square)
     for coefficient in reversed(coefficients):
         total = total * square + coefficient
     return total
@@ -48,17 +49,16 @@ def _quaternion_exp(q: Array) -> Array:
     return jnp.exp(w) * jnp.concatenate([cos, sinc * v], -1)
 
 
-def _quaternion_log(q: Array) -> Array:
+def quaternion_log(q: Array) -> Array:
+    """The standard part of `log`."""
     size = safe_norm(q, -1)[..., None]
     q = q * leading_sign(q) / size
     w, v = q[..., :1], q[..., 1:]
-    square = jnp.sum(v * v, -1, keepdims=True)
+    square = xp.sum(v * v, -1, keepdims=True)
     near = square < _SERIES_LIMIT * w * w
-    cos, sin = jnp.where(near, w, 1), jnp.sqrt(jnp.where(near, 1, square))
-    series = _series(_ATAN_OVER_X, jnp.where(near, square, 0) / (cos * cos)) / cos
-    return jnp.concatenate(
-        [jnp.log(size), jnp.where(near, series, jnp.atan2(sin, w) / sin) * v], -1
-    )
+    cos, sin = xp.where(near, w, 1), xp.sqrt(xp.where(near, 1, square))
+    series = _series(_ATAN_OVER_X, xp.where(near, square, 0) / (cos * cos)) / cos
+    return xp.concatenate([xp.log(size), xp.where(near, series, xp.atan2(sin, w) / sin) * v], -1)
 
 
 @compiled
@@ -68,7 +68,7 @@ def _exp(x: DualQuaternion) -> DualQuaternion:
 
 @compiled
 def _log(x: DualQuaternion) -> DualQuaternion:
-    return DualQuaternion(*jax.jvp(_quaternion_log, (x.standard,), (x.dual,)))
+    return DualQuaternion(*jax.jvp(quaternion_log, (x.standard,), (x.dual,)))
 
 
 def exp(x: DualQuaternion) -> DualQuaternion:

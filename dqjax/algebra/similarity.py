@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from dqjax.algebra.dual import DualComplex, DualQuaternion, Operand, convert
 from dqjax.algebra.norms import part_norms
 from dqjax.algebra.rings import dual_norm, safe_norm
+from dqjax.runtime.backend import complex_of, stop_gradient, xp
+from dqjax.runtime.direct import direct
 from dqjax.runtime.promotion import fused, lenient
 
 # Turning a real value by a unit quaternion leaves an imaginary part of this many rounding errors.
@@ -40,18 +42,18 @@ def standardize(q: Operand, *, rtol: float | None = None) -> DualComplex:
     return _standardized(q, rtol)
 
 
-@fused()
+@direct()
 def _standardized(q: DualQuaternion, rtol: float) -> DualComplex:
     scalar, vector = q.standard[..., 0], q.standard[..., 1:]
-    real = safe_norm(vector, -1) <= rtol * jnp.abs(scalar)
+    real = safe_norm(vector, -1) <= rtol * xp.abs(scalar)
     # A real standard part has the vector 0. Where the dual part is not real it jumps as that vector
     # moves, so there the 0 keeps its tangent, for which `dual_norm` gives NaN.
-    noise = _REAL_WITHIN * jnp.finfo(q.dtype).eps * jnp.abs(q.dual[..., 0])
+    noise = _REAL_WITHIN * jnp.finfo(q.dtype).eps * xp.abs(q.dual[..., 0])
     jumps = safe_norm(q.dual[..., 1:], -1) > noise
-    zero = jnp.where(jumps[..., None], vector - lax.stop_gradient(vector), 0)
-    vector = jnp.where(real[..., None], zero, vector)
+    zero = xp.where(jumps[..., None], vector - stop_gradient(vector), 0)
+    vector = xp.where(real[..., None], zero, vector)
     size, slope = dual_norm(vector, q.dual[..., 1:], (q.ndim,))
-    return DualComplex.from_parts(lax.complex(scalar, size), lax.complex(q.dual[..., 0], slope))
+    return DualComplex.from_parts(complex_of(scalar, size), complex_of(q.dual[..., 0], slope))
 
 
 def default_rtol(dtype: DTypeLike) -> float:

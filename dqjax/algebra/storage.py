@@ -17,6 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 from dqjax.algebra import printing
 from dqjax.algebra.indexing import Index, entry_index, normalize_axes
 from dqjax.algebra.rings import COMPLEX, Ring
+from dqjax.runtime.namespace import is_hosted, xp
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import Waitable
 
@@ -38,6 +39,8 @@ def _is_numpy(x: object) -> TypeGuard[np.ndarray]:
 
 def _copied(x: np.ndarray, dtype: DTypeLike | None = None) -> Array:
     """`jax.device_put` alone may share memory with an array that its owner goes on to change."""
+    if is_hosted():
+        return xp.asarray(x, dtype)
     return jax.device_put(np.array(x, dtype, order="C"))
 
 
@@ -48,7 +51,7 @@ def plain_array(x: object) -> Array:
     if _is_numpy(x):
         return _copied(x)
     try:
-        return jnp.asarray(x)
+        return xp.asarray(x)
     except (TypeError, ValueError):
         nodes = jax.tree.leaves(x, lambda node: isinstance(node, DualArray))
         if isinstance(x, (list, tuple)) and any(isinstance(node, DualArray) for node in nodes):
@@ -89,8 +92,8 @@ class DualArray(Waitable):
     @lenient
     def __init__(self, standard: Plain, dual: Plain | None = None) -> None:
         standard = self._checked("standard", standard)
-        xp = np if isinstance(standard, np.ndarray) else jnp
-        dual = xp.zeros_like(standard) if dual is None else self._checked("dual", dual)
+        library = np if isinstance(standard, np.ndarray) else jnp
+        dual = library.zeros_like(standard) if dual is None else self._checked("dual", dual)
         try:
             shape = jnp.broadcast_shapes(standard.shape, dual.shape)
         except ValueError:

@@ -13,7 +13,9 @@ from jax import Array
 from dqjax.algebra.arrays import ones
 from dqjax.algebra.dual import Dual, DualNumber, DualQuaternion
 from dqjax.graphs.arrays import dual_array, holds_duals
+from dqjax.operators.entries import is_filled
 from dqjax.operators.sparse import SparseMatrix
+from dqjax.runtime.direct import direct
 from dqjax.runtime.records import is_concrete
 
 if TYPE_CHECKING:
@@ -42,9 +44,14 @@ def adjacency_arcs(A: object) -> ArcList:
         n = _order(matrix.shape)
         return _entry_arcs(n, matrix.row, matrix.col, dual_array(matrix.data), plain=True)
     entries = dual_array(A)
-    n, batch = _order(entries.shape), entries.shape[:-2]
+    n = _order(entries.shape)
     row, column = np.divmod(np.arange(n * n), n)
-    return _entry_arcs(n, row, column, entries.reshape(*batch, n * n), plain=not holds_duals(A))
+    return _entry_arcs(n, row, column, _flattened(entries), plain=not holds_duals(A))
+
+
+@direct()
+def _flattened(matrices: Dual) -> Dual:
+    return matrices.reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2)
 
 
 def _order(shape: tuple[int, ...]) -> int:
@@ -56,14 +63,19 @@ def _order(shape: tuple[int, ...]) -> int:
 def _entry_arcs(
     n: int, row: Array | np.ndarray, column: Array | np.ndarray, entries: Dual, plain: bool
 ) -> ArcList:
-    present = entries != 0
+    present = _present(entries)
     pattern_known = is_concrete((row, column, present)) and row.ndim == present.ndim == 1
     if pattern_known:
         kept = np.flatnonzero(present)
-        row, column, entries = np.asarray(row)[kept], np.asarray(column)[kept], entries[kept]
+        row, column, entries = np.asarray(row)[kept], np.asarray(column)[kept], _kept(entries, kept)
     if plain and isinstance(entries, DualNumber):
-        return ArcList(n, row, column, ones(row.shape, entries.dtype), entries.standard)
+        return ArcList(n, row, column, _identities(row, entries.dtype), entries.standard)
     return ArcList(n, row, column, entries, None if pattern_known else present)
+
+
+_present = direct()(is_filled)
+_kept = direct()(lambda entries, kept: entries[kept])
+_identities = direct(1)(lambda row, dtype: ones(row.shape, dtype))
 
 
 def networkx_arcs(G: networkx.Graph) -> ArcList:

@@ -21,7 +21,9 @@ from dqjax.graphs.arrays import Values, dual_array, on_device, real_array
 from dqjax.graphs.conversions import ArcList, adjacency_arcs, networkx_arcs
 from dqjax.operators.indices import checked_indices
 from dqjax.operators.sparse import SparseMatrix
-from dqjax.runtime.promotion import fused, lenient
+from dqjax.runtime.backend import xp
+from dqjax.runtime.direct import direct
+from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import Waitable, assign, is_concrete, pytree, updated
 
 if TYPE_CHECKING:
@@ -273,32 +275,32 @@ class Graph(Waitable):
         >>> Graph(2, [0], [1], [1.0]).pad(4, 3).gain.tolist()
         [1.0, 0.0, 0.0]
         """
+        return self._padded(operator.index(num_nodes), operator.index(num_arcs))
+
+    @direct(1, 2)
+    def _padded(self, num_nodes: int, num_arcs: int) -> Graph:
         nodes, arcs = num_nodes - self.num_nodes, num_arcs - self.num_arcs
         if nodes < 0 or arcs < 0 or self.weight.ndim != 1:
             raise ValueError(
                 f"cannot pad {self.num_nodes} nodes and arcs of shape {self.weight.shape} "
                 f"to {num_nodes} nodes and {num_arcs} arcs"
             )
-        return self._padded(operator.index(nodes), operator.index(arcs))
-
-    @fused(1, 2)
-    def _padded(self, nodes: int, arcs: int) -> Graph:
         weight, information, poses = self.weight, self.information, None
         if information is not None:
-            identity = jnp.eye(information.shape[-1], dtype=information.dtype)
-            information = jnp.concatenate([information, jnp.tile(identity, (arcs, 1, 1))])
+            identity = xp.eye(information.shape[-1], dtype=information.dtype)
+            information = xp.concatenate([information, xp.tile(identity, (arcs, 1, 1))])
         if self.fixed is not None and self.poses is not None:
             poses = concatenate([self.poses, ones(nodes, self.poses.dtype)])
         return Graph(
             self.num_nodes + nodes,
-            jnp.pad(self.source, (0, arcs)),
-            jnp.pad(self.target, (0, arcs)),
+            xp.pad(self.source, (0, arcs)),
+            xp.pad(self.target, (0, arcs)),
             concatenate([weight, ones(arcs, weight.dtype, kind=type(weight))]),
-            gain=jnp.pad(arc_gains(self), (0, arcs)),
+            gain=xp.pad(arc_gains(self), (0, arcs)),
             information=information,
             poses=poses,
-            fixed=None if self.fixed is None else jnp.pad(self.fixed, (0, nodes)),
-            _unpadded=jnp.int32(self.num_nodes) if self._unpadded is None else self._unpadded,
+            fixed=None if self.fixed is None else xp.pad(self.fixed, (0, nodes)),
+            _unpadded=xp.int32(self.num_nodes) if self._unpadded is None else self._unpadded,
         )
 
 
@@ -349,7 +351,7 @@ def arc_gains(graph: Graph) -> Array:
     """The gains, with None spelled out as ones."""
     if graph.gain is not None:
         return graph.gain
-    return jnp.ones(graph.num_arcs, jnp.finfo(graph.weight.dtype).dtype)
+    return xp.ones(graph.num_arcs, jnp.finfo(graph.weight.dtype).dtype)
 
 
 @lenient
@@ -370,15 +372,20 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
         raise ValueError("stack_graphs needs at least one graph")
     if len({None if g.information is None else g.planar for g in graphs}) > 1:
         raise ValueError("the graphs must all have information matrices of one size, or none")
+    return _stacked(list(graphs))
+
+
+@direct()
+def _stacked(graphs: list[Graph]) -> Graph:
     if any(g.fixed is not None for g in graphs):
         graphs = [_with_frame(g) for g in graphs]
     nodes, arcs = max(g.num_nodes for g in graphs), max(g.num_arcs for g in graphs)
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(g.pad(nodes, arcs) for g in graphs))
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *(g.pad(nodes, arcs) for g in graphs))
 
 
 def _with_frame(graph: Graph) -> Graph:
     """The graph with ``poses`` and ``fixed`` spelled out, so that it stacks with others."""
     n, real = graph.num_nodes, jnp.finfo(graph.weight.dtype).dtype
     poses = ones(n, real) if graph.poses is None else graph.poses
-    fixed = jnp.zeros(n, bool) if graph.fixed is None else graph.fixed
+    fixed = xp.zeros(n, bool) if graph.fixed is None else graph.fixed
     return updated(graph, poses=poses, fixed=fixed)

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from types import ModuleType
-from typing import Literal, overload
+from typing import Any, Literal, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.arrays import concatenate
+from dqjax.algebra.arrays import broadcast_to, concatenate
 from dqjax.algebra.dual import Dual, convert
 from dqjax.graphs.graph import Graph, arc_gains, batch_shape
 from dqjax.graphs.numpy_arcs import check_graph
 from dqjax.graphs.routes import each_graph
 from dqjax.operators.protocol import require_dense
 from dqjax.operators.sparse import SparseMatrix, scatter_dense
+from dqjax.runtime.backend import scatter_add, xp
 from dqjax.runtime.devices import each_member
+from dqjax.runtime.direct import direct
 from dqjax.runtime.promotion import fused, lenient
 from dqjax.runtime.records import is_concrete, updated
 
@@ -57,13 +57,13 @@ def laplacian(graph: Graph, *, sparse: bool = False, directed: bool = True) -> D
     return _dense(graph, directed)
 
 
-def _positions(xp: ModuleType, graph: Graph, directed: bool) -> tuple[Array, Array]:
+def _positions(library: Any, graph: Graph, directed: bool) -> tuple[Array, Array]:
     """The rows and columns of the entries: the diagonal, the arcs, and perhaps their reverses."""
-    source, target = xp.broadcast_arrays(graph.source, graph.target)
-    nodes = xp.arange(graph.num_nodes, dtype=source.dtype)
-    nodes = xp.broadcast_to(nodes, (*source.shape[:-1], len(nodes)))
-    row = xp.concatenate([nodes, source] + [target] * (not directed), axis=-1)
-    return row, xp.concatenate([nodes, target] + [source] * (not directed), axis=-1)
+    source, target = library.broadcast_arrays(graph.source, graph.target)
+    nodes = library.arange(graph.num_nodes, dtype=source.dtype)
+    nodes = library.broadcast_to(nodes, (*source.shape[:-1], len(nodes)))
+    row = library.concatenate([nodes, source] + [target] * (not directed), axis=-1)
+    return row, library.concatenate([nodes, target] + [source] * (not directed), axis=-1)
 
 
 @fused(1)
@@ -74,22 +74,24 @@ def _traced_positions(graph: Graph, directed: bool) -> tuple[Array, Array]:
     return each_member(one, (graph.source, graph.target), [1, 1])
 
 
-@fused(1)
+@direct(1)
 def _entries(graph: Graph, directed: bool) -> Dual:
     def one(graph: Graph) -> Dual:
-        n, gain, row = graph.num_nodes, arc_gains(graph), _positions(jnp, graph, directed)[0]
-        arcs = graph.weight * -gain
-        if not directed:
-            arcs, gain = concatenate([arcs, arcs.conj()]), jnp.concatenate([gain, gain])
-        return concatenate([convert(jax.ops.segment_sum(gain, row[n:], n), type(arcs)), arcs])
+        n, gain, row = graph.num_nodes, arc_gains(graph), _positions(xp, graph, directed)[0]
+        arcs = graph.weight.map_parts(lambda part: part * graph.weight.ring.spread(-gain))
+        pieces = [arcs] if directed else [arcs, arcs.conj()]
+        degrees = scatter_add((n,), (row[..., n:],), xp.concatenate([gain] * len(pieces), -1))
+        pieces.insert(0, convert(degrees, type(arcs)))
+        batch = np.broadcast_shapes(*(x.shape[:-1] for x in pieces))
+        return concatenate([broadcast_to(x, (*batch, x.shape[-1])) for x in pieces], -1)
 
     return each_graph(one, graph)
 
 
-@fused(1)
+@direct(1)
 def _dense(graph: Graph, directed: bool) -> Dual:
     def one(graph: Graph) -> Dual:
-        row, column = _positions(jnp, graph, directed)
+        row, column = _positions(xp, graph, directed)
         return scatter_dense(graph.num_nodes, row, column, _entries(graph, directed))
 
     return each_graph(one, graph)

@@ -32,7 +32,7 @@ from dqjax.graphs.routes import (
     without_derivatives,
 )
 from dqjax.operators.structure import balancing
-from dqjax.runtime.callbacks import with_numpy
+from dqjax.runtime.direct import with_numpy
 from dqjax.runtime.memory import capacity
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import Waitable, is_concrete, record

@@ -15,6 +15,7 @@ from dqjax.algebra.dual import Dual, DualComplex, DualNumber, as_dual, convert
 from dqjax.algebra.matrices import check_square
 from dqjax.algebra.quaternion import right_matrix
 from dqjax.operators.protocol import LinearMap
+from dqjax.runtime.direct import direct
 from dqjax.runtime.namespace import HIGHEST
 from dqjax.runtime.records import pytree
 
@@ -91,7 +92,7 @@ MatrixLike = LinearMap | Dual | Array | np.ndarray
 
 def complexified(A: LinearMap) -> LinearMap:
     """A, with real entries made complex so that it can have complex eigenvectors."""
-    return A.converted(DualComplex, A.real_dtype) if A.kind is DualNumber else A
+    return _converted(A, DualComplex, A.real_dtype) if A.kind is DualNumber else A
 
 
 def as_operator(A: MatrixLike) -> LinearMap:
@@ -102,8 +103,16 @@ def as_operator(A: MatrixLike) -> LinearMap:
                 "A must be a DualQuaternion, DualComplex, DualNumber, SparseMatrix or Operator, "
                 f"got {type(A).__name__}"
             )
-        A = Dense(as_dual(A))
+        A = Dense(A if isinstance(A, Dual) else _as_dual(A))
     if check_square(A) == 0:
         raise ValueError(f"A must have at least one row, got shape {A.shape}")
     # Half precision has too few digits to iterate in.
-    return A.converted(A.kind, jnp.float32) if A.real_dtype.itemsize < 4 else A
+    return _converted(A, A.kind, np.float32) if A.real_dtype.itemsize < 4 else A
+
+
+def _converted(A: LinearMap, kind: type[Dual], dtype: DTypeLike) -> LinearMap:
+    return _stored_as(A, kind, dtype) if A.stored else A.converted(kind, dtype)
+
+
+_stored_as = direct(1, 2)(lambda A, kind, dtype: A.converted(kind, dtype))
+_as_dual = direct()(as_dual)

@@ -1,5 +1,7 @@
 """One dense or sparse matrix whose arrays are known, as NumPy's arrays in double precision."""
 
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -21,23 +23,10 @@ def _sums(part: Part, starts: np.ndarray) -> Part:
     return sums
 
 
-def dense_on_host(A: LinearMap) -> Dual:
-    if not isinstance(A, SparseMatrix):
-        return A.todense().map_parts(widened)
-    row, column, data = entries_on_host(A)
-
-    def scattered(part: Part) -> Part:
-        matrix = np.zeros((A.n, A.n, *part.shape[1:]), part.dtype)
-        matrix[row, column] = part
-        return matrix
-
-    return data.map_parts(scattered)
-
-
-def is_filled(matrix: Dual) -> np.ndarray:
+def is_filled(matrix: Dual) -> Any:
     """Which entries are not zero, in either part."""
-    filled = (np.asarray(matrix.standard) != 0) | (np.asarray(matrix.dual) != 0)
-    return filled.view(np.uint32)[..., 0] != 0 if matrix.ring.tail else filled
+    filled = (matrix.standard != 0) | (matrix.dual != 0)
+    return reduce(or_, (filled[..., i] for i in range(4))) if matrix.ring.tail else filled
 
 
 def entries_on_host(A: LinearMap) -> Listed:

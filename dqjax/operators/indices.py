@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.storage import Plain
+from dqjax.runtime.backend import xp
 from dqjax.runtime.records import is_concrete
 
 
@@ -26,4 +27,4 @@ def checked_indices(name: str, indices: Plain, size: int) -> Array:
 
 def in_range(first: Array, second: Array, size: int) -> Array:
     """Which index pairs are valid. Traced ones cannot raise, so callers put NaN at the rest."""
-    return (jnp.minimum(first, second) >= 0) & (jnp.maximum(first, second) < size)
+    return (xp.minimum(first, second) >= 0) & (xp.maximum(first, second) < size)

@@ -14,12 +14,16 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from dqjax.algebra.arrays import broadcast_to, concatenate, where, zeros
+from dqjax.algebra.arrays import concatenate, where
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion, as_dual, convert
 from dqjax.algebra.storage import Plain
 from dqjax.operators.indices import checked_indices, in_range
 from dqjax.operators.protocol import LinearMap, require_dense
 from dqjax.operators.slots import Parts, plan, products, slot_product
+from dqjax.runtime.backend import may_hold, scatter_add, xp
+from dqjax.runtime.batches import over_batch
+from dqjax.runtime.direct import direct
+from dqjax.runtime.promotion import fused
 from dqjax.runtime.records import assign, is_concrete, pytree, updated
 
 # Below this many entries a plain list is as fast as slots, and its shape does not depend on
@@ -150,12 +154,12 @@ class SparseMatrix(LinearMap):
             return self._row, self._column, self._data
         n, shape = self._order, self._slot_column.shape
         flat = (*shape[:-2], shape[-2] * n)
-        row = jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), shape).reshape(flat)
+        row = xp.broadcast_to(xp.arange(n, dtype=xp.int32), shape).reshape(flat)
         column, data = self._slot_column.reshape(flat), self._slot_data
         data = where(column < n, data.reshape(*data.shape[:-2], flat[-1]), 0)
         return (
-            jnp.concatenate([row, self._row], -1),
-            jnp.concatenate([jnp.where(column < n, column, row), self._column], -1),
+            xp.concatenate([row, self._row], -1),
+            xp.concatenate([xp.where(column < n, column, row), self._column], -1),
             concatenate([data, self._data], -1),
         )
 
@@ -212,9 +216,12 @@ def _gather(data: Dual, index: Array) -> Dual:
     return data.at[..., index].get(mode="fill", fill_value=0)
 
 
-@partial(jax.jit, static_argnums=0)
+@fused(0)
 def _poisoned(n: int, row: Array, column: Array, data: Dual) -> Dual:
-    return where(in_range(row, column, n), data, jnp.nan)
+    inside = in_range(row, column, n)
+    if not may_hold(~inside):
+        return data
+    return data.map_parts(lambda part: xp.where(data.ring.spread(inside), part, np.nan))
 
 
 def scatter_dense(n: int, row: Array, column: Array, data: Dual) -> Dual:
@@ -223,11 +230,10 @@ def scatter_dense(n: int, row: Array, column: Array, data: Dual) -> Dual:
     return _scatter(n, row, column, data)
 
 
-@partial(jax.jit, static_argnums=0)
+@direct(0)
 def _scatter(n: int, row: Array, column: Array, data: Dual) -> Dual:
-    shape = jnp.broadcast_shapes(row.shape, column.shape, data.shape)
-    if len(shape) > 1:
-        row, column = jnp.broadcast_to(row, shape), jnp.broadcast_to(column, shape)
-        return jax.vmap(partial(_scatter, n))(row, column, broadcast_to(data, shape))
-    matrix = zeros((n, n), data.dtype, kind=type(data))
-    return matrix.at[row, column].add(_poisoned(n, row, column, data), mode="clip")
+    def one(row: Array, column: Array, data: Dual) -> Dual:
+        add = partial(scatter_add, (n, n), (row, column), tail=data.ring.tail)
+        return _poisoned(n, row, column, data).map_parts(add)
+
+    return over_batch(one, (row, column, data), [1, 1] + [1 + len(data.ring.tail)] * 2)

@@ -7,7 +7,14 @@ are those of the diagonal blocks, whatever couples them.
 import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import matmul, power_of_two, until_all_done, while_loop, xp
+from dqjax.runtime.backend import (
+    matmul,
+    matvec,
+    power_of_two,
+    until_all_done,
+    while_loop,
+    xp,
+)
 
 # Balancing stops when no sweep moves a node by more than this over the order. Along a chain the
 # imbalances of neighbours add up.
@@ -29,14 +36,19 @@ def reachable(pattern: Array) -> Array:
 
 
 def levels(arcs: Array) -> Array:
-    """The length of the longest path from each node, or -1 for a node that reaches a cycle."""
+    """The length of the longest path from each node, or -1 for a node that reaches a cycle.
+
+    Leading axes broadcast.
+    """
+
+    weights = arcs.astype(np.float32)
 
     def peel(level: Array) -> tuple[Array, Array]:
         waiting = level < 0
-        ready = waiting & ~(arcs & waiting).any(1)
-        return xp.where(ready, level.max() + 1, level), ready.any()
+        ready = waiting & (matvec(weights, waiting.astype(np.float32)) == 0)
+        return xp.where(ready, level.max(-1, keepdims=True) + 1, level), ready.any()
 
-    return until_all_done(peel, xp.full(len(arcs), -1, np.int32))
+    return until_all_done(peel, xp.full(arcs.shape[:-1], -1, np.int32))
 
 
 def block_labels(reach: Array) -> Array:

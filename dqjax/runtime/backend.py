@@ -1,12 +1,14 @@
-"""One text of each method, run by JAX or by NumPy.
+"""Loops, branches and small operations that JAX or NumPy may run.
 
-A direct call on one matrix of a CPU would spend far longer compiling than solving. So the methods
-are written against `xp` and the loops here, which are JAX's, or inside `on_host` NumPy's.
+A direct call on a CPU would spend far longer compiling than solving. So the methods are written
+once, against `xp` and the functions here. JAX runs them on one member of a batch, under vmap. NumPy
+runs them on one member too, or on a leading axis of members if the method broadcasts.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +61,39 @@ def until_all_done(step: Callable[[State], tuple[State, Array]], state: State) -
     return while_loop(lambda last: last[1], advance, (state, xp.ones((), bool)))[0]
 
 
+def until_each_done(
+    step: Callable[[Input, State], tuple[State, Array]], fixed: Input, state: State
+) -> State:
+    """`until_all_done`, but a finished member of NumPy's batch leaves it. See `where_needed`."""
+    if not is_hosted():
+        return until_all_done(partial(step, fixed), state)
+    state, again = step(fixed, state)
+    while again.all():
+        state, again = step(fixed, state)
+    return where_needed(again, partial(until_each_done, step), fixed, state)
+
+
+def where_needed(
+    flag: Array, function: Callable[[Input, State], State], fixed: Input, state: State
+) -> State:
+    """``function(fixed, state)`` for the members with the flag, and ``state`` for the others.
+
+    JAX runs it for all if any needs it. NumPy takes those that do out of its batch, so every array
+    must come as an argument, and lead with the batch axis unless it has no axes.
+    """
+    if not is_hosted():
+        return branch(for_any(flag), lambda old: select(flag, function(fixed, old), old), state)
+    if flag.all() or not flag.any():
+        return function(fixed, state) if flag.all() else state
+    members = np.flatnonzero(flag)
+
+    def merged(old: Any, new: Any) -> Any:
+        return put(old.astype(new.dtype), members, new) if old.ndim else new
+
+    taken = jax.tree.map(lambda x: x[members] if x.ndim else x, (fixed, state))
+    return jax.tree.map(merged, state, function(*taken))
+
+
 def fori_loop(
     lower: Array | int, upper: Array | int, step: Callable[[Any, State], State], state: State
 ) -> State:
@@ -68,6 +103,13 @@ def fori_loop(
     for i in range(int(lower), int(upper)):
         state = step(i, state)
     return state
+
+
+def for_each(function: Callable[[Array], Output], stack: Array) -> Output:
+    """A function of each of a few arrays, with the results stacked. JAX compiles it once."""
+    if is_hosted():
+        return jax.tree.map(lambda *x: np.stack(x), *map(function, stack))
+    return jax.vmap(function)(stack)
 
 
 def branch(flag: Array, function: Callable[[State], State], state: State) -> State:
@@ -85,12 +127,12 @@ def branch(flag: Array, function: Callable[[State], State], state: State) -> Sta
 
 def may_hold(flag: Array) -> bool:
     """Whether work for members with the flag is needed. Only NumPy can tell that it is not."""
-    return not is_hosted() or bool(flag)
+    return not is_hosted() or bool(flag.any())
 
 
 def for_any(flag: Array) -> Array:
-    """The flag; under vmap, whether any member has it, so that a `branch` on it stays one."""
-    return flag if is_hosted() else any_member(flag)
+    """Whether any member of the batch has the flag. Under vmap, a `branch` on that stays one."""
+    return flag.any() if is_hosted() else any_member(flag)
 
 
 def once_or_twice(
@@ -149,7 +191,7 @@ def select(condition: Array, new: State, old: State) -> State:
     return jax.tree.map(pick if shape else partial(xp.where, condition), new, old)
 
 
-def put(array: Array, index: Array | int, row: Array) -> Array:
+def put(array: Array, index: Array | np.ndarray | int, row: Array) -> Array:
     """The array with one row replaced. NumPy writes in place, so the old array is spent."""
     if is_hosted():
         array[index] = row
@@ -194,6 +236,17 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=HIGHEST)
 
 
+def matvec(a: Array, x: Array) -> Array:
+    """Small matrices times vectors, whose leading axes broadcast."""
+    return (a @ x[..., None])[..., 0] if is_hosted() else (a * x[..., None, :]).sum(-1)
+
+
+def einsum(subscripts: str, *operands: Any) -> Array:
+    if is_hosted():
+        return np.einsum(subscripts, *operands, optimize=True)
+    return jnp.einsum(subscripts, *operands, precision=HIGHEST)
+
+
 def matmul_in_pieces(a: Array, b: Array) -> Array:
     """`matmul` for a matrix a, with long sums in single precision taken a piece at a time.
 
@@ -210,8 +263,35 @@ def matmul_in_pieces(a: Array, b: Array) -> Array:
     return lax.optimization_barrier(matmul(left, right)).sum(0).reshape(rows, *b.shape[1:])
 
 
+def stop_gradient(state: State) -> State:
+    return state if is_hosted() else lax.stop_gradient(state)
+
+
+def scatter_add(
+    sizes: tuple[int, ...], indices: tuple[Array, ...], values: Array, tail: tuple[int, ...] = ()
+) -> Array:
+    """Arrays (*sizes, *tail) with the sums of values (m, *tail) at indices (m,), which are clipped.
+
+    NumPy's arguments may have leading axes, which broadcast.
+    """
+    if not is_hosted():
+        return jnp.zeros(sizes + tail, values.dtype).at[indices].add(values, mode="clip")
+    place, entry = np.ravel_multi_index(indices, sizes, "clip"), math.prod(tail)
+    *batch, m = np.broadcast_shapes(place.shape, values.shape[: values.ndim - len(tail)])
+    sums = np.zeros((*batch, *sizes, *tail), values.dtype)
+    first = np.arange(0, sums.size, math.prod(sizes) * entry).reshape(*batch, 1)
+    within = entry * place[..., None] + np.arange(entry)
+    flat = first + within.reshape(*place.shape[:-1], m * entry)
+    np.add.at(sums.reshape(-1), flat.ravel(), np.broadcast_to(values, (*batch, m, *tail)).ravel())
+    return cast(Array, sums)
+
+
 def complex_of(real: Array, imaginary: Array) -> Array:
-    return real + 1j * imaginary if is_hosted() else lax.complex(real, imaginary)
+    if not is_hosted():
+        return lax.complex(real, imaginary)
+    z: Any = np.empty(np.broadcast(real, imaginary).shape, np.result_type(real, imaginary, 1j))
+    z.real, z.imag = real, imaginary  # a product with i would spread NaN and infinity
+    return z[()]
 
 
 def power_of_two(x: Array) -> Array:

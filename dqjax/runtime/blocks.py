@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dqjax.runtime.meshes import on_one_device
+from dqjax.runtime.namespace import is_hosted
 from dqjax.runtime.promotion import compiled
 
 R = TypeVar("R")
@@ -130,6 +131,8 @@ def _any_across(_: int, batched: list[bool], flags: Array) -> tuple[Array, bool]
 
 def replaced(flag: Array, replacement: Callable[[], R], usual: R) -> R:
     """``replacement()`` if the flag is set. Under vmap it runs only if some member needs it."""
+    if is_hosted():
+        return replacement() if flag else usual
 
     def replace() -> R:
         return jax.tree.map(lambda new, old: jnp.where(flag, new, old), replacement(), usual)

@@ -1,33 +1,20 @@
-"""Handing work to NumPy: from a direct call, or for a large sparse matrix from inside a program."""
+"""Handing work to NumPy from inside a program, as for a large sparse matrix."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from dqjax.runtime.blas import one_blas_thread
 from dqjax.runtime.devices import varying
+from dqjax.runtime.direct import key_as_words, with_numpy
 from dqjax.runtime.lowering import Destination, at_lowering
-from dqjax.runtime.namespace import on_host
+from dqjax.runtime.namespace import is_hosted
 
 Fixed = TypeVar("Fixed")
 State = TypeVar("State")
-
-
-def _key_as_words(x: Any) -> Any:
-    is_key = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(x) if is_key else x
-
-
-def with_numpy(function: Callable[..., State], *arguments: object, threads: bool = False) -> State:
-    """The function of known arrays, run by NumPy. A key arrives as its words."""
-    with on_host(), nullcontext() if threads else one_blas_thread():
-        return function(*jax.tree.map(lambda x: np.asarray(_key_as_words(x)), arguments))
 
 
 def _is_inexact(x: Any) -> bool:
@@ -49,13 +36,15 @@ def through_host(
     state: State,
 ) -> State:
     """``hosted(fixed, state)`` by a callback; or ``portable``, in a program that is exported."""
+    if is_hosted():
+        return hosted(fixed, state)
 
     def choose(destination: Destination, fixed: Fixed, state: State) -> State:
         if destination.exported:
             return portable(fixed, state)
         types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), state)
         call = partial(with_numpy, hosted)
-        return called_back(call, types, jax.tree.map(_key_as_words, fixed), state)
+        return called_back(call, types, jax.tree.map(key_as_words, fixed), state)
 
     return at_lowering(choose, fixed, varying(state))
 

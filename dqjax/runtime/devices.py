@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from dqjax.runtime.batches import over_batch
 from dqjax.runtime.meshes import batch_sharding
+from dqjax.runtime.namespace import is_hosted
 from dqjax.runtime.records import is_concrete
 
 State = TypeVar("State")
@@ -45,6 +46,8 @@ def each_member(function: Callable[..., State], args: tuple[Any, ...], ndims: li
     def mapped(*args: Any) -> State:
         return over_batch(function, args, ndims)
 
+    if is_hosted():
+        return mapped(*args)
     if (sharding := batch_sharding(args, ndims)) is None:
         return replicated(replicated_axes(args), mapped(*args))
     with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):

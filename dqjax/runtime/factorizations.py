@@ -86,8 +86,11 @@ def solve_once(matrix: Array, b: Array, c: Array) -> tuple[Array, Array]:
     """The x with matrix @ x = b, and the entries in some order of the y with matrix* @ y = c.
 
     b is eliminated as a last column. That saves a triangular solve, and the loop that would turn
-    LAPACK's swaps into a permutation, which on a small matrix takes as long as the LU.
+    LAPACK's swaps into a permutation, which on a small matrix takes as long as the LU. NumPy's
+    arguments may have a leading axis.
     """
+    if is_hosted() and matrix.ndim > 2:
+        return _solve_each(matrix, b), _solve_each(matrix.mT, c.conj()).conj()
     if is_hosted():
         factors = Factors.of(matrix)
         return factors.solve(b), factors.solve(c, adjoint=True)
@@ -99,6 +102,16 @@ def solve_once(matrix: Array, b: Array, c: Array) -> tuple[Array, Array]:
         return _divide(lu, eliminated, False, False), y.conj()
 
     return one_by_one(solve)(jnp.pad(jnp.concatenate([matrix.T, b[None]]), ((0, 0), (0, 1))), c)
+
+
+def _solve_each(matrices: Any, b: Any) -> Any:
+    """NumPy refuses a whole batch for one singular member, which is then found by halving."""
+    try:
+        return np.linalg.solve(matrices, b[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        if len(b) == 1:
+            return b * np.nan
+    return np.concatenate([*map(_solve_each, np.array_split(matrices, 2), np.array_split(b, 2))])
 
 
 def solve_upper(triangle: Array, b: Array) -> Array:

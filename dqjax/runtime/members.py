@@ -93,6 +93,8 @@ def _is_pinned(x: object) -> bool:
 
 def bounded(function: Callable[..., State], cost: Cost, *arguments: object) -> State:
     """``function(*arguments)``, which every member needs, in the chunks of `batched_cond`."""
+    if is_hosted():
+        return function(*arguments)
     traced = jax.jit(function)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape(*arguments))
     return batched_cond(jnp.ones((), bool), lambda fixed, _: traced(*fixed), arguments, blank, cost)

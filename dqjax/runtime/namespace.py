@@ -39,3 +39,8 @@ if TYPE_CHECKING:
     xp = jnp
 else:
     xp = _Namespace()
+
+
+def unstack(x: Any, axis: int) -> tuple[Any, ...]:
+    """`xp.unstack`, which NumPy has only from version 2.1."""
+    return tuple(np.moveaxis(x, axis, 0)) if is_hosted() else jnp.unstack(x, axis=axis)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from typing import ParamSpec, TypeVar
 
 import jax
+
+from dqjax.runtime.namespace import is_hosted
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -29,7 +31,7 @@ def lenient(function: Callable[P, R]) -> Callable[P, R]:
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """`lenient` and `jax.jit`, keeping the signature. A direct call is then one dispatch."""
-    return cast(Callable[P, R], jax.jit(lenient(function)))
+    return _unless_hosted(function, jax.jit(lenient(function)))
 
 
 def fused(*static: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -39,6 +41,17 @@ def fused(*static: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        return cast(Callable[P, R], jax.jit(lenient(function), static_argnums=static, inline=True))
+        jitted = jax.jit(lenient(function), static_argnums=static, inline=True)
+        return _unless_hosted(function, jitted)
 
     return decorate
+
+
+def _unless_hosted(function: Callable[P, R], jitted: Callable[..., R]) -> Callable[P, R]:
+    """Where NumPy is running, so does the function."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        return (function if is_hosted() else jitted)(*args, **kwargs)
+
+    return wrapped

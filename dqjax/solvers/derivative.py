@@ -39,6 +39,7 @@ from dqjax.solvers.linear.tangents import (
     dual_solve,
     is_isolated,
 )
+from dqjax.solvers.rules.adjoint import sparse_adjoint
 from dqjax.solvers.rules.gauge import leading_entry
 from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
 from dqjax.solvers.rules.ordering import standard_form
@@ -46,7 +47,6 @@ from dqjax.solvers.rules.rows import Parts, from_rows, length, safe_length, to_r
 from dqjax.solvers.rules.starts import probe, probe_row
 from dqjax.solvers.rules.stopping import Precision, precision
 from dqjax.solvers.solution import Solution, solution_ndims
-from dqjax.solvers.sparse.adjoint import sparse_adjoint
 from dqjax.solvers.sparse.factors import by_sparse_factors
 
 State = TypeVar("State")

@@ -11,11 +11,11 @@ from dqjax.runtime.promotion import lenient
 from dqjax.solvers.dense.limits import require_factorisation
 from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import solve
-from dqjax.solvers.plans import plan
+from dqjax.solvers.routes import route
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem, checked_count
 from dqjax.solvers.solution import Solution
-from dqjax.solvers.stages import DENSE, HERMITIAN
+from dqjax.solvers.stages import DENSE, HERMITIAN, Stage
 
 
 @lenient
@@ -58,8 +58,8 @@ def dominant_eig(
     """
     A = complexified(as_operator(A))
     request = checked_request(A, 1, "LM", None, max_iter, allow_defective)
-    request = request._replace(single=True, automatic=method == "auto")
-    return solve(Problem.checked(A, tol, key), request, plan(A, request, method), Strategy.DOMINANT)
+    request = request._replace(single=True)
+    return _solve(Problem.checked(A, tol, key), request, method)
 
 
 @lenient
@@ -98,7 +98,7 @@ def eigs(
     """
     A = complexified(as_operator(A))
     request = checked_request(A, k, which, sigma, max_iter, allow_defective)
-    return solve(Problem.checked(A, tol, key, sigma), request, plan(A, request), Strategy.ANY)
+    return _solve(Problem.checked(A, tol, key, sigma), request, "auto")
 
 
 @lenient
@@ -126,7 +126,7 @@ def eig(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
     """
     A = complexified(as_operator(A))
     require_factorisation(A, results=1)
-    return solve(Problem.checked(A, tol), Request(A.n), [DENSE], Strategy.ANY)
+    return _solve(Problem.checked(A, tol), Request(A.n), DENSE)
 
 
 @lenient
@@ -147,7 +147,12 @@ def eigh(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
     """
     A = as_operator(A)
     require_factorisation(A, results=1)
-    return solve(Problem.checked(A, tol), Request(A.n, "SR"), [HERMITIAN], Strategy.ANY)
+    return _solve(Problem.checked(A, tol), Request(A.n, "SR"), HERMITIAN)
+
+
+def _solve(problem: Problem, request: Request, method: str | Stage) -> Solution:
+    strategy = Strategy.DOMINANT if request.single else Strategy.ANY
+    return solve(problem, request, route(problem, request, method), strategy)
 
 
 def checked_request(

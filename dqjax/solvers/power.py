@@ -23,6 +23,7 @@ from dqjax.runtime.promotion import lenient
 from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import solve
 from dqjax.solvers.iterates import RUNNING, Iterate, Iterates, first_iterate
+from dqjax.solvers.routes import Route
 from dqjax.solvers.rules.certify import Candidate, blank_solution, certify, code
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem, checked_count
@@ -110,7 +111,7 @@ def _run(problem: Problem, max_iter: int, history: bool, adjoint: bool) -> Solut
     steps = checked_count("max_iter", max_iter)
     request = Request(max_products=steps, single=True, history=bool(history))
     stage = Stage(_algorithm_2 if adjoint and problem.A.ring.tail else _algorithm_1)
-    return solve(problem, request, [stage], Strategy.DOMINANT)
+    return solve(problem, request, Route((stage,), direct=False), Strategy.DOMINANT)
 
 
 def _step(adjoint: bool, max_iter: int, fixed: tuple[Iterates, Array], state: _State) -> _State:

@@ -41,9 +41,11 @@ def _by_callback(request: Request, problem: Problem) -> Solution:
     """A sparse matrix's structure and factors have shapes that depend on its values."""
     A, request = problem.A, request._replace(single=False)
     stand_in = (KRYLOV, DENSE) if can_fall_back(A) else (KRYLOV,)
-    hosted, portable = (partial(in_turn, x, request) for x in ((SPARSE_DIRECT,), stand_in))
     return through_host(
-        hosted, portable, problem, blank_solution(A.kind, A.n, A.real_dtype, request.k)
+        lambda problem, _: sparse_pairs(request, problem),
+        partial(in_turn, stand_in, request),
+        problem,
+        blank_solution(A.kind, A.n, A.real_dtype, request.k),
     )
 
 
@@ -53,7 +55,6 @@ KRYLOV = Stage(krylov_pairs, lambda *_: Cost(alone=True))
 DENSE = Stage(dense_pairs, _factorising)
 HERMITIAN = Stage(unitary_pairs, _factorising)
 SPARSE = Stage(_by_callback, lambda *_: Cost(alone=True))
-SPARSE_DIRECT = Stage(sparse_pairs)
 
 
 def in_turn(
@@ -94,17 +95,23 @@ def _again(
     problem: Problem,
     last: Solution,
 ) -> Solution:
-    solution = method(request, problem)
+    solution = cleared(method, request, problem)
     solution = first_pair(solution) if solution.status.ndim > last.status.ndim else solution
-    if may_hold(~solution.converged.all()):
-        solution = replace(_cleared(replace(solution, history=None)), history=solution.history)
     products = solution.iterations + last.iterations
     if last.status.ndim and request.k < problem.A.n:  # an earlier stage may have solved more pairs
         solution = select(last.converged.sum() > solution.converged.sum(), last, solution)
     return replace(solution, iterations=products)
 
 
-def _cleared(solution: Solution) -> Solution:
+def cleared(
+    method: Callable[[Request, Problem], Solution], request: Request, problem: Problem
+) -> Solution:
     """A method that broke down leaves NaN, which must not outlast it if the input had none."""
-    cleared = jax.tree.map(lambda x: xp.where(xp.isnan(x), 0, x), solution)
-    return select((solution.status == Status.NOT_FINITE.value).any(), solution, cleared)
+    solution = method(request, problem)
+    if not may_hold(solution.status != Status.CONVERGED.value):
+        return solution
+    history, solution = solution.history, replace(solution, history=None)
+    pair_axes = tuple(range(solution.iterations.ndim, solution.status.ndim))
+    given = (solution.status == Status.NOT_FINITE.value).any(pair_axes)
+    zeroed = jax.tree.map(lambda x: xp.where(xp.isnan(x), 0, x), solution)
+    return replace(select(given, solution, zeroed), history=history)

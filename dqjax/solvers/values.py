@@ -22,25 +22,26 @@ from dqjax.algebra.dual import Dual, DualComplex, DualNumber, convert
 from dqjax.algebra.matrices import inv
 from dqjax.algebra.similarity import standardize
 from dqjax.operators.dense import Dense, MatrixLike, as_operator, complexified
-from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.operators.structure import connected_labels
+from dqjax.runtime import lapack
+from dqjax.runtime.backend import stop_gradient, xp
 from dqjax.runtime.devices import each_member, varying
-from dqjax.runtime.factorizations import one_by_one
+from dqjax.runtime.direct import direct
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import is_concrete
 from dqjax.solvers.dense.clusters import mean
 from dqjax.solvers.derivative import Strategy
-from dqjax.solvers.driver import solve, solve_frozen
+from dqjax.solvers.driver import one_by_one, solve, solve_frozen
 from dqjax.solvers.eigen import checked_request
 from dqjax.solvers.krylov.projection import asymmetry
-from dqjax.solvers.plans import is_factorised, plan
+from dqjax.solvers.routes import Route, is_factorised, route
 from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status, solution_ndims
-from dqjax.solvers.stages import HERMITIAN, Stage
+from dqjax.solvers.stages import HERMITIAN, in_turn
 
 # An iterative solve looks this far past the k-th eigenvalue for its copies.
 _SPARE = 8
@@ -96,30 +97,36 @@ def eigvalsh(A: MatrixLike, k: int | None = None, *, which: str = "SR") -> DualN
     """
     A = complexified(as_operator(A))
     request = checked_request(A, A.n if k is None else k, which, None, None, False)
-    values = _values(_Job(request, True), Problem.checked(A)).real
-    if which == "SR":
-        return values
-    order = jnp.lexsort((values.dual, values.standard))
-    return values.map_parts(lambda part: jnp.take_along_axis(part, order, -1))
+    return _real_values(_values(_Job(request, True), Problem.checked(A)), which == "SR")
+
+
+@direct(1)
+def _real_values(values: DualComplex, ascending: bool) -> DualNumber:
+    standard, dual = values.standard.real, values.dual.real
+    if ascending:
+        return DualNumber.from_parts(standard, dual)
+    order = xp.lexsort((dual, standard))
+    return DualNumber.from_parts(*(xp.take_along_axis(x, order, -1) for x in (standard, dual)))
 
 
 class _Job(NamedTuple):
     request: Request
     hermitian: bool
 
-    def plan(self, A: LinearMap) -> tuple[Stage, ...]:
-        stages = plan(A, self.request)
-        return (HERMITIAN,) if self.hermitian and is_factorised(A, self.request) else stages
+    def route(self, problem: Problem) -> Route:
+        whole = self.hermitian and is_factorised(problem.A, self.request)
+        return route(problem, self.request, HERMITIAN if whole else "auto")
 
 
 def _values(job: _Job, problem: Problem) -> DualComplex:
-    if job.hermitian and is_factorised(problem.A, job.request):
-        job = job._replace(request=job.request._replace(automatic=False))
     if not is_concrete(problem):
         return _each_traced(job, problem)
-    values, status = _each_read(
-        job, problem, solve_frozen(problem, job.request, job.plan(problem.A))
-    )
+    if (way := job.route(problem)).direct:
+        values, status = one_by_one(
+            lambda x: _read(job, x, in_turn(way.stages, job.request, x)), problem
+        )
+    else:
+        values, status = _each_read(job, problem, solve_frozen(problem, job.request, way))
     if is_concrete(values) and values.standard.is_fully_addressable:
         for cause in map(Status, np.unique(np.asarray(status)[np.isnan(np.asarray(values.dual))])):
             warnings.warn(
@@ -134,21 +141,21 @@ def _standard_form(value: Dual) -> DualComplex:
 
 def _read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualComplex, Array]:
     """The values of one matrix that can be trusted, and their statuses."""
-    (rule, matrix), status = lax.stop_gradient(problem).mapped(), solution.status
+    (rule, matrix), status = stop_gradient(problem).mapped(), solution.status
     if job.hermitian and not is_factorised(problem.A, job.request):
-        status = jnp.where(
+        status = xp.where(
             asymmetry(matrix, rule) > rule.precision.eps**0.5, code(Status.NOT_HERMITIAN), status
         )
     converged, defective = status == Status.CONVERGED.value, status == Status.DEFECTIVE.value
-    true = solution.residual <= rule.precision.ceiling * jnp.hypot(rule.unit_s, rule.unit_d)
+    true = solution.residual <= rule.precision.ceiling * xp.hypot(rule.unit_s, rule.unit_d)
     value, nan = _standard_form(solution.value), complex(np.nan, np.nan)
     # Of a Hermitian matrix, only a dual part can be ill-conditioned.
     close = (status == Status.INACCURATE.value) & (
         job.hermitian and is_factorised(problem.A, job.request)
     )
-    standard = jnp.where(converged | defective | close, value.standard, nan)
+    standard = xp.where(converged | defective | close, value.standard, nan)
     return DualComplex.from_parts(
-        standard, jnp.where(converged | (defective & true), value.dual, nan)
+        standard, xp.where(converged | (defective & true), value.dual, nan)
     ), status
 
 
@@ -168,7 +175,7 @@ def _each_traced(job: _Job, problem: Problem) -> DualComplex:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _traced(job: _Job, problem: Problem) -> DualComplex:
-    return _read(job, problem, solve_frozen(problem, job.request, job.plan(problem.A)))[0]
+    return _read(job, problem, solve_frozen(problem, job.request, job.route(problem)))[0]
 
 
 @_traced.defjvp
@@ -192,7 +199,7 @@ def _traced_jvp(
         overlap = where(
             clusters.standard & clusters.regular, W @ V, eye(len(W), dtype=A.dtype, kind=A.kind)
         )
-        inverse = one_by_one(inv)(lax.stop_gradient(overlap))
+        inverse = lapack.one_by_one(inv)(lax.stop_gradient(overlap))
         W = (2 * inverse - inverse @ overlap @ inverse) @ W  # the same, but with its derivative
     change = (W * jax.jvp(lambda A: A.apply_columns(V), (A,), (tangents[0].A,))[1].T).sum(1)
     change = _standard_change(where(clusters.regular, right.value, 1), change)
@@ -234,7 +241,7 @@ def _both_sides(job: _Job, problem: Problem) -> tuple[Solution, Solution]:
     """The pairs of A and of its conjugate transpose."""
 
     def pairs(problem: Problem) -> Solution:
-        return solve(problem, job.request, job.plan(problem.A), Strategy.ANY)
+        return solve(problem, job.request, job.route(problem), Strategy.ANY)
 
     if job.hermitian:
         return (pairs(problem),) * 2

@@ -132,7 +132,7 @@ def test_known_graphs_are_read_built_and_aligned_without_compiling(tmp_path, cap
     assert (np.asarray(aligned.weight.standard)[:, 0] < 0).sum() == 1 and not labels.any()
     assert plain.weight.dtype == np.float64
     with jax.log_compiles():
-        dq.laplacian(plain)
+        jax.jit(dq.laplacian)(plain)
     assert "Compiling" in caplog.text
 
 

@@ -29,7 +29,8 @@ def python(program, **settings):
 def test_members_keep_their_own_keys_tolerances_and_entries():
     members = [sparse(ref.gaussian(seed, 5, 5)) for seed in (0, 1, 0, 2, 2)]
     keys, tol = jax.random.split(jax.random.key(0), 5), np.array([1e-9, 1e-30, 1e-9, 1e-9, 1e-9])
-    sol = dq.dominant_eig(ref.stacked(members), key=keys, tol=tol, method="dense")
+    solve = jax.jit(dq.dominant_eig, static_argnames="method")
+    sol = solve(ref.stacked(members), key=keys, tol=tol, method="dense")
     assert sol.converged.tolist() == [True, False, True, True, True]
     expected = [ref.spectrum(A.todense())[0] for A in members]
     assert_allclose(ref.standard_form(sol.value), expected, atol=1e-9)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dqjax as dq
 from dqjax import DualComplex, Status
-from dqjax.runtime.backend import on_host
+from dqjax.runtime.namespace import on_host
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.sparse import irreducible, leading
 from dqjax.solvers.sparse.exclusion import BLIND, Disc, Plane, Polynomial, least_growth

@@ -130,7 +130,7 @@ def test_a_shift_without_a_factorisation():
 
 def test_a_batch_of_dense_real_matrices():
     members = [ref.gaussian(seed, 80, 80, kind=dq.DualNumber) for seed in range(3)]
-    sol = dq.eigs(ref.stacked(members), 3)
+    sol = jax.jit(dq.eigs, static_argnums=1)(ref.stacked(members), 3)
     assert sol.converged.all()
     assert_allclose(ref.standard_form(sol.value), [ref.spectrum(A)[:3] for A in members], atol=1e-8)
 

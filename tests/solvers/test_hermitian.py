@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 
 import dqjax as dq
 from dqjax.algebra.rings import QUATERNION
-from dqjax.runtime.backend import on_host
+from dqjax.runtime.namespace import on_host
 from dqjax.solvers.krylov.projection import asymmetry
+from dqjax.solvers.rules.adjoint import sparse_adjoint
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.sparse import irreducible, lanczos
-from dqjax.solvers.sparse.adjoint import sparse_adjoint
 from tests import reference as ref
 from tests.calls import ORDER, both_ways
 from tests.stress import families

@@ -24,7 +24,7 @@ def check(A, sol, expected, atol=1e-8):
 @pytest.mark.parametrize("kind", KINDS)
 def test_eig_of_a_batch(kind):
     members = [ref.gaussian(seed, N, N, kind=kind) for seed in range(3)]
-    sol = dq.eig(ref.stacked([*members, members[0].at[0, 0].set(np.inf)]))
+    sol = jax.jit(dq.eig)(ref.stacked([*members, members[0].at[0, 0].set(np.inf)]))
     assert np.all(sol.status[3] == Status.NOT_FINITE)
     for i, A in enumerate(members):
         check(A, ref.member(sol, i), ref.spectrum(A))

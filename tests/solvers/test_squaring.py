@@ -85,5 +85,6 @@ def test_a_solve_that_succeeds_makes_no_nan():
     nilpotent = ref.embedded(np.zeros(ORDER), np.arange(ORDER))
     members = ref.stacked([ref.gaussian(0, ORDER, ORDER), nilpotent] * 6)
     with jax.debug_nans(True):
+        assert jax.jit(dq.dominant_eig)(members).converged.all()
         assert dq.dominant_eig(members).converged.all()
         assert dq.dominant_eig(nilpotent).converged

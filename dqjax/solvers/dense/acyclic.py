@@ -1,9 +1,12 @@
 """The dominant pair of a graph without cycles, such as leaders and their followers.
 
 Its matrix is triangular in some order of the nodes. So the eigenvalues are the diagonal entries,
-and an eigenvector spreads from one node to those that reach it, a level at a time.
+and an eigenvector spreads from one node to those that reach it, a level at a time. Leading axes
+broadcast.
 """
 
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +14,11 @@ from jax import Array
 
 from dqjax.algebra.dual import Dual
 from dqjax.operators.structure import levels
-from dqjax.runtime.backend import fori_loop, power_of_two, xp
+from dqjax.runtime.backend import fori_loop, power_of_two, where_needed, xp
+from dqjax.runtime.namespace import unstack
 from dqjax.solvers.dense.clusters import roundings
 from dqjax.solvers.rules.matrix import Products
-from dqjax.solvers.rules.rows import Parts, scalar_of, width
+from dqjax.solvers.rules.rows import Parts, rough_abs, scalar_of, width
 from dqjax.solvers.rules.stopping import Rule
 
 
@@ -29,30 +33,41 @@ class Acyclic(NamedTuple):
 
 def acyclic_pair(matrix: Products, rule: Rule, dense: Dual) -> Acyclic:
     """The pair, if the diagonal holds dual numbers and any tie is plainly a defective one."""
-    ring, nodes = matrix.ring, xp.arange(matrix.n)
+    ring, nodes, batch = matrix.ring, xp.arange(matrix.n), rule.unit_s.shape
     entries = Parts(dense.standard, dense.dual).map(lambda x: x if ring.tail else x[..., None])
-    arcs = entries.map(lambda x: (x != 0).any(-1) & (nodes[:, None] != nodes))
+    arcs = entries.map(lambda x: reduce(or_, unstack(x != 0, axis=-1)) & (nodes[:, None] != nodes))
     level = levels(arcs.standard | arcs.dual)
-    diagonal = entries.map(lambda x: x[nodes, nodes])
-    imaginary = diagonal.map(lambda x: x[:, 1:] if ring.tail else x.imag)
-    real = xp.all((imaginary.standard == 0) & (imaginary.dual == 0), 1)
-    standard, dual = diagonal.map(lambda x: x[:, 0].real)
-    standard, dual = standard / rule.unit_s, dual / rule.unit_d
+    diagonal = entries.map(lambda x: x[..., nodes, nodes, :])
+
+    dtype, no = np.result_type(rule.unit_s.dtype, np.complex64), xp.zeros(batch, bool)
+    scalar, row = (xp.zeros((*batch, size * width(ring)), dtype) for size in (1, matrix.n))
+    blank = Acyclic(no, no, Parts(scalar, scalar), Parts(row, row))
+    fixed = matrix, rule, diagonal, arcs.standard, level
+    return where_needed((level >= 0).all(-1), lambda fixed, _: _pair(*fixed), fixed, blank)
+
+
+def _pair(matrix: Products, rule: Rule, diagonal: Parts, arcs: Array, level: Array) -> Acyclic:
+    ring, places = matrix.ring, xp.arange(width(matrix.ring) * matrix.n)
+    imaginary = diagonal.map(lambda x: x[..., 1:] if ring.tail else x.imag)
+    real = xp.all((imaginary.standard == 0) & (imaginary.dual == 0), (-2, -1))
+    standard, dual = diagonal.map(lambda x: x[..., 0].real)
+    standard, dual = standard / rule.unit_s[..., None], dual / rule.unit_d[..., None]
 
     # No tied node reaches the one on the highest level, which therefore has an eigenvector.
-    tied = xp.abs(standard) >= xp.abs(standard).max() * (
-        1 - roundings(matrix.n) * rule.precision.eps
-    )
-    top = xp.argmax(xp.where(tied, level, -1))
-    value = Parts(standard[top], dual[top])
+    sizes = xp.abs(standard)
+    tied = sizes >= sizes.max(-1, keepdims=True) * (1 - roundings(matrix.n) * rule.precision.eps)
+    top = xp.argmax(xp.where(tied, level, -1), -1, keepdims=True)
+    value = Parts(standard, dual).map(lambda x: xp.take_along_axis(x, top, -1))
     copies = ~tied | ((standard * value.standard >= 0) & (dual == value.dual))
     # An arc that goes down one level is the only path between its ends, so nothing cancels it.
-    defective = xp.any(arcs.standard & tied[:, None] & tied & (level[:, None] == level + 1))
-    found = xp.all((level >= 0) & real & copies) & (defective | (tied.sum() == 1))
+    source, target = xp.where(tied, level, -2), xp.where(tied, level + 1, -1)
+    defective = xp.any(arcs & (source[..., None] == target[..., None, :]), (-2, -1))
+    found = real & copies.all(-1) & (defective | (tied.sum(-1) == 1))
 
     inverse = xp.where(tied, 0, 1 / xp.where(tied, 1, value.standard - standard))
-    level_of, gain, slope, own = (
-        xp.repeat(x, width(ring)) for x in (level, inverse, value.dual - dual, nodes == top)
+    above = xp.where(found[..., None], level - xp.take_along_axis(level, top, -1), 0)
+    level_of, gain, slope = (
+        xp.repeat(x, width(ring), -1) for x in (above, inverse, value.dual - dual)
     )
 
     def spread(step: Array, v: Parts) -> Parts:
@@ -60,11 +75,11 @@ def acyclic_pair(matrix: Products, rule: Rule, dense: Dual) -> Acyclic:
         y, factor = matrix.both(v), xp.where(level_of == step, gain, 0)
         new = factor * y.standard
         v = Parts(v.standard + new, v.dual + factor * (y.dual - slope * new))
-        scale = 1 / power_of_two(xp.abs(v.standard).max())  # the entries may outgrow the dtype
-        return v.map(lambda z: z * scale)
+        scale = 1 / power_of_two(rough_abs(v.standard).max(-1))  # entries may outgrow the dtype
+        return v.map(lambda z: z * scale[..., None])
 
     dtype = np.result_type(standard.dtype, np.complex64)
-    start = (own & (xp.arange(len(own)) % width(ring) == 0)).astype(dtype)
-    last = xp.where(found, level.max(), level[top])
-    vector = fori_loop(level[top] + 1, last + 1, spread, Parts(start, xp.zeros_like(start)))
-    return Acyclic(found, defective, value.map(lambda x: scalar_of(ring, x.astype(dtype))), vector)
+    start = (places == width(ring) * top).astype(dtype)
+    vector = fori_loop(1, above.max() + 1, spread, Parts(start, xp.zeros_like(start)))
+    value = value.map(lambda x: scalar_of(ring, x[..., 0].astype(dtype)))
+    return Acyclic(found, defective, value, vector)

@@ -11,6 +11,7 @@ from dqjax.solvers.rules.rows import width
 SMALL = 128
 _LARGEST_DENSE, _LARGEST_OTHER = 4096, 512
 _MOST_TOGETHER = 16  # of order 10 or less, in float64
+_CHUNK_BYTES = 3 * 2**20  # of one adjoint for each matrix in NumPy's chunk
 _WORK_ARRAYS = 32  # complex, each the size of the adjoint
 
 
@@ -23,6 +24,11 @@ def cpu_chunk(A: LinearMap) -> int:
     """How many matrices a CPU takes at once, to share the cost of launching its kernels."""
     most = _MOST_TOGETHER * 8 // A.real_dtype.itemsize
     return max(1, min(most, most * 100 // A.n**2))
+
+
+def numpy_chunk(A: LinearMap) -> int:
+    """How many matrices NumPy squares at once, to share the cost of its calls."""
+    return max(1, _CHUNK_BYTES // (16 * (A.n * width(A.ring)) ** 2))
 
 
 def fallback_order(A: LinearMap) -> int:

@@ -1,12 +1,14 @@
-"""Products with A and the powers of A_s, in a layout that makes each one real matrix product.
+"""Products with A and the powers of A_s, in the layout in which each library is quickest.
 
-A quaternion matrix is held as (n, 4, n): each row has its four components in turn. A complex matrix
-is held as it is.
+JAX holds one quaternion matrix as (n, 4, n), where each row has its four components in turn, so
+that a product is a real one. NumPy holds the complex adjoints of a batch. A complex matrix is held
+as it is.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,14 +17,31 @@ from dqjax.algebra.dual import Dual
 from dqjax.algebra.eightfold import from_products, left_sums, right_sums
 from dqjax.algebra.quaternion import SIGN
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.backend import complex_of, matmul, matmul_in_pieces, xp
+from dqjax.runtime.backend import (
+    complex_of,
+    is_hosted,
+    matmul,
+    matmul_in_pieces,
+    matvec,
+    power_of_two,
+    xp,
+)
 from dqjax.solvers.rules.matrix import Entries
-from dqjax.solvers.rules.rows import Parts, from_rows, to_matrix, to_rows
+from dqjax.solvers.rules.rows import (
+    Parts,
+    completed,
+    dot,
+    from_rows,
+    to_matrix,
+    to_rows,
+    width,
+)
 
 # Up to this order one product with all 16 terms is quicker than the eight that take half the flops.
 WIDE_PRODUCT = 32
 # Up to this order a product with a row is one kernel, and no slower than the four around a GEMM.
 _FUSED = 12
+_RANGE = 128  # a squared norm within this power of two can be squared again in float64
 
 
 class Planes(NamedTuple):
@@ -33,8 +52,9 @@ class Planes(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Dual) -> Planes:
-        parts = Parts(matrix.standard, matrix.dual)
-        return cls(Entries(type(matrix)), parts.map(lambda x: x.mT) if matrix.ring.tail else parts)
+        ring, parts = matrix.ring, Parts(matrix.standard, matrix.dual)
+        layout = (lambda x: x.mT) if _is_planar(ring) else partial(to_matrix, ring)
+        return cls(Entries(type(matrix)), parts.map(layout))
 
     @property
     def kind(self) -> type[Dual]:
@@ -46,11 +66,10 @@ class Planes(NamedTuple):
 
     @property
     def n(self) -> int:
-        return len(self.parts.standard)
+        return self.parts.standard.shape[-1] // (width(self.ring) if is_hosted() else 1)
 
     def over(self, unit_s: Array, unit_d: Array) -> Planes:
-        standard, dual = self.parts
-        return Planes(self.entries, Parts(standard * (1 / unit_s), dual * (1 / unit_d)))
+        return Planes(self.entries, Parts(*map(_over, self.parts, (unit_s, unit_d))))
 
     def standard(self, z: Array) -> Array:
         return act(self.ring, self.parts.standard, z)
@@ -64,14 +83,31 @@ class Planes(NamedTuple):
     def adjoint_of_standard(self) -> Array:
         """The complex adjoint of A_s."""
         standard = self.parts.standard
-        return to_matrix(self.ring, standard.mT if self.ring.tail else standard)
+        return to_matrix(self.ring, standard.mT) if _is_planar(self.ring) else standard
 
 
-def squared_norm(x: Array) -> Array:
-    return (x.real**2 + x.imag**2 if x.dtype.kind == "c" else x * x).sum()
+def _is_planar(ring: Ring) -> bool:
+    return bool(ring.tail) and not is_hosted()
+
+
+def _over(M: Array, divisor: Array) -> Array:
+    return M * (1 / divisor[..., None, None])
 
 
 def square(ring: Ring, M: Array) -> Array:
+    """M², times a factor that keeps its own square in range."""
+    if not is_hosted():
+        return _over(_square(ring, M), (M.real**2 + M.imag**2 if ring.rank == 1 else M * M).sum())
+    result: Any = np.empty_like(M, order="C")
+    rows = np.s_[..., :: width(ring), :]
+    np.matmul(M[rows], M, out=result[rows])
+    entries = completed(ring, result).reshape(*M.shape[:-2], -1)
+    if (np.abs(np.log2(size := dot(entries, entries))) > _RANGE).any():
+        result.view(float)[...] *= 1 / power_of_two(xp.sqrt(size))[..., None, None]
+    return result
+
+
+def _square(ring: Ring, M: Array) -> Array:
     if not ring.tail:
         return matmul(M, M)
     if len(M) <= WIDE_PRODUCT:
@@ -83,6 +119,8 @@ def square(ring: Ring, M: Array) -> Array:
 
 def act(ring: Ring, M: Array, z: Array) -> Array:
     """The product of M with a row."""
+    if is_hosted():
+        return matvec(M, z)
     if not ring.tail:
         return matmul_in_pieces(M, z)
     if len(M) > _FUSED:

@@ -3,6 +3,8 @@
 k squarings of A_s are 2^k power steps, so a gap of 1e-4 costs few more than a gap of 1/2. The
 iterate ends in the span of the dominant class and its copies, and yields an eigenvector. One LU of
 the deflated matrix then gives the dual part, and the left vector that tells the condition of λ.
+
+Leading axes broadcast, so NumPy takes a chunk of a batch through this text as it takes one matrix.
 """
 
 from dataclasses import replace
@@ -11,20 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import (
-    branch,
     complex_of,
-    for_any,
     fori_loop,
     select,
-    until_all_done,
-    while_loop,
+    until_each_done,
+    where_needed,
     xp,
 )
 from dqjax.runtime.factorizations import solve_once
 from dqjax.solvers.dense.acyclic import acyclic_pair
-from dqjax.solvers.dense.powers import Planes, act, square, squared_norm
+from dqjax.solvers.dense.powers import Planes, act, square
 from dqjax.solvers.linear.correction import deflated
 from dqjax.solvers.rules.certify import Candidate, certify, code, verdict
 from dqjax.solvers.rules.ordering import Request
@@ -42,8 +41,9 @@ from dqjax.solvers.rules.rows import (
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
 
-# The squarings before the first test. Up to order 32, a test costs more than one.
-_FIRST, _FIRST_SMALL, _SMALL = 4, 7, 32
+# Up to each order, the squarings before the first test and between tests. On a small matrix a test
+# costs more than a squaring.
+_TESTS = (16, 7, 2), (32, 5, 1), (np.inf, 4, 1)
 # The residual to reach, as a share of the tolerance: the dual residual inherits it times ‖v_d‖.
 _MARGIN = 1 / 16
 # Squaring stops at this exponent times the rounding error. Beyond it, rounding would break ties.
@@ -64,20 +64,15 @@ _LARGEST_ERROR = 8
 
 
 def squaring(request: Request, problem: Problem) -> Solution:
-    """The dominant pair of one matrix. Its iterations are the squarings, if it needs any."""
+    """The dominant pair. Its iterations are the squarings, if it needs any."""
     dense = problem.dense()
     rule, matrix = problem.measured(Planes.of(dense))
     acyclic = acyclic_pair(matrix, rule, dense)
     claim = verdict(~acyclic.defective | request.allow_defective, Status.DEFECTIVE)
-    one, zero = xp.ones_like(rule.unit_s), xp.zeros((), np.int32)
-
-    def by_squaring(known: Squared) -> Squared:
-        found = squared(matrix, rule, problem.start())
-        return select(acyclic.found, known, found)
-
-    found = branch(
-        for_any(~acyclic.found), by_squaring, Squared(acyclic.vector, claim, one, one, zero)
-    )
+    one = xp.ones_like(rule.unit_s)
+    known = Squared(acyclic.vector, claim, one, one, xp.zeros_like(claim))
+    start = xp.broadcast_to(to_rows(matrix.ring, problem.start()), acyclic.vector.dual.shape)
+    found = where_needed(~acyclic.found, lambda x, _: squared(*x), (matrix, rule, start), known)
     candidate = found.candidate._replace(exact=(acyclic.found, acyclic.value))
     return replace(certify(matrix, rule, candidate, sure=False), iterations=found.squarings)
 
@@ -95,7 +90,7 @@ class Squared(NamedTuple):
 
 
 def squared(matrix: Planes, rule: Rule, start: Array) -> Squared:
-    """The dominant pair, before it is certified."""
+    """The dominant pair from a random row, before it is certified."""
     ring, search = matrix.ring, _search(matrix, rule, start)
     v, _, residual = search.pair
     t = overlap(v, matrix.standard(v))  # a root of the quadratic is less accurate
@@ -124,52 +119,37 @@ class _Search(NamedTuple):
     pair: _Pair
     squarings: Array
     exponent: Array  # the power of A_s that has acted on the start
-    due: Array  # the squarings before the next test, or -1 at the end
-
-
-def _steps(n: int) -> int:
-    """The products with a vector after each test, which cost a fraction of a squaring."""
-    return 2 + n // 16
+    running: Array
 
 
 def _search(matrix: Planes, rule: Rule, z: Array) -> _Search:
-    """Under vmap the members square in step, but each is tested only when it asks to be."""
-    ring, (_, eps, tolerance, *_) = matrix.ring, rule.precision
-    real, steps = rule.unit_s.dtype, _steps(matrix.n)
-    target = xp.maximum(_MARGIN * rule.accuracy, eps)
-
-    def squared(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, square(ring, state[1]) * (1 / squared_norm(state[1]))
-
-    def advance(state: tuple[Array, Array, _Search]) -> tuple[Any, Array]:
-        old, before = state[2], state[2].pair.residual
-        k, power = while_loop(lambda x: ~for_any(old.due == x[0]), squared, state[:2])
-        z = _iterated(ring, power, old.pair.vector)
-        pair = _eigenpair(matrix, z, before, eps)
-        exponent = old.exponent + steps * xp.exp2(k.astype(real))
-        stalled = (pair.residual <= tolerance / 2) & (2 * pair.residual > before)
-        ended = ~(pair.residual > target) | stalled | (2 * exponent * eps > _LONGEST)
-        more = xp.minimum(_plan(before, pair.residual, target), xp.log2(_LONGEST / eps / exponent))
-        due = xp.where(ended, -1, k + more.astype(np.int32))
-        new = select(old.due == k, _Search(pair, k, exponent, due), old)
-        return (k, power, new), new.due >= 0
-
-    power, row, zero = matrix.parts.standard, to_rows(ring, z), xp.zeros((), np.int32)
-    first = zero + (_FIRST_SMALL if matrix.n <= _SMALL else _FIRST)
-    start = _Search(_Pair(row, row[0], xp.ones((), real)), zero, xp.zeros((), real), first)
-    return until_all_done(advance, (zero, power, start))[2]
+    """The members of a batch square in step, and are tested after the same squarings."""
+    zero, one = xp.zeros((), np.int32), xp.ones_like(rule.unit_s)
+    search = _Search(_Pair(z, z[..., 0], one), xp.zeros(one.shape, np.int32), 0 * one, one > 0)
+    return until_each_done(_advance, (matrix, rule), (zero, matrix.parts.standard, search))[2]
 
 
-def _plan(before: Array, residual: Array, target: Array) -> Array:
-    """The squarings to come next, going by how the residual has fallen."""
-    left, fallen = xp.log(residual / target), xp.log(before / residual)
-    return xp.clip(xp.log2(left / xp.maximum(fallen, left / 8)) + 0.5, 0, 3)
+def _advance(fixed: tuple[Planes, Rule], state: tuple[Array, Array, _Search]) -> tuple[Any, Array]:
+    """From the power after k squarings to the next test."""
+    (matrix, rule), (k, power, old) = fixed, state
+    ring, (_, eps, tolerance, *_), before = matrix.ring, rule.precision, old.pair.residual
+    first, stride = next((first, stride) for most, first, stride in _TESTS if matrix.n <= most)
+    due = xp.maximum(first, k + stride)
+    power = fori_loop(k, due, lambda _, power: square(ring, power), power)
+    # These products cost about one squaring. Each is divided by the length of the one before.
+    steps = round(2 * matrix.n**0.5)
+    z = fori_loop(0, steps, lambda _, z: _over(act(ring, power, z), length(z)), old.pair.vector)
+    pair = _eigenpair(matrix, _over(z, length(z)), before, eps)
+    exponent = old.exponent + steps * xp.exp2(due.astype(before.dtype))
+    stalled = (pair.residual <= tolerance / 2) & (2 * pair.residual > before)
+    running = (pair.residual > xp.maximum(_MARGIN * rule.accuracy, eps)) & ~stalled
+    running &= 2**stride * exponent * eps <= _LONGEST
+    new = select(old.running, _Search(pair, due, exponent, running), old)
+    return (due, power, new), new.running
 
 
-def _iterated(ring: Ring, power: Array, z: Array) -> Array:
-    """The unit row after `_steps` products. Each is divided by the length of the one before."""
-    z = fori_loop(0, _steps(len(power)), lambda _, z: act(ring, power, z) * (1 / length(z)), z)
-    return z * (1 / length(z))
+def _over(z: Array, size: Array) -> Array:
+    return z * (1 / size)[..., None]
 
 
 def _eigenpair(matrix: Planes, z: Array, before: Array, eps: float) -> _Pair:
@@ -182,15 +162,15 @@ def _eigenpair(matrix: Planes, z: Array, before: Array, eps: float) -> _Pair:
         return simple
     # Copies of a class that is not real leave z a sum of vectors for λ and for its conjugate. The
     # real quadratic with those roots annihilates z, and one of its factors leaves an eigenvector.
-    p = y - t.real * z
+    p = y - t.real[..., None] * z
     size = length(p)
     w = matrix.standard(p)
     above, corner = dot(z, w), dot(p, w) / size**2
     half = (corner - t.real) / 2
     root = complex_of(t.real + half, xp.copysign(xp.sqrt(-above - half**2), t.imag))
-    u = y - root.conj() * z
-    rest = length(w - above * z - corner * p)
-    repeated = _Pair(u / length(u), root, rest / (length(u) * xp.abs(root)))
+    u = y - root.conj()[..., None] * z
+    rest = length(w - above[..., None] * z - corner[..., None] * p)
+    repeated = _Pair(_over(u, length(u)), root, rest / (length(u) * xp.abs(root)))
     # Near the real axis that leaves some of the conjugate, which no power removes. Doing it again
     # does, and adds only noise that the next power will remove.
     stuck = (2 * simple.residual > before) & (simple.residual < eps**0.5)
@@ -207,11 +187,12 @@ def _corrections(
     """The x with (K + shift) x = b, and the length of the left eigenvector that pairs with v."""
     rounding = _ROUNDINGS * rule.precision.eps * (rule.tol is None)
 
-    def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Any, Array]:
-        x, _, b, count = state
+    def refine(fixed: tuple[Array, ...], state: tuple[Array, ...]) -> tuple[Any, Array]:
+        (K, shift, v, accuracy, found), (x, _, b, count) = fixed, state
         step, left = solve_once(K, b, v)
-        x, b = x + step, -shift * step  # what the shift leaves unsolved, which is seldom much
-        again = found & (count < _SOLVES) & (length(b) > rule.accuracy / 2 + rounding * length(x))
-        return (x, length(left), xp.where(again, b, 0), count + 1), again
+        x, b = x + step, -shift[..., None] * step  # what the shift leaves, which is seldom much
+        again = found & (count < _SOLVES) & (length(b) > accuracy / 2 + rounding * length(x))
+        return (x, length(left), select(again, b, xp.zeros_like(b)), count + 1), again
 
-    return until_all_done(refine, (xp.zeros_like(b), shift, b, xp.ones((), np.int32)))[:2]
+    start = xp.zeros_like(b), shift, b, xp.ones((), np.int32)
+    return until_each_done(refine, (K, shift, v, rule.accuracy, found), start)[:2]

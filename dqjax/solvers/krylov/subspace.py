@@ -24,6 +24,7 @@ from dqjax.solvers.solution import Status
 _SEARCHING = -1
 _TIED = 4  # times the tolerance: two values of a Hermitian matrix, each with its error
 _SPARE = 8  # places for eigenvalues that tie with the last
+LEAST_ORDER = 2 * _SPARE  # below which those places leave a basis no room
 _BASIS = 32  # and four more for each further eigenvalue
 # Ritz values this much smaller than the first are inaccurate until that one is locked.
 _DWARFED = 1e-3

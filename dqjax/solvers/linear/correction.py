@@ -9,7 +9,7 @@ from jax import Array
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import fori_loop, xp
 from dqjax.solvers.linear.gmres import Map, Result, gmres, project_out
-from dqjax.solvers.rules.rows import length, spanned
+from dqjax.solvers.rules.rows import length, projector
 
 # Products per Krylov step where a polynomial in A stands in for A. The spectrum of a random
 # matrix fills a disc, on which powers are the best polynomials, so little is lost, and the
@@ -24,12 +24,12 @@ _ASIDE = 1e-6
 
 
 def shifted(matrix: Array, value: Array) -> Array:
-    return matrix - value * xp.eye(len(matrix), dtype=matrix.dtype)
+    return matrix - xp.expand_dims(value, (-2, -1)) * xp.eye(matrix.shape[-1], dtype=matrix.dtype)
 
 
 def deflated(ring: Ring, matrix: Array, v: Array, t: Array) -> Array:
     """A_s - t + v v*, which is regular if t is a simple eigenvalue and v its unit vector."""
-    return shifted(matrix, t) + sum(row[:, None] * row.conj() for row in spanned(ring, v))
+    return shifted(matrix, t) + projector(ring, v)
 
 
 def neumann(standard: Map, t: Array) -> Map:

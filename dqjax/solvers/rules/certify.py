@@ -63,6 +63,7 @@ def certify(
     A claim to have converged stands only if the pair passes in the gauge; ``otherwise`` replaces
     it. ``restrict`` may narrow the value of a pair that makes no such claim. A method that is not
     ``sure`` of the eigenvalue when it fails cannot tell that only ``tol`` stood in its way.
+    The candidate's leading axis holds the pairs of one matrix, or else those of the rule's batch.
     """
     ring, claim = matrix.ring, candidate.claim
     v, value = _in_gauge(ring, rule, candidate)
@@ -89,14 +90,16 @@ def certify(
     status = xp.where(stalled & rule.unreachable(sizes), code(Status.TOL_UNREACHABLE), status)
     status = xp.where(rule.finite, status, code(Status.NOT_FINITE))
 
-    value = Parts(value.standard * rule.unit_s, value.dual * rule.unit_d)
-    v = Parts(v.standard, v.dual * (rule.unit_d / rule.unit_s))
-    last = claim.ndim  # the axis of the entries, which in a solution comes before that of the pairs
+    unit_s, unit_d = rule.unit_s[..., None], rule.unit_d[..., None]
+    value = Parts(value.standard * unit_s, value.dual * unit_d)
+    v = Parts(v.standard, v.dual * (unit_d / unit_s))
+    # In a solution, the axis of the entries comes after the batch's and before that of the pairs.
+    first, last = rule.unit_s.ndim, claim.ndim
     return Solution(
         _dual(matrix, rule, value).map_parts(lambda x: xp.squeeze(x, last)),
-        _dual(matrix, rule, v).map_parts(lambda x: xp.swapaxes(x, 0, last)),
+        _dual(matrix, rule, v).map_parts(lambda x: xp.swapaxes(x, first, last)),
         rule.residual(sizes).astype(rule.precision.dtype),
-        xp.zeros((), np.int32),
+        xp.zeros(rule.unit_s.shape, np.int32),
         status,
     )
 
@@ -106,7 +109,7 @@ def _in_gauge(ring: Ring, rule: Rule, candidate: Candidate) -> tuple[Parts, Part
     v, claim = candidate.vector, candidate.claim
     turned = (claim == Status.CONVERGED.value) | (claim == Status.DEFECTIVE.value)
     u = gauge_factor(ring, v, rule.precision.eps)
-    if may_hold(~turned.all()):
+    if may_hold(~turned):
         one = scalar_of(ring, xp.ones(claim.shape, u.dual.dtype))
         u = select(turned, u, Parts(one, 0 * u.dual))
     size = length(v.standard)[..., None]
@@ -122,7 +125,7 @@ def _in_gauge(ring: Ring, rule: Rule, candidate: Candidate) -> tuple[Parts, Part
     # The real part commutes with u, and stays exact.
     real = _real_part(ring, candidate.value)
     rest = Parts(candidate.value.standard - real.standard, candidate.value.dual - real.dual)
-    if not may_hold(((rest.standard != 0) | (rest.dual != 0)).any()):
+    if not may_hold((rest.standard != 0) | (rest.dual != 0)):
         return v, real
     rest = dual_product(inner, ring, u, dual_product(times, ring, rest, u))
     rest = rest.map(lambda scalar: (scalar - conjugate(ring, scalar)) / 2)

@@ -28,7 +28,6 @@ class Request(NamedTuple):
     max_products: int = 0
     single: bool = False  # whether the solution has no axis of pairs
     history: bool = False
-    automatic: bool = True  # whether the stages are ours to choose
 
 
 class Target(NamedTuple):

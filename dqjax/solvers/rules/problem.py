@@ -12,10 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from dqjax.algebra.dual import Dual, as_dual
-from dqjax.operators.entries import dense_on_host
+from dqjax.operators.entries import entries_on_host
 from dqjax.operators.protocol import LinearMap, matched
+from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime.backend import is_hosted
+from dqjax.runtime.callbacks import widened
 from dqjax.runtime.records import is_concrete
+from dqjax.solvers.rules.adjoint import sparse_adjoint
 from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
 from dqjax.solvers.rules.rows import to_rows
 from dqjax.solvers.rules.starts import probe
@@ -68,6 +71,8 @@ class Problem(NamedTuple):
 
     def mapped(self) -> tuple[Rule, Matrix]:
         """With A known by its products. NumPy takes those from the complex adjoint."""
+        if is_hosted() and isinstance(self.A, SparseMatrix):
+            return self.measured(sparse_adjoint(self.A.n, entries_on_host(self.A)))
         return self.stored() if is_hosted() else self.measured(Mapped(self.A))
 
     def stored(self) -> tuple[Rule, Stored]:
@@ -75,7 +80,7 @@ class Problem(NamedTuple):
 
     def dense(self) -> Dual:
         """A as a dual array. The host works in float64, whatever the precision of the result."""
-        return dense_on_host(self.A) if is_hosted() else self.A.todense()
+        return (widened(self.A) if is_hosted() else self.A).todense()
 
     def core_ndims(self) -> list[int]:
         """For each leaf, the number of axes after its batch axes."""

@@ -19,6 +19,7 @@ from dqjax.algebra.components import totals
 from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import complex_of, is_hosted, matmul, xp
+from dqjax.runtime.namespace import unstack
 
 _SIGNS = np.diag([1, 1, -1, 1])
 _PARTNER = np.array([[0, 0, 1, 0], [0, 0, 0, -1], [-1, 0, 0, 0], [0, 1, 0, 0]])
@@ -93,15 +94,26 @@ def from_rows(ring: Ring, z: Array) -> Array:
 
 
 def to_matrix(ring: Ring, x: Array) -> Array:
-    """The paper's J of one matrix, with its rows and columns in the order of `to_rows`."""
+    """The paper's J, with its rows and columns in the order of `to_rows`."""
     if not ring.tail:
         return x
     if is_hosted():
-        top = _reals(x).reshape(x.shape[0], 4 * x.shape[1]).view(_complex(x))
-        return all_spanned(ring, top)
+        *batch, m, n, _ = x.shape
+        adjoint = np.empty((*batch, 2 * m, 2 * n), _complex(x))
+        adjoint[..., ::2, :] = _reals(x).reshape(*batch, m, 4 * n).view(adjoint.dtype)
+        return completed(ring, adjoint)
     a, b = complex_of(x[..., 0], x[..., 1]), complex_of(x[..., 2], x[..., 3])
-    blocks = xp.stack([xp.stack([a, b], -1), xp.stack([-b.conj(), a.conj()], -1)], 1)
-    return blocks.reshape(2 * x.shape[0], 2 * x.shape[1])
+    blocks = xp.stack([xp.stack([a, b], -1), xp.stack([-b.conj(), a.conj()], -1)], -3)
+    return blocks.reshape(*x.shape[:-3], 2 * x.shape[-3], 2 * x.shape[-2])
+
+
+def completed(ring: Ring, adjoint: Any) -> Array:
+    """NumPy's adjoint, with each node's second row filled in from its first, in place."""
+    if ring.tail:
+        top, bottom = adjoint[..., ::2, :], adjoint[..., 1::2, :]
+        np.conjugate(top[..., ::2], out=bottom[..., 1::2])
+        np.negative(np.conjugate(top[..., 1::2], out=bottom[..., ::2]), out=bottom[..., ::2])
+    return adjoint
 
 
 def from_matrix(ring: Ring, adjoint: Array) -> Array:
@@ -123,7 +135,18 @@ def spanned(ring: Ring, z: Array) -> Array:
 
 def all_spanned(ring: Ring, rows: Array) -> Array:
     """`spanned` for each of the rows, in one matrix: the adjoint whose nodes begin with them."""
-    return spanned(ring, rows).reshape(width(ring) * len(rows), rows.shape[-1])
+    *batch, count, size = rows.shape
+    return spanned(ring, rows).reshape(*batch, width(ring) * count, size)
+
+
+def projector(ring: Ring, z: Array) -> Array:
+    """The adjoint of z z*."""
+    rows = spanned(ring, z)
+    if is_hosted():
+        return rows.mT @ rows.conj()
+    return reduce(
+        add, (row[..., None] * row[..., None, :].conj() for row in unstack(rows, axis=-2))
+    )
 
 
 def combined(ring: Ring, weights: Array, rows: Array) -> Array:

@@ -32,14 +32,15 @@ def probe(ring: Ring, n: int, real: DTypeLike, key: Array | None = None, seed: i
     if key is None and (is_hosted() or math.prod(shape) <= _LONGEST_CONSTANT):
         draws = xp.asarray(_fixed(shape, seed), float if is_hosted() else real)
     elif is_hosted():
-        draws = xp.asarray(_fixed(shape, seed_of(key)))
+        seeds = np.bitwise_xor.reduce(np.asarray(key), -1)  # a chunk has one for each member
+        draws = xp.array([_fixed(shape, int(x)) for x in seeds.flat]).reshape(seeds.shape + shape)
     else:
         key = jax.random.key(seed, impl="threefry2x32") if key is None else key
         draws = jax.random.normal(key, shape, jnp.float32).astype(real)
         draws /= jnp.linalg.norm(draws)
     if ring.rank == 1:
-        return complex_of(draws[:, 0], draws[:, 1])
-    return draws if ring.tail else draws[:, 0]
+        return complex_of(draws[..., 0], draws[..., 1])
+    return draws if ring.tail else draws[..., 0]
 
 
 def probe_row(

@@ -16,6 +16,7 @@ from dqjax.solvers.dense.limits import fallback_order
 from dqjax.solvers.dense.pairs import Pairs
 from dqjax.solvers.dense.spectrum import stored_pairs
 from dqjax.solvers.krylov.projection import Found, certified
+from dqjax.solvers.rules.adjoint import sparse_adjoint
 from dqjax.solvers.rules.certify import code, not_finite
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Request, Target, order_values, standard_form, tie_window
@@ -33,7 +34,6 @@ from dqjax.solvers.rules.rows import (
 from dqjax.solvers.rules.starts import seed_of
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.sparse.adjoint import sparse_adjoint
 from dqjax.solvers.sparse.components import Components, Extension
 from dqjax.solvers.sparse.irreducible import block_pairs, in_own_units
 

@@ -15,9 +15,9 @@ from dqjax.runtime.factorizations import Factors
 from dqjax.solvers.dense.limits import SMALL
 from dqjax.solvers.linear.correction import shifted
 from dqjax.solvers.linear.gmres import Map, gmres
+from dqjax.solvers.rules.adjoint import Sparse, rows_of
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.rows import Parts, length, times, width
-from dqjax.solvers.sparse.adjoint import Sparse, rows_of
 from dqjax.solvers.sparse.factors import factor_cost, factorise
 
 # By this much a vector may grow in one solve, far enough from overflow for its squares.

@@ -10,7 +10,7 @@ from dqjax.runtime.backend import xp
 from dqjax.solvers.krylov.search import Factorise, Inverse
 from dqjax.solvers.linear.correction import beside, nudge
 from dqjax.solvers.linear.tangents import Deflated, Solver, by_iteration
-from dqjax.solvers.sparse.adjoint import Sparse, row_of_entries
+from dqjax.solvers.rules.adjoint import Sparse, row_of_entries
 
 # A pivot off the diagonal spoils an order that was chosen for a symmetric pattern, so it is taken
 # only when it is this many times larger.

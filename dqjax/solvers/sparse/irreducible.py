@@ -13,6 +13,7 @@ from dqjax.solvers.dense.squaring import squared
 from dqjax.solvers.krylov.projection import Found, is_hermitian, projected_pairs
 from dqjax.solvers.krylov.search import Inverse, Search, needs_room
 from dqjax.solvers.linear.correction import nudge
+from dqjax.solvers.rules.adjoint import discs, node_sizes
 from dqjax.solvers.rules.certify import certify, code
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Target
@@ -25,10 +26,9 @@ from dqjax.solvers.rules.rows import (
     normalised,
     width,
 )
-from dqjax.solvers.rules.starts import probe, probe_row
+from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Status
-from dqjax.solvers.sparse.adjoint import discs, node_sizes
 from dqjax.solvers.sparse.exclusion import Disc
 from dqjax.solvers.sparse.factors import factor_cost, factorise, solves_near
 from dqjax.solvers.sparse.lanczos import end_pairs
@@ -92,7 +92,9 @@ def _has_no_gap(matrix: Stored, target: Target, found: Found) -> bool:
 def _by_squaring(matrix: Stored, rule: Rule, failed: Found) -> Found | None:
     ring = matrix.ring
     parts = _filled(matrix).parts.map(lambda x: from_matrix(ring, x))
-    found = squared(Planes.of(matrix.kind.from_parts(*parts)), rule, probe(ring, matrix.n, float))
+    found = squared(
+        Planes.of(matrix.kind.from_parts(*parts)), rule, probe_row(ring, matrix.n, float)
+    )
     if certify(matrix, rule, found.candidate).status != Status.CONVERGED:
         return None
     v = normalised(found.vector)
