@@ -6,33 +6,37 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from dqjax.algebra.arrays import stack, where
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.rigid import check_pose, from_matrix, to_matrix
-from dqjax.algebra.screws import to_twist
+from dqjax.algebra.rigid import check_pose, to_matrix, unchecked_from_matrix
+from dqjax.algebra.screws import quaternion_log
+from dqjax.algebra.storage import plain_array
 from dqjax.calibration import least_squares
 from dqjax.calibration.kronecker import start
 from dqjax.calibration.pairs import Pairs, inverted
 from dqjax.calibration.result import HandEye, HandEyeStatus
 from dqjax.calibration.verdict import verdict
-from dqjax.runtime.backend import matmul
+from dqjax.runtime.backend import for_each, matmul, stop_gradient, xp
 from dqjax.runtime.batches import over_batch
+from dqjax.runtime.direct import as_numpy, is_direct, placed_like
 from dqjax.runtime.members import Cost, bounded
+from dqjax.runtime.namespace import is_hosted, on_host
 from dqjax.runtime.promotion import lenient
 
 _PAIRS_IN_CACHE = 200  # a CPU takes as many sets at once as have this many pairs in all
 _NUMBERS_A_PAIR = 1000  # of work space
 
 
+@lenient
 def calibrate_hand_eye(
     A: DualQuaternion,
     B: DualQuaternion,
@@ -89,24 +93,35 @@ def calibrate_hand_eye(
             f"{B.shape}. To pair two logs by time, see help(calibrate_hand_eye)"
         )
     if mask is not None:
-        mask = jnp.asarray(mask)
+        mask = plain_array(mask)
         if mask.dtype != bool:
             raise TypeError(f"mask must hold booleans, got {mask.dtype}")
         if mask.shape[-1:] != A.shape[-1:]:
             raise ValueError(f"mask must have shape (..., {A.shape[-1]}), got {mask.shape}")
     present = np.ones(A.shape[-1], bool) if mask is None else mask
-    return _calibrate(A, B, present, bool(motions), bool(robust))
+    arguments, dtype = (A, B, present), jnp.result_type(A.dtype, B.dtype, jnp.float32)
+    one_set = is_direct(arguments) and A.ndim == B.ndim == present.ndim == 1
+    return (_directly if one_set else _compiled)(arguments, dtype, bool(motions), bool(robust))
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+_Arguments = tuple[DualQuaternion, DualQuaternion, Any]
+
+
+def _directly(arguments: _Arguments, dtype: np.dtype, motions: bool, robust: bool) -> HandEye:
+    """By NumPy, in float64 whatever the precision of the result."""
+    with on_host(), jax.enable_x64(True):
+        A, B, present = as_numpy(arguments)
+        found = _one_set(A.astype(float), B.astype(float), present, dtype, motions, robust)
+        found = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, found)
+    return placed_like(found, arguments)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
 @lenient
-def _calibrate(
-    A: DualQuaternion, B: DualQuaternion, present: Array, motions: bool, robust: bool
-) -> HandEye:
-    dtype = jnp.result_type(A.dtype, B.dtype, jnp.float32)
-    A, B = jax.tree.map(lambda x: x.astype(dtype), (A, B))
-    one_set = partial(_one_set, motions=motions, robust=robust)
-    return over_batch(one_set, (A, B, present), [2, 2, 2, 2, 1])
+def _compiled(arguments: _Arguments, dtype: np.dtype, motions: bool, robust: bool) -> HandEye:
+    A, B, present = arguments
+    one_set = partial(_one_set, dtype=dtype, motions=motions, robust=robust)
+    return over_batch(one_set, (A.astype(dtype), B.astype(dtype), present), [2, 2, 2, 2, 1])
 
 
 class _Found(NamedTuple):
@@ -121,36 +136,42 @@ class _Found(NamedTuple):
 
 
 def _one_set(
-    A: DualQuaternion, B: DualQuaternion, present: Array, motions: bool, robust: bool
+    A: DualQuaternion,
+    B: DualQuaternion,
+    present: Array,
+    dtype: np.dtype,
+    motions: bool,
+    robust: bool,
 ) -> HandEye:
     both = to_matrix(where(present, stack([A, B]), 1))
-    pairs = Pairs(both[0], both[1], present, motions, robust)
+    pairs = Pairs(both[0], both[1], present, motions, robust, float(jnp.finfo(dtype).eps))
     n = len(present)
     space = _NUMBERS_A_PAIR * n * pairs.A.dtype.itemsize
     cost = Cost(space, rare=False, on_cpu=max(1, _PAIRS_IN_CACHE // n))
-    fixed = lax.stop_gradient(pairs)
+    fixed = stop_gradient(pairs)
     fit, origins, least, status, ratio, direction = bounded(_search, cost, fixed)
 
     pairs = _recentred(pairs, origins)
     poses = least_squares.differentiable(pairs, fit, least, status == HandEyeStatus.CONVERGED.value)
     solved = (status != HandEyeStatus.NOT_FINITE.value) & (status != HandEyeStatus.TOO_FEW.value)
-    poses *= jnp.where(solved, 1, jnp.nan)
+    poses *= xp.where(solved, 1, xp.nan)
     covariance = least_squares.covariance(pairs, poses, fit.inliers, least)
     if not motions:
-        carry = jax.scipy.linalg.block_diag(
-            jnp.eye(6, dtype=least.dtype), least_squares.adjoint(origins[1])
-        )
+        same = xp.eye(6, dtype=least.dtype)
+        carry = xp.block([[same, 0 * same], [0 * same, least_squares.adjoint(origins[1])]])
         covariance = matmul(matmul(carry, covariance), carry.T)
     Z = matmul(matmul(origins[0], poses[-1]), inverted(origins[1]))
     errors = least_squares.mismatch(pairs, poses)
-    converted = from_matrix(jnp.concatenate([jnp.stack([poses[0], Z]), errors]))
-    residuals = jnp.concatenate([to_twist(converted[2:])[:, :3], errors[:, :3, 3]], -1)
-    undefined = _without_derivative(poses[0, 0, 0])
+    converted = unchecked_from_matrix(xp.concatenate([xp.stack([poses[0], Z]), errors]))[0]
+    residuals = xp.concatenate(
+        [2 * quaternion_log(converted.standard[2:])[:, 1:], errors[:, :3, 3]], -1
+    )
+    undefined = 0 if is_hosted() else _without_derivative(poses[0, 0, 0])
     return HandEye(
         X=converted[0],
         Z=converted[1],
         covariance=(covariance + covariance.T) / 2,
-        residuals=jnp.where(present[:, None], residuals, 0),
+        residuals=xp.where(present[:, None], residuals, 0),
         inliers=solved & (fit.inliers > 0),
         status=status,
         unit_ratio=ratio + undefined,
@@ -159,22 +180,21 @@ def _one_set(
 
 
 def _search(pairs: Pairs) -> _Found:
-    both = jax.vmap(lambda B: start(replace(pairs, B=B)))(jnp.stack([pairs.B, inverted(pairs.B)]))
+    both = for_each(lambda B: start(replace(pairs, B=B)), xp.stack([pairs.B, inverted(pairs.B)]))
     given, other = (jax.tree.map(itemgetter(k), both) for k in range(2))
     # With each origin moved into the middle of its poses, a far one costs the fit no precision.
-    centres = jnp.stack([pairs.centre(given.weights, x) for x in (pairs.A, pairs.B)])
-    origins = (
-        jnp.where(np.arange(4) == 3, centres, jnp.eye(4, dtype=centres.dtype)).at[:, 3, 3].set(1)
-    )
+    centres = xp.stack([pairs.centre(given.weights, x) for x in (pairs.A, pairs.B)])
+    translation = (np.arange(4)[:, None] < 3) & (np.arange(4) == 3)
+    origins = xp.where(translation, centres, xp.eye(4, dtype=centres.dtype))
     X, Z = given.poses
-    poses = jnp.stack([X, matmul(matmul(inverted(origins[0]), Z), origins[1])][: pairs.unknowns])
+    poses = xp.stack([X, matmul(matmul(inverted(origins[0]), Z), origins[1])][: pairs.unknowns])
     fit = least_squares.refine(_recentred(pairs, origins), poses, given.weights, given.least)
     status, direction = verdict(pairs, given, other, fit)
     return _Found(fit, origins, given.least, status, given.ratio, direction)
 
 
 def _recentred(pairs: Pairs, origins: Array) -> Pairs:
-    shift_A, shift_B = origins - jnp.eye(4, dtype=origins.dtype)
+    shift_A, shift_B = origins - xp.eye(4, dtype=origins.dtype)
     return replace(pairs, A=pairs.A - shift_A, B=pairs.B - shift_B)
 
 

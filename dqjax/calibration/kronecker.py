@@ -7,13 +7,13 @@ free, so that a wrong one can be measured.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from dqjax.algebra.rigid import ROTATION
 from dqjax.calibration.definite import inverse, least_eigenvector
-from dqjax.calibration.pairs import Pairs, einsum, homogeneous, mean, squares
-from dqjax.runtime.backend import fori_loop, matmul, while_loop
+from dqjax.calibration.pairs import Pairs, homogeneous, mean, squares
+from dqjax.runtime.backend import einsum, fori_loop, matmul, while_loop, xp
+from dqjax.runtime.namespace import unstack
 
 _ROUNDS, _MOST_ROUNDS = 4, 20  # of reweighting
 _FALL = 2.0  # while a variance falls by this factor in a round, a far outlier still has weight
@@ -44,7 +44,7 @@ def start(pairs: Pairs) -> Start:
     weights = pairs.present.astype(pairs.A.dtype)
     if not pairs.robust:
         return _estimate(pairs, weights)
-    poses, two, one = (jnp.zeros(shape, weights.dtype) for shape in ((2, 4, 4), 2, ()))
+    poses, two, one = (xp.zeros(shape, weights.dtype) for shape in ((2, 4, 4), 2, ()))
     blank = Start(poses, _first_weights(pairs, weights), two, two, one, one, one)
 
     def again(state: _Round) -> _Round:
@@ -53,16 +53,16 @@ def start(pairs: Pairs) -> Start:
         falling = (_FALL * new.spread < last.spread) | (_FALL * new.variance < last.variance).any()
         return count + 1, new, (count + 1 < _ROUNDS) | (falling & (count + 1 < _MOST_ROUNDS))
 
-    first = jnp.zeros((), int), blank, jnp.ones((), bool)
+    first = xp.zeros((), int), blank, xp.ones((), bool)
     return while_loop(lambda state: state[2], again, first)[1]
 
 
 def _first_weights(pairs: Pairs, weights: Array) -> Array:
     """Less for far positions, which would set the ratio of units by themselves and so fit well."""
     offsets = [(x - pairs.centre(weights, x))[:, :3, 3] for x in (pairs.A, pairs.B)]
-    distances = squares(jnp.stack(offsets))
+    distances = squares(xp.stack(offsets))
     usual = pairs.median_variance(distances, pairs.resolution(weights)[1].repeat(2))
-    return weights * jnp.where((distances > _FAR * usual[:, None]).any(0), _FAR_WEIGHT, 1)
+    return weights * xp.where((distances > _FAR * usual[:, None]).any(0), _FAR_WEIGHT, 1)
 
 
 def _estimate(pairs: Pairs, weights: Array) -> Start:
@@ -71,7 +71,7 @@ def _estimate(pairs: Pairs, weights: Array) -> Start:
     R_A, R_B = pairs.A[:, :3, :3], pairs.B[:, :3, :3]
     kronecker = _moments(weights, R_A.reshape(n, 9), R_B.reshape(n, 9))
     kronecker = kronecker.reshape(3, 3, 3, 3).swapaxes(1, 2).reshape(9, 9)
-    identity = jnp.eye(9, dtype=weights.dtype)
+    identity = xp.eye(9, dtype=weights.dtype)
     if pairs.motions:
         rotation_cost = 2 * identity - kronecker - kronecker.T
     else:
@@ -80,20 +80,20 @@ def _estimate(pairs: Pairs, weights: Array) -> Start:
     # The translations obey a (t_X, 1) = R_Z b. With any vector in place of (t_X, 1), and the best
     # one eliminated, their cost is a quadratic form in the entries of R_Z as well.
     a, b = (pairs.A - centre_A)[:, :3], (pairs.B - centre_B)[:, :3, 3]
-    both = jnp.concatenate([a.reshape(n, 12), b], 1)
+    both = xp.concatenate([a.reshape(n, 12), b], 1)
     moments = _moments(weights, both, both)
-    aa = jnp.trace(moments[:12, :12].reshape(3, 4, 3, 4), axis1=0, axis2=2)
+    aa = xp.trace(moments[:12, :12].reshape(3, 4, 3, 4), axis1=0, axis2=2)
     ab, bb = moments[:12, 12:].reshape(3, 4, 3).swapaxes(0, 1).reshape(4, 9), moments[12:, 12:]
     turns_inverse = inverse(aa[:3, :3])
-    by_turns = matmul(turns_inverse, jnp.concatenate([aa[:3, 3:], ab[:3]], 1))
-    explained = matmul(jnp.concatenate([aa[:3, 3:], ab[:3]], 1).T, by_turns)
-    rest, square_a = ab[3] - explained[0, 1:], jnp.abs(aa[3, 3] - explained[0, 0]) + least[1]
-    translation_cost = jnp.kron(identity[:3, :3], bb) - explained[1:, 1:]
-    translation_cost -= jnp.outer(rest, rest / square_a)
-    weight = _TIE_BREAK / jnp.trace(turns_inverse) / (jnp.trace(bb) + least[1])
+    by_turns = matmul(turns_inverse, xp.concatenate([aa[:3, 3:], ab[:3]], 1))
+    explained = matmul(xp.concatenate([aa[:3, 3:], ab[:3]], 1).T, by_turns)
+    rest, square_a = ab[3] - explained[0, 1:], xp.abs(aa[3, 3] - explained[0, 0]) + least[1]
+    translation_cost = xp.kron(identity[:3, :3], bb) - explained[1:, 1:]
+    translation_cost -= xp.outer(rest, rest / square_a)
+    weight = _TIE_BREAK / xp.trace(turns_inverse) / (xp.trace(bb) + least[1])
 
     vector = least_eigenvector(rotation_cost + weight * translation_cost).reshape(3, 3)
-    R_X = R_Z = _nearest_rotation(vector * jnp.where(jnp.linalg.det(vector) < 0, -1, 1))
+    R_X = R_Z = _nearest_rotation(vector * xp.where(xp.linalg.det(vector) < 0, -1, 1))
     from_a, from_b = by_turns[:, 0], matmul(by_turns[:, 1:], R_Z.ravel())
     t_X = t_Z = from_b - from_a
     if not pairs.motions:
@@ -101,19 +101,19 @@ def _estimate(pairs: Pairs, weights: Array) -> Start:
         t_Z = matmul(centre_A[:3, :3], t_X) + centre_A[:3, 3] - matmul(R_Z, centre_B[:3, 3])
 
     # What t_X cannot explain of the two sides' translations is equal, but for their units.
-    turned = matmul(a[..., :3], jnp.stack([from_a, from_b], 1))
+    turned = matmul(a[..., :3], xp.stack([from_a, from_b], 1))
     left, right = a[..., 3] - turned[..., 0], matmul(b, R_Z.T) - turned[..., 1]
-    sizes = jnp.sqrt(mean(weights, jnp.stack([squares(left), squares(right)], 1)) + least[1])
+    sizes = xp.sqrt(mean(weights, xp.stack([squares(left), squares(right)], 1)) + least[1])
     ratio = sizes[0] / sizes[1]
     chords = squares(matmul(R_A, R_X) - einsum("ij,njk->nik", R_Z, R_B))
-    errors = jnp.stack([sum(jnp.unstack(chords, axis=1)) / 2, squares(left - ratio * right)])
+    errors = xp.stack([sum(unstack(chords, axis=1)) / 2, squares(left - ratio * right)])
     variance = pairs.median_variance(errors, least)
     return Start(
-        poses=homogeneous(jnp.stack([R_X, R_Z]), jnp.stack([t_X, t_Z])),
+        poses=homogeneous(xp.stack([R_X, R_Z]), xp.stack([t_X, t_Z])),
         weights=pairs.robust_weights(errors, variance) if pairs.robust else weights,
         variance=variance,
         least=least,
-        spread=jnp.maximum(aa[3, 3], jnp.trace(bb)) / 3,
+        spread=xp.maximum(aa[3, 3], xp.trace(bb)) / 3,
         ratio=ratio,
         correlation=1 - (mean(weights, errors[1]) + least[1] * (1 + ratio**2)) / sizes[0] ** 2 / 2,
     )
@@ -126,9 +126,9 @@ def _moments(weights: Array, x: Array, y: Array) -> Array:
 def _nearest_rotation(matrix: Array) -> Array:
     """A rotation near a multiple of any matrix (3, 3)."""
     table = (ROTATION + ROTATION.swapaxes(0, 1)).reshape(16, 9).astype(matrix.dtype) / 2
-    size = jnp.linalg.norm(matrix) / 3**0.5 + jnp.finfo(matrix.dtype).eps
+    size = xp.linalg.norm(matrix) / 3**0.5 + xp.finfo(matrix.dtype).eps
     # For a multiple of the rotation by the quaternion q, this is 4 q qᵀ.
-    form = matmul(table, matrix.ravel() / size).reshape(4, 4) + jnp.eye(4, dtype=matrix.dtype)
-    q = form[jnp.argmax(jnp.diagonal(form))]
+    form = matmul(table, matrix.ravel() / size).reshape(4, 4) + xp.eye(4, dtype=matrix.dtype)
+    q = form[xp.argmax(xp.diagonal(form))]
     q = fori_loop(0, _POWER_STEPS, lambda _, q: matmul(form, q), q)
-    return matmul(jnp.outer(q, q).ravel(), table).reshape(3, 3) / matmul(q, q)
+    return matmul(xp.outer(q, q).ravel(), table).reshape(3, 3) / matmul(q, q)

@@ -9,15 +9,15 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.calibration.definite import inverse
-from dqjax.calibration.pairs import Pairs, einsum, homogeneous, inverted, product, squares
-from dqjax.runtime.backend import matmul, while_loop
+from dqjax.calibration.pairs import Pairs, homogeneous, inverted, product, squares
+from dqjax.runtime.backend import einsum, matmul, while_loop, xp
 from dqjax.runtime.blocks import replaced
+from dqjax.runtime.namespace import is_hosted
 
 _MAX_STEPS = 100
 _ROBUST_STEPS = 2  # with weights from the median, before the pairs are divided into two classes
@@ -43,13 +43,13 @@ class Fit(NamedTuple):
 
 
 def _cross(v: Array) -> Array:
-    return product(v[..., None, :], jnp.asarray(_CROSS, v.dtype)).reshape(*v.shape, 3)
+    return product(v[..., None, :], xp.asarray(_CROSS, v.dtype)).reshape(*v.shape, 3)
 
 
 def adjoint(x: Array) -> Array:
     """The matrices (..., 6, 6) that take a twist ξ to x ξ x⁻¹."""
     R = x[..., :3, :3]
-    return jnp.block([[R, jnp.zeros_like(R)], [product(_cross(x[..., :3, 3]), R), R]])
+    return xp.block([[R, xp.zeros_like(R)], [product(_cross(x[..., :3, 3]), R), R]])
 
 
 def _moved(poses: Array, step: Array) -> Array:
@@ -57,7 +57,7 @@ def _moved(poses: Array, step: Array) -> Array:
     turn, shift = step.reshape(-1, 2, 3).swapaxes(0, 1)
     W = _cross(turn)
     R = (W + matmul(W, W) / 2) / (1 + squares(turn) / 4)[:, None, None]
-    return matmul(poses, homogeneous(jnp.eye(3, dtype=step.dtype) + R, shift))
+    return matmul(poses, homogeneous(xp.eye(3, dtype=step.dtype) + R, shift))
 
 
 def mismatch(pairs: Pairs, poses: Array) -> Array:
@@ -71,17 +71,17 @@ def _residuals(pairs: Pairs, poses: Array) -> tuple[Array, Array]:
 
     A turn by θ has the square (2 sin(θ / 2))², and the vector is the slope of half of that, sin θ.
     """
-    E = mismatch(pairs, poses) - jnp.eye(4, dtype=poses.dtype)
-    turn = jnp.stack([E[:, j, i] - E[:, i, j] for i, j in ((1, 2), (2, 0), (0, 1))]) / 2
+    E = mismatch(pairs, poses) - xp.eye(4, dtype=poses.dtype)
+    turn = xp.stack([E[:, j, i] - E[:, i, j] for i, j in ((1, 2), (2, 0), (0, 1))]) / 2
     chord, shift = sum(squares(E[:, k]) for k in range(3)) / 2, E[:, :3, 3]
-    return jnp.stack([turn, shift.T]), jnp.stack([chord, squares(shift)])
+    return xp.stack([turn, shift.T]), xp.stack([chord, squares(shift)])
 
 
 def _jacobian(pairs: Pairs) -> Array:
     """Of the residuals where they vanish, (2, 3, n, 12) or (2, 3, n, 6). It depends only on B."""
     of_Z = -adjoint(inverted(pairs.B))
-    of_X = jnp.broadcast_to(jnp.eye(6, dtype=of_Z.dtype), of_Z.shape)
-    both = of_X + of_Z if pairs.motions else jnp.concatenate([of_X, of_Z], -1)
+    of_X = xp.broadcast_to(xp.eye(6, dtype=of_Z.dtype), of_Z.shape)
+    both = of_X + of_Z if pairs.motions else xp.concatenate([of_X, of_Z], -1)
     return both.swapaxes(0, 1).reshape(2, 3, len(both), -1)
 
 
@@ -93,9 +93,9 @@ def _weights(
     turn, shift = matmul(errors, inliers) / (3 * count) + least
     # Three or four pairs can meet their translations exactly. So with few pairs, translations count
     # as no more precise than what the noise in rotation does over the extent of the motion.
-    shift += turn * pairs.spread(inliers, pairs.B) / jnp.maximum(count - pairs.unknowns, 1) ** 4
+    shift += turn * pairs.spread(inliers, pairs.B) / xp.maximum(count - pairs.unknowns, 1) ** 4
     damping = 1 + tails * (errors[0] / turn + errors[1] / shift) / _TAILS
-    return inliers / damping / jnp.stack([turn, shift])[:, None]
+    return inliers / damping / xp.stack([turn, shift])[:, None]
 
 
 def _gradient(J: Array, weights: Array, r: Array) -> Array:
@@ -118,7 +118,7 @@ def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
         def by_median() -> Array:
             variance = pairs.median_variance(errors, least)
             sure = pairs.present & ~(errors > _SURE * variance[:, None]).any(0)
-            return jnp.where(fit.steps < robust_steps, pairs.robust_weights(errors, variance), sure)
+            return xp.where(fit.steps < robust_steps, pairs.robust_weights(errors, variance), sure)
 
         if pairs.robust:
             inliers = replaced(~divided, by_median, inliers)
@@ -126,13 +126,13 @@ def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
         gradient = _gradient(J, weights, r)
         gain = inverse(matmul(rows.T, (weights[:, None, :, None] * J).reshape(rows.shape)))
         move = -matmul(gain, gradient)
-        freedom = 3 * jnp.maximum(inliers.sum() - pairs.unknowns, 0.5)
+        freedom = 3 * xp.maximum(inliers.sum() - pairs.unknowns, 0.5)
         variance = matmul(errors, inliers) / freedom + least
         outside = divided & pairs.present & (inliers == 0)
 
         def explained() -> Array:
             fitted = (matmul(rows, gain).reshape(J.shape) * J).sum(-1).mean(1)
-            limit = freedom * jnp.expm1(_OUTLIER / freedom)  # near the F distribution's
+            limit = freedom * xp.expm1(_OUTLIER / freedom)  # near the F distribution's
             return outside & (errors <= limit * (variance[:, None] + fitted)).all(0)
 
         joins = replaced(outside.any(), explained, outside) if pairs.robust else outside
@@ -141,7 +141,7 @@ def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
         finished = divided & short & ~joins.any()
         return Fit(_moved(fit.poses, move), inliers + joins, variance, fit.steps + 1, finished)
 
-    first = Fit(poses, weights, least, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
+    first = Fit(poses, weights, least, xp.zeros((), xp.int32), xp.zeros((), bool))
     return while_loop(lambda fit: ~fit.finished & (fit.steps < _MAX_STEPS), step, first)
 
 
@@ -154,7 +154,7 @@ class _Solved(NamedTuple):
 
 def differentiable(pairs: Pairs, fit: Fit, least: Array, trusted: Array) -> Array:
     """``fit.poses`` as a function of the pairs. The derivative is NaN unless ``trusted``."""
-    return _poses(_Solved(pairs, fit, least, trusted))
+    return fit.poses if is_hosted() else _poses(_Solved(pairs, fit, least, trusted))
 
 
 def _poses_change(solved: _Solved, poses: Array, change: _Solved) -> Array:
@@ -166,9 +166,9 @@ def _poses_change(solved: _Solved, poses: Array, change: _Solved) -> Array:
         weights = _weights(pairs, solved.fit.inliers, errors, solved.least, pairs.robust)
         return _gradient(_jacobian(pairs), weights, r)
 
-    given, zero = (solved.pairs.A, solved.pairs.B), jnp.zeros(6 * len(poses), poses.dtype)
+    given, zero = (solved.pairs.A, solved.pairs.B), xp.zeros(6 * len(poses), poses.dtype)
     _, push = jax.jvp(partial(gradient, step=zero), given, (change.pairs.A, change.pairs.B))
-    gain = inverse(jax.jacfwd(gradient, 2)(*given, zero)) * jnp.where(solved.trusted, -1, jnp.nan)
+    gain = inverse(jax.jacfwd(gradient, 2)(*given, zero)) * xp.where(solved.trusted, -1, xp.nan)
     return jax.jvp(partial(_moved, poses), (zero,), (matmul(gain, push),))[1]
 
 
@@ -187,13 +187,13 @@ def covariance(pairs: Pairs, poses: Array, inliers: Array, least: Array) -> Arra
     rows = J.reshape(2, -1, J.shape[-1])
     normals = matmul(rows.mT, rows) * precision[:, None, None]
     gain, count = inverse(normals[0] + normals[1]), inliers.sum()
-    freedom = jnp.maximum(3 * count - matmul(normals.reshape(2, -1), gain.ravel()), 0.5)
+    freedom = xp.maximum(3 * count - matmul(normals.reshape(2, -1), gain.ravel()), 0.5)
     variance = matmul(errors, inliers) / freedom + least
 
-    scaled = (r * inliers * jnp.sqrt(3 / freedom)[:, None, None]).reshape(6, -1)
-    observed = matmul(scaled, scaled.T) + jnp.diag(least.repeat(3))
+    scaled = (r * inliers * xp.sqrt(3 / freedom)[:, None, None]).reshape(6, -1)
+    observed = matmul(scaled, scaled.T) + xp.diag(least.repeat(3))
     share = count / (count + _ISOTROPIC_PAIRS)
-    noise = share * observed + (1 - share) * jnp.diag(variance.repeat(3))
+    noise = share * observed + (1 - share) * xp.diag(variance.repeat(3))
     noise = precision.repeat(3)[:, None] * noise * precision.repeat(3)
     rows = J.reshape(-1, len(gain))
     filling = matmul(rows.T, matmul(noise, J.reshape(6, -1)).reshape(rows.shape))

@@ -5,17 +5,14 @@ An axis of length 2 runs over rotation and translation. A variance is that of on
 """
 
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from operator import add
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import fori_loop
-from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.backend import einsum, fori_loop, xp
 from dqjax.runtime.records import pytree
-
-einsum = partial(jnp.einsum, precision=HIGHEST)
 
 _CHI2_MEDIAN = 2.366  # of χ² with 3 degrees of freedom
 _BISECTIONS = 9  # they find a median within 10% among values that span 20 decades
@@ -24,7 +21,7 @@ _FINEST = 1e-7  # no sensor resolves this share of a radian, or of the extent of
 _ROUNDINGS = 8  # in one residual
 
 
-@pytree("motions", "robust")
+@pytree("motions", "robust", "eps")
 @dataclass(frozen=True)
 class Pairs:
     """Poses A and B (n, 4, 4), which are the identity where ``present`` is False."""
@@ -34,6 +31,7 @@ class Pairs:
     present: Array
     motions: bool
     robust: bool
+    eps: float  # the rounding error of the poses as they were given
 
     @property
     def unknowns(self) -> int:
@@ -42,7 +40,7 @@ class Pairs:
 
     def centre(self, weights: Array, x: Array) -> Array:
         """The mean of the poses (n, 4, 4), which Z absorbs. Motions have no Z: the identity."""
-        return jnp.eye(4, dtype=x.dtype) if self.motions else mean(weights, x)
+        return xp.eye(4, dtype=x.dtype) if self.motions else mean(weights, x)
 
     def spread(self, weights: Array, x: Array) -> Array:
         """The variance of the positions of A or of B."""
@@ -50,21 +48,21 @@ class Pairs:
 
     def resolution(self, weights: Array) -> Array:
         """The variances (2,) below which residuals say nothing about the noise."""
-        rounding = (_ROUNDINGS * jnp.finfo(weights.dtype).eps) ** 2
+        rounding = (_ROUNDINGS * self.eps) ** 2
         reach = mean(weights, squares(self.A[:, :3, 3]) + squares(self.B[:, :3, 3]))
         length = _FINEST**2 * self.spread(weights, self.A) + rounding * reach
-        return jnp.stack([_FINEST**2 + rounding, jnp.where(length > 0, length, rounding)])
+        return xp.stack([_FINEST**2 + rounding, xp.where(length > 0, length, rounding)])
 
     def median_variance(self, errors: Array, least: Array) -> Array:
         """The variances (2,), ``least`` or more, that medians of squared residuals (2, n) imply."""
         # The rank leaves room for the pairs that the fit can meet exactly.
         rank = (self.present.sum() + self.unknowns) // 2
-        errors = jnp.where(self.present, errors / _CHI2_MEDIAN, 0)
+        errors = xp.where(self.present, errors / _CHI2_MEDIAN, 0)
 
         def bisect(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            bound, factor = state[0], jnp.sqrt(state[1])
-            below = (self.present & (errors <= (bound / factor)[:, None])).sum(-1, jnp.int32)
-            return jnp.where(below > rank, bound / factor, bound), factor
+            bound, factor = state[0], xp.sqrt(state[1])
+            below = (self.present & (errors <= (bound / factor)[:, None])).sum(-1, np.int32)
+            return xp.where(below > rank, bound / factor, bound), factor
 
         largest = errors.max(-1) + least
         return fori_loop(0, _BISECTIONS, bisect, (largest, largest / least))[0]
@@ -92,8 +90,8 @@ def product(a: Array, b: Array) -> Array:
 
 def homogeneous(R: Array, t: Array) -> Array:
     """The poses (..., 4, 4) of rotation matrices and translations."""
-    last = jnp.broadcast_to(jnp.eye(4, dtype=R.dtype)[3], (*t.shape[:-1], 1, 4))
-    return jnp.concatenate([jnp.concatenate([R, t[..., None]], -1), last], -2)
+    last = xp.broadcast_to(xp.eye(4, dtype=R.dtype)[3], (*t.shape[:-1], 1, 4))
+    return xp.concatenate([xp.concatenate([R, t[..., None]], -1), last], -2)
 
 
 def inverted(x: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from dqjax.algebra.dual import DualQuaternion
@@ -22,7 +23,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, x: DualQuaternion, covariance: np.ndarray) -> Estimate:
-        q, t = numpy_arcs.poses_of(x[None])
+        q, t = numpy_arcs.poses_of(jax.tree.map(lambda part: np.asarray(part)[None], x))
         axes = np.kron(np.eye(2), numpy_arcs.rotation_matrices(q)[0])
         deviations = np.sqrt(np.abs(np.diag(axes @ covariance @ axes.T)))
         return cls(q[0], t[0], np.degrees(deviations[:3]), deviations[3:])

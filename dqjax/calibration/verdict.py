@@ -1,14 +1,14 @@
 """Whether a calibration can be trusted, and if it cannot, the cause."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dqjax.calibration.definite import least_eigenvector
 from dqjax.calibration.kronecker import Start
 from dqjax.calibration.least_squares import Fit
-from dqjax.calibration.pairs import Pairs, einsum, squares
+from dqjax.calibration.pairs import Pairs, squares
 from dqjax.calibration.result import HandEyeStatus as Status
+from dqjax.runtime.backend import einsum, xp
 
 # The swing of a direction is how far the rotations move it, as a root mean square. An error in
 # position is magnified by one over the swing in the translation of X along that direction.
@@ -30,30 +30,30 @@ def verdict(pairs: Pairs, given: Start, inverted: Start, fit: Fit) -> tuple[Arra
     spare, kept = (
         x.sum(dtype=pairs.A.dtype) - pairs.unknowns for x in (pairs.present, fit.inliers)
     )
-    freedom = jnp.maximum(3 * spare - 3, 1)
+    freedom = xp.maximum(3 * spare - 3, 1)
     turns = (pairs.A - pairs.centre(fit.inliers, pairs.A))[:, :3, :3]
     swings = einsum("nij,nik->jk", fit.inliers[:, None, None] * turns, turns) / fit.inliers.sum()
     direction = least_eigenvector(swings)
-    direction *= jnp.sign(direction[jnp.argmax(jnp.abs(direction))])
-    weakest, typical = einsum("i,ij,j", direction, swings, direction), jnp.trace(swings) / 3
+    direction *= xp.sign(direction[xp.argmax(xp.abs(direction))])
+    weakest, typical = einsum("i,ij,j", direction, swings, direction), xp.trace(swings) / 3
 
     def fits(variance: Array, start: Start) -> Array:
-        turn = jnp.maximum(typical / 2, (_LEAST_SWING / _MISFIT) ** 2)
-        return variance <= _MISFIT**2 * jnp.stack([turn, start.spread]) + 4 * start.least
+        turn = xp.maximum(typical / 2, (_LEAST_SWING / _MISFIT) ** 2)
+        return variance <= _MISFIT**2 * xp.stack([turn, start.spread]) + 4 * start.least
 
     # Translations that do not correlate can still seem to fit, with a ratio of units near zero.
-    turn_gain, shift_gain = jnp.log(given.variance / inverted.variance)
-    gain = turn_gain + jnp.where(_correlated(inverted), shift_gain, 0)
+    turn_gain, shift_gain = xp.log(given.variance / inverted.variance)
+    gain = turn_gain + xp.where(_correlated(inverted), shift_gain, 0)
     is_inverted = (spare > 1) & (gain > _BETTER + _EVIDENCE / freedom)
     is_inverted &= fits(inverted.variance, inverted).all()
     # Inverting A instead of B gives the same fit with X and Z exchanged. X is seldom the longer.
     length_X, length_Z = squares(inverted.poses[:, :3, 3])
 
     good = fits(fit.variance, given)
-    noise = jnp.where(is_inverted, inverted.variance[0], jnp.where(good[0], fit.variance[0], 0))
-    needed = jnp.maximum(_LEAST_SWING**2, _SWING_OVER_NOISE**2 * noise)
+    noise = xp.where(is_inverted, inverted.variance[0], xp.where(good[0], fit.variance[0], 0))
+    needed = xp.maximum(_LEAST_SWING**2, _SWING_OVER_NOISE**2 * noise)
     causes = {
-        Status.NOT_FINITE: ~(jnp.isfinite(pairs.A) & jnp.isfinite(pairs.B)).all(),
+        Status.NOT_FINITE: ~(xp.isfinite(pairs.A) & xp.isfinite(pairs.B)).all(),
         Status.TOO_FEW: spare < 1,
         Status.LITTLE_ROTATION: typical < needed,
         Status.ONE_AXIS: weakest < needed,
@@ -64,7 +64,7 @@ def verdict(pairs: Pairs, given: Start, inverted: Start, fit: Fit) -> tuple[Arra
         Status.MAX_ITER: ~fit.finished,
     }
     codes = [np.int32(status) for status in causes]
-    return jnp.select(list(causes.values()), codes, np.int32(Status.CONVERGED)), direction
+    return xp.select(list(causes.values()), codes, np.int32(Status.CONVERGED)), direction
 
 
 def _correlated(start: Start) -> Array:
@@ -73,7 +73,7 @@ def _correlated(start: Start) -> Array:
 
 def _units_differ(given: Start, freedom: Array) -> Array:
     """Noise on one side alone moves the ratio by a factor of up to the correlation."""
-    correlation = jnp.clip(given.correlation, 0, 1)
-    error = jnp.sqrt((1 - correlation**2) * jnp.expm1(_STANDARD_ERRORS**2 / freedom))
-    allowed = jnp.maximum(_SAME_UNITS, error - jnp.log(correlation))
-    return (jnp.abs(jnp.log(given.ratio)) > allowed) & _correlated(given)
+    correlation = xp.clip(given.correlation, 0, 1)
+    error = xp.sqrt((1 - correlation**2) * xp.expm1(_STANDARD_ERRORS**2 / freedom))
+    allowed = xp.maximum(_SAME_UNITS, error - xp.log(correlation))
+    return (xp.abs(xp.log(given.ratio)) > allowed) & _correlated(given)

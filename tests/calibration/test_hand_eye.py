@@ -194,6 +194,32 @@ def test_a_nan_spoils_only_its_own_set():
         assert_array_equal(new[good], old[good])
 
 
+@both
+def test_a_direct_call_compiles_nothing_and_gives_what_a_batch_gives(motions, programs):
+    A, B, *_ = rig(12, SETS, 23, motions=motions)
+    B[1, :3], B[2], B[3], B[4, 0, 0, 3] = B[1, 3:6], inv(B[2]), in_units(B[3], 1000), np.nan
+    A[5], B[5] = (x[0] for x in rig(5, 1, 23, NOISE, np.array([0, 1, 0]), motions)[:2])
+    dtype, mask = np.float32 if motions else np.float64, np.arange(23) != 7
+    with jax.enable_x64(not motions):
+        alone = [
+            dq.calibrate_hand_eye(poses(a, dtype), poses(b, dtype), mask=mask, motions=motions)
+            for a, b in zip(A[:6], B[:6], strict=True)
+        ]
+    assert all(map(repr, alone)) and programs() == 0
+    batch = solve(A[:, mask], B[:, mask], motions)
+    assert len(set(batch.status[:6])) == 5
+    for i, x in enumerate(alone):
+        y = jax.tree.map(lambda leaf, i=i: leaf[i], batch)
+        assert x.status == y.status
+        assert [a.dtype for a in jax.tree.leaves(x)] == [a.dtype for a in jax.tree.leaves(y)]
+        if x.converged:
+            tolerance = 1e-5 if motions else 1e-11
+            assert_array_equal(x.inliers[mask], y.inliers[:22])
+            assert_allclose(as_matrices(x.X), as_matrices(y.X), atol=tolerance)
+            assert_allclose(x.residuals[mask], y.residuals[:22], atol=tolerance)
+            assert_allclose(x.covariance, y.covariance, atol=100 * tolerance * y.covariance.max())
+
+
 def test_far_origins_change_only_z():
     A, B, *_ = rig(8, SETS, 12)
     far = matrices(np.zeros(3), [5e5, 4e6, 100])
