@@ -23,14 +23,20 @@ def calls(way, *names):
     return [(name, way) for name in names]
 
 
-# A call is direct, or a compiled batch on the branch of "cpu", "gpu" or "tpu". All run on the CPU.
+# A call is "direct", a "direct batch", or a compiled batch on the branch of "cpu", "gpu" or "tpu".
+# All run on the CPU.
+WAYS = "direct", "direct batch", "cpu", "gpu", "tpu"
 BOTH = calls("cpu", "dominant_eig", "eig") + calls("gpu", "dominant_eig", "eig")
+BOTH += calls("direct batch", "dominant_eig")
 OTHERS = calls("cpu", "squaring alone", "gradient of dominant_eig", "gradient of eigvals")
 # (order, matrices of each family, calls)
 PLAN = [
     (5, 48, BOTH),
     (12, 48, BOTH),
     (12, 12, OTHERS + calls("direct", "dominant_eig", "eig", "eigs SR, sparse")),
+    (12, 12, calls("direct batch", "squaring alone", "eig")),
+    (30, 6, calls("direct batch", "dominant_eig")),
+    (64, 2, calls("direct batch", "dominant_eig")),
     (48, 2, calls("cpu", "dominant_eig", "eig") + calls("tpu", "eig")),
     (60, 2, calls("direct", *(name for name in CALLS if "sparse" in name))),
     (96, 1, calls("cpu", "eig", "Krylov alone") + calls("gpu", "dominant_eig")),
@@ -71,7 +77,7 @@ def main():
             row = (count[name] for name in ("cases", "wrong", "solvable", "refused", "failed"))
             print("|", family, "|", dtype.__name__, "|", " | ".join(map(str, row)), "|")
     total = sum((count for counts in results.values() for count in counts.values()), Counter())
-    shares = (f"{way} {total[way] / total['cases']:.0%}" for way in ("direct", "cpu", "gpu", "tpu"))
+    shares = (f"{way} {total[way] / total['cases']:.0%}" for way in WAYS)
     print(f"\n{total['cases']:,} cases:", ", ".join(shares))
     return 0 if passed else 1
 

@@ -77,7 +77,9 @@ def verdicts(family, n, seeds, dtype, calls):
     with jax.enable_x64(jax.config.jax_enable_x64 or dtype is np.float64):
         for name, way in calls:
             call, size = CALLS[name], BATCH if n <= 2 * ORDER else 2 if n < 100 else 1
-            if way != "direct":
+            if way == "direct batch":
+                batch = jax.tree.map(np.asarray, call.solver(ref.stacked(members)))
+            elif way != "direct":
                 batch = batched(call.solver, members, None if way == "cpu" else way, size)
             for i, (seed, truth) in enumerate(zip(seeds, truths, strict=True)):
                 result = call.solver(members[i]) if way == "direct" else ref.member(batch, i)

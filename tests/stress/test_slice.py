@@ -13,6 +13,7 @@ from tests.stress.truth import judge, truth_of
 
 PLAN = [
     (ORDER, 6, [("dominant_eig", "cpu"), ("eig", "cpu"), ("dominant_eig", "gpu"), ("eig", "gpu")]),
+    (ORDER, 3, [("dominant_eig", "direct batch")]),
     (4, 1, [("dominant_eig", "direct"), ("eig", "direct")]),
     (56, 1, [("dominant_eig, sparse", "direct")]),
 ]
