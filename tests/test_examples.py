@@ -19,13 +19,13 @@ def run(name):
     return runpy.run_path(str(EXAMPLES / name))
 
 
-def test_many_graphs():
-    solution = run("01_many_graphs.py")["solution"]
+def test_many_graphs(programs):
+    script = run("01_many_graphs.py")
+    assert programs() == 0
+    solution = script["solution"]
     assert solution.converged.mean() > 0.99
-    keys = jax.random.split(jax.random.key(0), 10_000)
-    make = jax.jit(lambda key: dq.laplacian(dq.random.digraph(key, 10, 40)))
     for i in np.flatnonzero(solution.converged)[::100]:
-        L, sol = make(keys[i]), ref.member(solution, i)
+        L, sol = ref.member((script["L"], solution), i)
         radius = np.abs(np.linalg.eigvals(ref.parts(L)[0])).max()
         assert_allclose(np.linalg.norm(sol.value.standard), radius, rtol=1e-7)
         assert ref.residual(L, sol.vector, sol.value) < 1e-8
