@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks import report
 from benchmarks.harness import in_new_process
 
-GROUPS = ("graphs", "pose_graphs", "eigensolvers", "algebra", "power", "batches", "sparse")
+GROUPS = ("sweep", "graphs", "pose_graphs", "eigensolvers", "algebra", "power", "batches", "sparse")
 GROUPS += ("fallbacks", "synchronization", "formations", "files", "hand_eye", "compilation")
 
 

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ import numpy as np
 
 import dqjax as dq
 from benchmarks.harness import Row, in_new_process, in_turns, once
+from tests.calibration.rigs import poses, rig
 
 UNIT = "-c", "import jax; jax.numpy.ones(1)"
 
@@ -85,6 +87,14 @@ def run(quick: bool) -> Iterator[Row]:
         )
     if quick:
         return
+    with TemporaryDirectory() as scratch:
+        logs = [f"{scratch}/{side}.tum" for side in ("hand", "camera")]
+        for log, T in zip(logs, rig(0, 1, 23), strict=False):
+            dq.write_trajectory(log, poses(T[0]))
+        seconds, beside = in_turns(
+            *(partial(process_time, *x, runs=1) for x in (("-m", "dqjax", "handeye", *logs), UNIT))
+        )
+    yield row("dqjax handeye on 23 pairs, from a cold start", seconds, 3, beside)
     for sparse in False, True:
         yield row(
             f"a second graph of another size{', sparse' * sparse}: beyond its solve",

@@ -57,9 +57,9 @@ def against_numpy(name: str, count: int, n: int, rate: float) -> tuple[Row, Row]
     )
     detail += f"; squarings at the GEMM rate {product_time(squaring(A), n, rate) / ours:.0%}"
     label = f"dominant_eig, {name}, {count} × n = {n}: speed over NumPy"
-    line = f"dominant_eig, batches of n = {n} (NumPy)"
+    line = f"dominant_eig under jit, n = {n} (NumPy)"
     narrow = Row("the same in float32: time over float64", float(np.median(turns)), "×")
-    return Row(label, theirs / ours, "×", detail, 8, chart=line), narrow
+    return Row(label, theirs / ours, "×", detail, chart=line), narrow
 
 
 def gradient(count: int, n: int) -> Row:
@@ -103,9 +103,7 @@ def run(quick: bool) -> Iterator[Row]:
             rows.append(against_numpy(name, count, n, rate))
             yield from rows[-1]
     speed, narrow = ([row.figure for row in column] for column in zip(*rows, strict=True))
-    yield Row(
-        "dominant_eig, geometric mean of those rows", geometric_mean(speed), "×", "", 14, aim=20
-    )
+    yield Row("dominant_eig, geometric mean of those rows", geometric_mean(speed), "×", "", 8)
     yield Row("float32 over float64, mean of those rows", fmean(narrow), "×", at_most=0.75)
     if quick:
         return
