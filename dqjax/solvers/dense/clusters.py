@@ -20,6 +20,7 @@ from dqjax.operators.structure import block_labels, connected_labels
 from dqjax.runtime.backend import branch, for_any, fori_loop, select, until_all_done, xp
 from dqjax.runtime.factorizations import eigh, schur
 from dqjax.solvers.dense.substitution import Solved, standard_vectors
+from dqjax.solvers.rules.equality import roundings
 from dqjax.solvers.rules.rows import length, rough_abs
 
 # Copies that act on each other by more than this many times their uncertainty are defective.
@@ -30,11 +31,6 @@ _NEAREST = 1 + 2**-20  # a compiler may round one distance in two ways
 # The eigenvalues of a Hermitian matrix that count as one may span this share of the tolerance,
 # which their residuals use up.
 WIDEST = 3 / 4
-
-
-def roundings(order: int) -> float:
-    """The most rounding errors by which a factorisation may move a well-conditioned eigenvalue."""
-    return 8 + 2 * order**0.5
 
 
 def most(members: Array, x: Array) -> Array:
