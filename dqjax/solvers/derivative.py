@@ -30,7 +30,6 @@ from dqjax.runtime.promotion import lenient
 from dqjax.solvers.dense.limits import SMALL, can_fall_back, cpu_chunk, work_space
 from dqjax.solvers.linear.correction import neumann
 from dqjax.solvers.linear.tangents import (
-    LEAST_GAP,
     Deflated,
     Pair,
     Solver,
@@ -38,11 +37,11 @@ from dqjax.solvers.linear.tangents import (
     by_iteration,
     dual_solve,
     is_isolated,
+    which_isolated,
 )
 from dqjax.solvers.rules.adjoint import sparse_adjoint
 from dqjax.solvers.rules.gauge import leading_entry
 from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
-from dqjax.solvers.rules.ordering import standard_form
 from dqjax.solvers.rules.rows import Parts, from_rows, length, safe_length, to_rows
 from dqjax.solvers.rules.starts import probe, probe_row
 from dqjax.solvers.rules.stopping import Precision, precision
@@ -160,10 +159,11 @@ def _known_simple(A: LinearMap, solution: Solution) -> Array | None:
     """For a whole spectrum, which eigenvalues are simple, from the gaps themselves."""
     if solution.status.shape != (A.n,):
         return None
-    points = standard_form(A.ring, _rows(solution.value[:, None])).standard
-    gaps = jnp.where(jnp.eye(A.n, dtype=bool), jnp.inf, jnp.abs(points[:, None] - points))
-    unit = jnp.fmax(_gain(A), jnp.abs(points).max())
-    return gaps.min(1) > precision(A.real_dtype).eps ** LEAST_GAP * unit
+    vectors, values = _rows(solution.vector.T), _rows(solution.value[:, None])
+    unit = jnp.fmax(_gain(A), jnp.nanmax(safe_length(values.standard)))
+    unit = jnp.where(unit > 0, unit, 1)
+    pairs = Pair(vectors, values.map(lambda x: x / unit))
+    return which_isolated(Mapped(A, unit, unit), pairs, solution.converged, precision(A.real_dtype))
 
 
 def _differentiable(strategy: Strategy, A: LinearMap, solution: Solution) -> Array:

@@ -15,11 +15,13 @@ from dqjax.runtime.backend import once_or_twice, xp
 from dqjax.runtime.factorizations import finite, singular_values
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import Waitable, is_printable, record
+from dqjax.solvers.dense.balance import Structure, balanced
 from dqjax.solvers.dense.clusters import Blocks, Decomposition, decompose
 from dqjax.solvers.dense.limits import require_factorisation
 from dqjax.solvers.dense.reduction import Reduction, reduce
-from dqjax.solvers.dense.spectrum import Structure, balanced
 from dqjax.solvers.driver import for_each_matrix
+from dqjax.solvers.rules.equality import coincide
+from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import length, width
 from dqjax.solvers.rules.stopping import precision
@@ -203,10 +205,10 @@ class _Copies(NamedTuple):
 
 
 def _diagnose(problem: Problem) -> Diagnosis:
-    tol, (rule, matrix) = xp.asarray(problem.tol), problem._replace(tol=None).stored()
-    matrix = matrix.mapped(finite)
+    tol, matrix = xp.asarray(problem.tol), Stored.of(problem.dense())
+    rule, matrix = problem._replace(tol=None).measured(matrix)[0], matrix.mapped(finite)
     structure, paired, eps = Structure.of(matrix), bool(matrix.ring.tail), rule.precision.eps
-    scaled = balanced(matrix, structure.scaling(matrix))
+    rule, scaled = balanced(matrix, rule, structure.scaling(matrix))
 
     def dual_parts(found: Decomposition) -> tuple[tuple[Reduction, Array], Blocks, Array]:
         """The reduced matrix of the dominant eigenvalue, whose eigenvalues are its dual parts."""
@@ -229,7 +231,7 @@ def _diagnose(problem: Problem) -> Diagnosis:
     real = (own & clusters.real).any()
     count, copies = reduction.tie[top].sum() // width(matrix.ring), 1 + real
     gap = merit[top] - merit
-    tied = others & (gap <= xp.maximum(found.radius, found.radius[top]))
+    tied = others & coincide(merit, found.radius, merit[top], found.radius[top])
     defective, near = reduction.defective[top], tol * xp.maximum(xp.minimum(1, merit[top]), size)
     actions = _actions(reduction, top)
     duals = _dual_copies(reduced, own, real, tol)

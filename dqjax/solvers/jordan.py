@@ -21,7 +21,6 @@ from dqjax.algebra.matrices import solve
 from dqjax.algebra.norms import part_norms
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
-from dqjax.operators.structure import connected_labels
 from dqjax.runtime.backend import fori_loop, matmul
 from dqjax.runtime.devices import each_member
 from dqjax.runtime.factorizations import finite
@@ -31,6 +30,7 @@ from dqjax.runtime.records import Waitable, is_concrete, record
 from dqjax.solvers.dense.clusters import Blocks, decompose
 from dqjax.solvers.dense.limits import require_factorisation, work_space
 from dqjax.solvers.linear.correction import shifted
+from dqjax.solvers.rules.equality import copies, roundings
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import all_spanned, from_rows, to_matrix, width
 from dqjax.solvers.rules.starts import scattered
@@ -205,13 +205,21 @@ def _given_basis(
     A: LinearMap, matrix: Dual, P_s: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The same as `_own_basis`, for a basis that puts A_s in Jordan form."""
-    Y = to_matrix(A.ring, P_s)
-    T = jnp.linalg.solve(Y, matmul(to_matrix(A.ring, matrix.standard), Y))
-    values = jnp.diag(T)[:: width(A.ring)]
+    Y, standard, step = to_matrix(A.ring, P_s), to_matrix(A.ring, matrix.standard), width(A.ring)
+    solved = jnp.linalg.solve(Y, jnp.hstack([matmul(standard, Y), jnp.eye(len(Y), dtype=Y.dtype)]))
+    T, inverse = jnp.split(solved, 2, 1)
+    values, eps = jnp.diag(T)[::step], precision(A.real_dtype).eps
     values = lax.complex(values.real, jnp.abs(values.imag)) if A.ring.tail else values
-    close = precision(A.real_dtype).eps ** 0.5 * jnp.abs(T).max()
-    labels = connected_labels(jnp.abs(values[:, None] - values) <= close)
-    inner = jnp.repeat(labels, width(A.ring))
+    # What lies below the diagonal is error too. Along a Jordan chain it moves a value by its root.
+    terms = (jnp.abs(inverse) * matmul(jnp.abs(standard), jnp.abs(Y)).T).sum(1)
+    below, above = (
+        jnp.maximum(x.max(0), x.max(1)) for x in (jnp.tril(abs(T), -1), jnp.triu(abs(T), 1))
+    )
+    noise = roundings(len(T)) * (eps * terms + below)
+    most = eps**0.5 * jnp.abs(T).max()  # a basis that is further off does not converge
+    error = jnp.minimum(noise + jnp.sqrt(noise) * jnp.sqrt(above), most)
+    labels = jnp.argmax(copies(values, error[::step]), 1)
+    inner = jnp.repeat(labels, step)
     return P_s, labels, Y, jnp.where(inner[:, None] == inner, jnp.triu(T), 0), inner
 
 

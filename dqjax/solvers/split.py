@@ -4,6 +4,7 @@ Each step multiplies by A_s alone, a third of the work of a dual product, and re
 once a block. It is for well separated eigenvalues, and gives up soon on any other.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -84,15 +85,15 @@ def split_power(_: Request, problem: Problem) -> Solution:
     found = first.residual <= tolerance
     t, turn = complex_form(ring, inner(ring, first.x, matrix.standard(first.x)))
     v = times(ring, first.x, turn)
-    change = matrix.dual(v)
+    forcing = matrix.dual(v)
 
     def dual_block(z: Array) -> tuple[Array, Array, Array]:
-        before = matrix.iterated(z, _BLOCK - 1, 1 / t, change)
-        x = (matrix.standard(before) + change) / t
+        before = matrix.iterated(z, _BLOCK - 1, 1 / t, forcing)
+        x = (matrix.standard(before) + forcing) / t
         x, moved = beyond(v, xp.stack([x, x - before]))
         return x, length(moved) * xp.abs(t), xp.zeros_like(allowed)
 
-    allowed = xp.where(found, _HEAD_START**2 * (1 + length(change)), 0)
+    allowed = xp.where(found, _HEAD_START**2 * (1 + length(forcing)), 0)
     second = run(dual_block, xp.zeros_like(v), allowed, rule.accuracy / 2)
 
     # The start grows by λ at each step, and once by the condition number times its own share.
@@ -102,6 +103,8 @@ def split_power(_: Request, problem: Problem) -> Solution:
     found &= condition * change <= _LARGEST_ERROR * tolerance
     # A loose tol is no reason to stop early: only full convergence shows that λ is dominant.
     found &= second.residual <= rule.precision.ceiling
-    candidate = Candidate(Parts(v, second.x), verdict(found, Status.MAX_ITER), condition=condition)
+    inverse_gap = _BLOCK / math.log(_FALL) / xp.abs(t)  # or the residual would not have fallen
+    left = rule.dominant_condition(condition, inverse_gap, length(forcing), length(second.x))
+    candidate = Candidate(Parts(v, second.x), verdict(found, Status.MAX_ITER), condition=left)
     solution = certify(matrix, rule, candidate, sure=False)
     return replace(solution, iterations=_BLOCK * (first.blocks + second.blocks))

@@ -16,14 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dqjax.algebra.arrays import eye, isfinite, where
+from dqjax.algebra.arrays import eye, where
 from dqjax.algebra.derivatives import movement, undefined
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, convert
 from dqjax.algebra.matrices import inv
-from dqjax.algebra.similarity import standardize
 from dqjax.operators.dense import Dense, MatrixLike, as_operator, complexified
 from dqjax.operators.sparse import SparseMatrix
-from dqjax.operators.structure import connected_labels
 from dqjax.runtime import lapack
 from dqjax.runtime.backend import stop_gradient, xp
 from dqjax.runtime.devices import each_member, varying
@@ -31,22 +29,21 @@ from dqjax.runtime.direct import direct
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import is_concrete
 from dqjax.solvers.dense.clusters import mean
+from dqjax.solvers.dense.spectrum import ONLY_STANDARD
 from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import one_by_one, solve, solve_frozen
 from dqjax.solvers.eigen import checked_request
 from dqjax.solvers.krylov.projection import asymmetry
+from dqjax.solvers.matching import finite_vectors, match, standard_values
 from dqjax.solvers.routes import Route, is_factorised, route
 from dqjax.solvers.rules.certify import code
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status, solution_ndims
 from dqjax.solvers.stages import HERMITIAN, in_turn
 
 # An iterative solve looks this far past the k-th eigenvalue for its copies.
 _SPARE = 8
-# Values within this power of the rounding error, times the scale of their part, are copies.
-_COPIES = 0.75
 
 
 @lenient
@@ -66,8 +63,8 @@ def eigvals(
 
     Returns:
         A `DualComplex` (..., k). A value that did not converge is NaN, and a call outside jit warns
-        of the cause. A defective one keeps its standard part, and its dual part too if it has a
-        true pair.
+        of the cause. It keeps its standard part where only the dual part is in doubt. A defective
+        one keeps its standard part, and its dual part too if it has a true pair.
 
     >>> import jax, dqjax as dq
     >>> print(f"{eigvals(dq.laplacian(dq.random.cycle(jax.random.key(0), 3)), 1):.3f}")
@@ -75,6 +72,7 @@ def eigvals(
     """
     A = complexified(as_operator(A))
     request = checked_request(A, A.n if k is None else k, which, sigma, None, False)
+    request = request._replace(values_only=True)
     return _values(_Job(request, False), Problem.checked(A, shift=sigma))
 
 
@@ -135,10 +133,6 @@ def _values(job: _Job, problem: Problem) -> DualComplex:
     return values
 
 
-def _standard_form(value: Dual) -> DualComplex:
-    return standardize(value, rtol=0) if value.ring.tail else convert(value, DualComplex)
-
-
 def _read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualComplex, Array]:
     """The values of one matrix that can be trusted, and their statuses."""
     (rule, matrix), status = stop_gradient(problem).mapped(), solution.status
@@ -146,14 +140,16 @@ def _read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualComplex,
         status = xp.where(
             asymmetry(matrix, rule) > rule.precision.eps**0.5, code(Status.NOT_HERMITIAN), status
         )
+    half = status == ONLY_STANDARD
+    status = xp.where(half, code(Status.INACCURATE), status)
     converged, defective = status == Status.CONVERGED.value, status == Status.DEFECTIVE.value
     true = solution.residual <= rule.precision.ceiling * xp.hypot(rule.unit_s, rule.unit_d)
-    value, nan = _standard_form(solution.value), complex(np.nan, np.nan)
+    value, nan = standard_values(solution.value), complex(np.nan, np.nan)
     # Of a Hermitian matrix, only a dual part can be ill-conditioned.
     close = (status == Status.INACCURATE.value) & (
         job.hermitian and is_factorised(problem.A, job.request)
     )
-    standard = xp.where(converged | defective | close, value.standard, nan)
+    standard = xp.where(converged | defective | close | half, value.standard, nan)
     return DualComplex.from_parts(
         standard, xp.where(converged | (defective & true), value.dual, nan)
     ), status
@@ -188,13 +184,12 @@ def _traced_jvp(
     wide = job._replace(request=job.request._replace(k=A.n if whole else min(A.n, k + _SPARE)))
     right, left = _both_sides(wide, problem)
     values = _read(wide, problem, right)[0][:k] if whole else _traced(job, problem)
-    rule = lax.stop_gradient(problem).mapped()[0]
-    clusters = _Clusters.of(wide, problem, rule, *lax.stop_gradient((right, left)))
+    rule = (frozen := lax.stop_gradient(problem)).mapped()[0]
+    sides = lax.stop_gradient(right), None if job.hermitian else lax.stop_gradient(left)
+    clusters = match(frozen.A, rule, Target.of(job.request, A.ring, frozen.shift, rule), *sides)
 
-    V = where(isfinite(right.vector), right.vector, 0)
-    W = where(
-        clusters.regular, where(isfinite(left.vector), left.vector, 0)[:, clusters.partner], V
-    ).H
+    V = finite_vectors(right)
+    W = where(clusters.regular, finite_vectors(left)[:, clusters.partner], V).H
     if not job.hermitian:
         overlap = where(
             clusters.standard & clusters.regular, W @ V, eye(len(W), dtype=A.dtype, kind=A.kind)
@@ -257,39 +252,3 @@ def _both_sides(job: _Job, problem: Problem) -> tuple[Solution, Solution]:
             problem._replace(A=SparseMatrix(A.n, column, row, data.conj()), shift=shift)
         )
     return pairs(problem), pairs(problem._replace(A=A.adjoint(), shift=shift))
-
-
-class _Clusters(NamedTuple):
-    standard: Array  # which right pairs have one standard part
-    dual: Array  # and one dual part too
-    partner: Array  # for each, a left pair of its cluster
-    regular: Array  # whether all of its cluster was found and converged, on both sides
-
-    @classmethod
-    def of(
-        cls, job: _Job, problem: Problem, rule: Rule, right: Solution, left: Solution
-    ) -> _Clusters:
-        own, other = _standard_form(right.value), _standard_form(left.value).standard
-        other = other if problem.A.ring.tail else other.conj()
-        scale = jnp.fmax(rule.unit_s, jnp.nanmax(jnp.abs(own.standard)))
-        near, index = rule.precision.eps**_COPIES, jnp.arange(len(other))
-
-        def copies(x: Array, scale: Array) -> Array:
-            label = connected_labels(jnp.abs(x[:, None] - x) <= near * scale)
-            return label[:, None] == label
-
-        standard = copies(own.standard, scale)
-        distance = jnp.nan_to_num(jnp.abs(other[:, None] - own.standard), nan=np.inf)
-        found = left.converged & (distance.min(1) <= rule.precision.bound * scale)
-        belongs = standard[:, jnp.argmin(distance, 1)] & found
-        rank = (standard & (index <= index[:, None])).sum(1)
-        partner = jnp.argmax(belongs & (jnp.cumsum(belongs, 1) == rank[:, None]), 1)
-        regular = (belongs.sum(1) == standard.sum(1)) & (right.converged | ~standard).all(1)
-        if len(index) < problem.A.n:  # a tie for the last place may go on
-            merit = Target.of(job.request, problem.A.ring, problem.shift, rule).merit(
-                own.standard / rule.unit_s
-            )
-            regular &= merit - merit[-1] > near * scale / rule.unit_s
-        return cls(
-            standard, standard & copies(own.dual, rule.unit_d / near**0.25), partner, regular
-        )

@@ -1,10 +1,12 @@
-"""The verdict on a gradient of the dominant eigenvalue's real parts, by finite differences."""
+"""Verdicts on derivatives of eigenvalues, by finite differences and by an identity."""
 
+import jax
 import numpy as np
 import scipy.linalg
 
+import dqjax as dq
 from tests import reference as ref
-from tests.stress.truth import Verdict, folded
+from tests.stress.truth import LIMITS, Verdict, folded
 
 _ERROR = {np.float64: 1e-5, np.float32: 1e-2}
 _GAP = 1e-2  # below which finite differences cannot tell
@@ -48,3 +50,20 @@ def judge_gradient(truth, jacobian, kind, dtype):
     return Verdict(
         "gradient" * bool((np.abs(terms.sum(1) - expected) > slack).any()), False, False, True
     )
+
+
+def scaled_eigvals(A):
+    """The eigenvalues of t A at t = 1, and their derivatives, which are the same."""
+    one = np.ones((), A.real.dtype)
+    return jax.jvp(lambda t: dq.eigvals(A * t), (one,), (one,))
+
+
+@np.errstate(all="ignore")
+def judge_identity(truth, value, slope, dtype):
+    """d(tλ)/dt = λ, within the error of each value in its own block."""
+    value, slope = (ref.standard_form(x).astype(complex) for x in (value, slope))
+    own = np.abs(value[:, :1] - truth.standard).argmin(1)
+    error, size_d = np.abs(slope - value).T, truth.scales[1] + np.abs(value[:, 1])
+    wrong = (error[0] > 20 * truth.moved[own]) | (error[1] > 10 * LIMITS[dtype].bound * size_d)
+    failed, solvable = bool(np.isnan(slope).any()), bool(truth.sharp.all())
+    return Verdict("derivative" * bool(wrong.any()), solvable and failed, failed, solvable)

@@ -16,7 +16,7 @@ from dqjax.algebra.dual import Dual
 from dqjax.operators.structure import levels
 from dqjax.runtime.backend import fori_loop, power_of_two, where_needed, xp
 from dqjax.runtime.namespace import unstack
-from dqjax.solvers.dense.clusters import roundings
+from dqjax.solvers.rules.equality import roundings
 from dqjax.solvers.rules.matrix import Products
 from dqjax.solvers.rules.rows import Parts, rough_abs, scalar_of, width
 from dqjax.solvers.rules.stopping import Rule
@@ -62,7 +62,9 @@ def _pair(matrix: Products, rule: Rule, diagonal: Parts, arcs: Array, level: Arr
     # An arc that goes down one level is the only path between its ends, so nothing cancels it.
     source, target = xp.where(tied, level, -2), xp.where(tied, level + 1, -1)
     defective = xp.any(arcs & (source[..., None] == target[..., None, :]), (-2, -1))
-    found = real & copies.all(-1) & (defective | (tied.sum(-1) == 1))
+    # Beside far larger arcs, the diagonal may have underflowed in the rule's units.
+    kept = xp.all((sizes > 0) == (diagonal.standard[..., 0] != 0), -1) | (sizes.max(-1) > 0)
+    found = real & kept & copies.all(-1) & (defective | (tied.sum(-1) == 1))
 
     inverse = xp.where(tied, 0, 1 / xp.where(tied, 1, value.standard - standard))
     above = xp.where(found[..., None], level - xp.take_along_axis(level, top, -1), 0)

@@ -20,7 +20,7 @@ from dqjax.operators.structure import block_labels, connected_labels
 from dqjax.runtime.backend import branch, for_any, fori_loop, select, until_all_done, xp
 from dqjax.runtime.factorizations import eigh, schur
 from dqjax.solvers.dense.substitution import Solved, standard_vectors
-from dqjax.solvers.rules.equality import roundings
+from dqjax.solvers.rules.equality import coincide, roundings
 from dqjax.solvers.rules.rows import length, rough_abs
 
 # Copies that act on each other by more than this many times their uncertainty are defective.
@@ -32,6 +32,8 @@ _NEAREST = 1 + 2**-20  # a compiler may round one distance in two ways
 # which their residuals use up.
 WIDEST = 3 / 4
 
+_Sides = tuple[Array, Solved]  # left vectors, and right ones
+
 
 def most(members: Array, x: Array) -> Array:
     """For each row of the mask, the largest of its members' x, which is not negative."""
@@ -40,6 +42,11 @@ def most(members: Array, x: Array) -> Array:
 
 def mean(members: Array, x: Array) -> Array:
     return xp.where(members, x, 0).sum(1) / members.sum(1).astype(x.real.dtype)
+
+
+def mirrored(x: Array) -> Array:
+    """A matrix reflected in its other diagonal, which makes its left vectors right ones."""
+    return x[::-1, ::-1].T if x.ndim == 2 else x[::-1]
 
 
 class Symmetry(NamedTuple):
@@ -80,7 +87,7 @@ class Decomposition(NamedTuple):
     noise: Array  # one rounding error, at the scale of each place's block
     clusters: Clusters
     solved: Solved  # for the diagonal blocks of T alone
-
+    left: Array  # their left vectors, as the right ones of T `mirrored`
     defective: Array
 
     @property
@@ -130,26 +137,27 @@ def decompose(eps: float, symmetry: Symmetry | None, blocks: Blocks) -> Decompos
     noise = eps * most(block, xp.maximum(size, floor[order]))
     no = xp.zeros(len(T), bool)
     alone = Clusters(index, no, ~no, _folded(values, paired), 0 * noise, 0 * noise + 1)
-    found = Decomposition(order, T, Q, block, paired, noise, alone, Solved(T, T), no)
+    found = Decomposition(order, T, Q, block, paired, noise, alone, Solved(T, T), T, no)
     runs = None if symmetry is None else _runs(found, WIDEST * symmetry.tolerance / eps)
 
-    def grow(state: tuple[Clusters, Solved, Array]) -> tuple[Any, Array]:
-        old, solved, first = state
+    def grow(state: tuple[Clusters, _Sides, Array]) -> tuple[Any, Array]:
+        old, sides, first = state
         joins, nearest = _joins(found._replace(clusters=old))
         joins = (
             joins if symmetry is None or runs is None else xp.where(symmetry.hermitian, runs, joins)
         )
         new = _merged(found._replace(clusters=old), joins, nearest)
         changed = first | xp.any((new.label != old.label) | (new.real != old.real))
-        condition, solved = branch(
+        condition, sides = branch(
             for_any(changed),
             lambda last: _conditioned(inner, new, last[1]),
-            (old.condition, solved),
+            (old.condition, sides),
         )
-        return (new._replace(condition=condition), solved, xp.zeros((), bool)), changed
+        return (new._replace(condition=condition), sides, xp.zeros((), bool)), changed
 
-    clusters, solved, _ = until_all_done(grow, (alone, found.solved, xp.ones((), bool)))
-    found = found._replace(clusters=clusters, solved=solved)
+    start = alone, (found.left, found.solved), xp.ones((), bool)
+    clusters, (left, solved), _ = until_all_done(grow, start)
+    found = found._replace(clusters=clusters, solved=solved, left=left)
     coupling = most(clusters.same, length(solved.coupling.T) / xp.diagonal(solved.vectors).real)
     defective = found.several & ~(coupling + clusters.spread <= _SEMISIMPLE * found.radius)
     return found._replace(defective=defective & (symmetry is None or ~symmetry.hermitian))
@@ -180,7 +188,7 @@ def _runs(found: Decomposition, widest: float) -> Array:
     lower = found.block & ((x < x[:, None]) | ((x == x[:, None]) & (index < index[:, None])))
     previous = xp.where(lower, x, -np.inf).max(1)
     second = found.paired & (lower.sum(1) % 2 == 1)
-    starts = ~second & (x - previous > roundings(len(x)) * found.noise)
+    starts = ~second & ~coincide(x, roundings(len(x)) * found.noise, previous, 0)
     start = xp.where(starts & (lower | (index == index[:, None])), x, -np.inf).max(1)
     offset = xp.where(second, previous, x) - start
     piece = xp.where(offset > 0, xp.floor(offset / (widest * found.noise)), 0)
@@ -198,13 +206,17 @@ def _joins(found: Decomposition) -> tuple[Array, Array]:
     distance, height = distances(y), xp.where(old.real, 0, y)  # a real cluster's mean is real
     odd = found.paired & (old.same.sum(1) % 2 == 1)
     # The scatter of an ill-conditioned cluster is no reason to doubt a well-conditioned neighbour.
-    doubt = xp.where(old.spread + (y - height) <= found.radius, _CLEAR * found.radius, np.inf)
+    extent = old.spread + (y - height)
+    doubt = xp.where(extent <= found.radius, _CLEAR * found.radius, np.inf)
     uncertain = (odd[:, None] & odd) | (distances(height) <= xp.minimum(doubt[:, None], doubt))
     distance = xp.where(found.block & ~old.same & uncertain, distance, xp.inf)
     nearest = distance.min(1)
-    reached = distance <= found.radius[:, None] + xp.maximum(old.spread[:, None], old.spread)
-    joins = (distance <= nearest[:, None] * _NEAREST) & (reached | odd[:, None]) & found.block
-    joins |= distance <= roundings(len(unit)) * found.noise
+    error = found.radius[:, None] + extent[:, None] + extent
+    # A large first-order error holds only as far as the nearest neighbour. The least holds for all.
+    is_nearest = (distance <= nearest[:, None] * _NEAREST) & found.block
+    error, least = xp.where(is_nearest, error, 0), roundings(len(unit)) * found.noise
+    joins = coincide(old.centre[:, None], error, old.centre, least) & (distance < np.inf)
+    joins |= is_nearest & odd[:, None]
     return old.same | joins | joins.T, nearest
 
 
@@ -227,16 +239,16 @@ def _merged(found: Decomposition, joins: Array, nearest: Array) -> Clusters:
     return Clusters(label, real, upper, centre, spread, old.condition)
 
 
-def _conditioned(T: Array, clusters: Clusters, like: Solved) -> tuple[Array, Solved]:
-    """The condition numbers of the clusters, from both sides, and their right vectors."""
+def _conditioned(T: Array, clusters: Clusters, like: _Sides) -> tuple[Array, _Sides]:
+    """The condition numbers of the clusters, and their vectors on both sides."""
 
     def side(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        # Left vectors are the right ones of the matrix mirrored in its other diagonal.
-        T, label, half, condition = (x[::-1, ::-1].T if x.ndim == 2 else x[::-1] for x in state[:4])
+        (T, label, half, condition), (_, last) = map(mirrored, state[:4]), state[4]
         Z, E = standard_vectors(T, half[:, None] == half, label[:, None] == label)
-        return T, label, half, condition * length(Z.T) / xp.diagonal(Z).real, Solved(Z, E)
+        condition = condition * length(Z.T) / xp.diagonal(Z).real
+        return T, label, half, condition, (last.vectors, Solved(Z, E))
 
     half = 2 * clusters.label + (clusters.real | clusters.upper)
     start = T, clusters.label, half, xp.ones_like(clusters.spread), like
-    *_, condition, solved = fori_loop(0, 2, side, start)
-    return xp.fmin(most(clusters.same, condition), np.finfo(T.dtype).max ** 0.5), solved
+    *_, condition, sides = fori_loop(0, 2, side, start)
+    return xp.fmin(most(clusters.same, condition), np.finfo(T.dtype).max ** 0.5), sides

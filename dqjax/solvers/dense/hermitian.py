@@ -8,9 +8,10 @@ from jax import Array
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import while_loop, xp
 from dqjax.runtime.members import batched_cond
-from dqjax.solvers.dense.clusters import WIDEST, mean, most, roundings
+from dqjax.solvers.dense.clusters import WIDEST, mean, most
 from dqjax.solvers.dense.pairs import NEGLIGIBLE, Pairs
 from dqjax.solvers.dense.tridiagonal import unitary_eigenvectors
+from dqjax.solvers.rules.equality import coincide, roundings
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Target
 from dqjax.solvers.rules.rows import (
@@ -77,7 +78,9 @@ def hermitian_pairs(matrix: Stored, label: Array, rule: Rule, target: Target, ep
     )
     scalars = Parts(value, slope).map(lambda x: scalar_of(ring, x).astype(S.dtype))
     claim, ones = xp.zeros(n, np.int32), xp.ones_like(value)
-    return Pairs(scalars, vector, claim, target.merit(value), radius, ones, claim == 0)
+    return Pairs(
+        scalars, vector, claim, target.merit(value), radius, Parts(ones, 0 * ones), claim == 0
+    )
 
 
 def _hermitian_part(ring: Ring, x: Array) -> Array:
@@ -107,7 +110,9 @@ def _groups(value: Array, label: Array, radius: Array, widest: Array) -> Array:
         new = ~cuts & (xp.where(same, inner, 0).sum(1) > widest) & (inner == most(same, inner))
         return cuts | new, new.any()
 
-    cuts = (gap > radius) | (index == 0) | (label != xp.roll(label, 1))
+    cuts = (
+        ~coincide(value, radius, xp.roll(value, 1), 0) | (index == 0) | (label != xp.roll(label, 1))
+    )
     return labels(while_loop(lambda state: state[1], cut, (cuts, ~cuts.all()))[0])
 
 

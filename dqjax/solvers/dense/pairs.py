@@ -12,9 +12,10 @@ from jax.typing import DTypeLike
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import matmul, select, xp
 from dqjax.runtime.factorizations import finite
-from dqjax.solvers.dense.clusters import Symmetry, most
+from dqjax.solvers.dense.clusters import Decomposition, Symmetry, mean, most
 from dqjax.solvers.dense.eigenbasis import eigenbasis
 from dqjax.solvers.rules.certify import Candidate, code, verdict
+from dqjax.solvers.rules.equality import roundings
 from dqjax.solvers.rules.matrix import Matrix, Stored
 from dqjax.solvers.rules.ordering import Target, order_values, standard_form
 from dqjax.solvers.rules.rows import Parts, dot, inner, length, rough_abs, scalar_of, width
@@ -26,6 +27,9 @@ NEGLIGIBLE = 1 / 4
 # A matrix may be far larger than its eigenvalues. Their errors are then held to this many times
 # the largest of them, and not to the matrix.
 _LARGEST_SCALE = 10
+# A Schur form is exact for a matrix that differs by up to this many rounding errors along any one
+# pair of vectors. Near a Jordan block, λ_d feels them in full.
+_BACKWARD_ERROR = 4
 
 
 class Pairs(NamedTuple):
@@ -36,7 +40,7 @@ class Pairs(NamedTuple):
     claim: Array
     merit: Array
     radius: Array  # how far rounding may have moved λ_s
-    condition: Array  # of λ_s, within its block
+    condition: Parts  # as in `Rule.trusts`, within its block
     hermitian: Array
 
     @classmethod
@@ -44,7 +48,18 @@ class Pairs(NamedTuple):
         step = width(matrix.ring)
         rows = xp.zeros((k, step * matrix.n), dtype)
         scalars, real, claim = rows[:, :step], rows[:, 0].real, xp.zeros(k, np.int32)
-        return cls(Parts(scalars, scalars), Parts(rows, rows), claim, real, real, real, claim > 0)
+        value, vector, condition = (Parts(x, x) for x in (scalars, rows, real))
+        return cls(value, vector, claim, real, real, condition, claim > 0)
+
+    def times_units(self, unit_s: Array, unit_d: Array) -> Pairs:
+        """The pairs of a matrix whose parts are larger by these factors."""
+        value, ratio = (
+            Parts(self.value.standard * unit_s, self.value.dual * unit_d),
+            unit_d / unit_s,
+        )
+        vector, condition = (Parts(s, d * ratio) for s, d in (self.vector, self.condition))
+        merit, radius = self.merit * unit_s, self.radius * unit_s
+        return Pairs(value, vector, self.claim, merit, radius, condition, self.hermitian)
 
     def take(self, index: Array) -> Pairs:
         return jax.tree.map(lambda x: x[index], self)
@@ -103,15 +118,19 @@ def general_pairs(
     standard = xp.where(noise, standard.real, standard)[source]
     value = Parts(scalar_of(ring, standard), select(clean[source], dual, 0 * dual))
 
+    # Where λ_s repeats, λ_d is an eigenvalue of R, whose condition multiplies the error in R.
     change, growth = found.noise[source], reduction.growth[source]
-    sizes = Sizes(change, eps * basis.condition[source], xp.abs(standard), length(dual), growth)
+    factor = _BACKWARD_ERROR * basis.condition[source]
+    sizes = Sizes(change, eps * factor, xp.abs(standard), length(dual), growth * factor)
+    condition = Parts(clusters.condition[source], reduction.condition.dual[source] * factor)
     scale = trusted_scale(rule, largest, floor)
-    condition = clusters.condition[source]
     claim = verdict(
         rule._replace(scale_s=scale).trusts(sizes, condition) | hermitian, Status.INACCURATE
     )
     refused = ~clean[source] if target.request.allow_defective else reduction.defective[place]
-    claim = xp.where(refused, code(Status.DEFECTIVE), claim)
+    is_one = _is_one_value(found, rule, eps)
+    cause = xp.where(is_one, code(Status.DEFECTIVE), code(Status.INACCURATE))
+    claim = xp.where(refused, cause[source], claim)
 
     # Any member of a scattered cluster may be a true eigenvalue, so the foremost gives its place.
     members = xp.diagonal(found.T)
@@ -123,7 +142,19 @@ def general_pairs(
         vector,
         claim,
         merit[source],
-        found.radius[source],
+        (found.radius + xp.where(is_one, 0, roundings(len(X)) * clusters.spread))[source],
         condition,
         hermitian | xp.zeros(matrix.n, bool),
     )
+
+
+def _is_one_value(found: Decomposition, rule: Rule, eps: float) -> Array:
+    """Whether a cluster's centre is its eigenvalue, and not the mean of ill-conditioned ones.
+
+    Rounding scatters a Jordan block over a ring, on which the squares of the offsets cancel.
+    """
+    clusters, values, size = found.clusters, xp.diagonal(found.T), found.noise / eps
+    values = xp.where(found.paired & ~clusters.real & (values.imag < 0), values.conj(), values)
+    offsets = (values - mean(clusters.same, values)) * (1 / xp.where(size > 0, size, 1))
+    moment = xp.abs(mean(clusters.same, offsets * offsets))
+    return (moment <= rule.precision.tolerance) & (clusters.condition * eps <= rule.precision.bound)

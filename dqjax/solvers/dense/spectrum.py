@@ -1,55 +1,33 @@
 """The dense stage: the pairs that a solve asks for, out of the whole spectrum."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from dqjax.algebra.rings import Ring
-from dqjax.operators.structure import balancing, connected_labels, reachable
+from dqjax.operators.structure import connected_labels
 from dqjax.runtime.backend import branch, for_any, select, until_all_done, xp
 from dqjax.runtime.factorizations import finite
+from dqjax.solvers.dense.balance import Structure, balanced
 from dqjax.solvers.dense.hermitian import hermitian_pairs, nearly_hermitian
-from dqjax.solvers.dense.pairs import Pairs, general_pairs
-from dqjax.solvers.rules.certify import blank_solution, certify, verdict
+from dqjax.solvers.dense.pairs import Pairs, general_pairs, trusted_scale
+from dqjax.solvers.rules.certify import blank_solution, certify, code, verdict
+from dqjax.solvers.rules.equality import coincide, roundings
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Request, Target, standard_form
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import length, per_node, rough_abs, safe_length, width
+from dqjax.solvers.rules.rows import length, rough_abs, safe_length, times, width
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
 
+# In place of INACCURATE, for a caller that wants values only: λ_s is right, and λ_d in doubt.
+ONLY_STANDARD = -1
 # A scaling that spans less than this is not worth a second decomposition.
 _LEAST_GRADING = 4
 # Nor is a pair whose uncertainty is within this many times the tolerance, beside the spectrum.
 _SURE = 10
-
-
-class Structure(NamedTuple):
-    """The pattern of a stored matrix, by its nodes."""
-
-    sizes: Array  # of the standard entries
-    reach: Array
-
-    @classmethod
-    def of(cls, matrix: Stored) -> "Structure":
-        step = width(matrix.ring)
-        standard, dual = matrix.parts.map(
-            lambda x: per_node(xp.maximum, rough_abs(x[::step]), step)
-        )
-        return cls(standard, reachable((standard != 0) | (dual != 0)))
-
-    def rows_reach(self, matrix: Stored) -> Array:
-        """``reach`` between the rows of the adjoint."""
-        return xp.repeat(xp.repeat(self.reach, width(matrix.ring), 0), width(matrix.ring), 1)
-
-    def scaling(self, matrix: Stored) -> Array:
-        """For each row of the adjoint, the factor that balances its block."""
-        inside = self.reach & self.reach.T & ~xp.eye(matrix.n, dtype=bool)
-        return xp.repeat(balancing(xp.where(inside, self.sizes, 0)), width(matrix.ring))
-
-
-def balanced(matrix: Stored, scaling: Array) -> Stored:
-    return matrix.mapped(lambda x: x * (scaling / scaling[:, None]))
 
 
 class _Attempt(NamedTuple):
@@ -57,34 +35,43 @@ class _Attempt(NamedTuple):
     pairs: Pairs
 
 
-def stored_pairs(matrix: Stored, rule: Rule, target: Target) -> _Attempt:
+def stored_pairs(given: Stored, rule: Rule, target: Target) -> _Attempt:
     """The pairs that the target asks for, certified and as they were before that.
 
-    Balancing saves graded matrices, but it can spoil the vectors of others. So it has a turn only
-    where the matrix as it is leaves a pair in doubt, and each pair keeps the better outcome.
+    The matrix is as it was given, and not yet in the rule's units. Balancing saves graded matrices,
+    but it can spoil the vectors of others. So it has a turn only where the matrix as it is leaves a
+    pair in doubt, and each pair keeps the better outcome.
     """
-    matrix = matrix.mapped(finite)  # the rule reports what was not
-    structure, (real, eps, tolerance, *_) = Structure.of(matrix), rule.precision
+    given = given.mapped(finite)  # the rule reports what was not
+    matrix, structure = given.over(rule.unit_s, rule.unit_d).mapped(finite), Structure.of(given)
     reach, k = structure.rows_reach(matrix), target.request.k
+    real, eps, tolerance, _, bound = rule.precision
     hermitian = nearly_hermitian(matrix, eps) & xp.all(structure.reach == structure.reach.T)
-    ones = xp.ones(len(reach), rule.unit_s.dtype)
+    ones, inside = xp.ones(len(reach), rule.unit_s.dtype), reach & reach.T
+    least, is_zero = np.finfo(ones.dtype).tiny / eps, ~xp.any(inside & (given.parts.standard != 0))
 
     def attempt(
         state: tuple[_Attempt, Array, Array],
     ) -> tuple[tuple[_Attempt, Array, Array], Array]:
         last, scaling, first = state
-        pairs = general_pairs(balanced(matrix, scaling), reach, hermitian, rule, target, eps)
-        largest = length(pairs.value.standard).max()
-        covering = rule.covering(largest)
-        pairs = pairs.first(matrix.ring, target, covering)
+        own, scaled = balanced(given, rule, scaling)
+        scaled, unit_s = scaled.mapped(finite), own.unit_s / rule.unit_s
+        aim = target._replace(shift=target.shift / unit_s)
+        pairs = general_pairs(scaled, reach, hermitian, own, aim, eps)
+        largest = safe_length(pairs.value.standard).max()
+        own = own.covering(largest)
+        pairs = pairs.first(matrix.ring, aim, own).times_units(unit_s, own.unit_d / rule.unit_d)
         factor = scaling / safe_length(pairs.vector.standard * scaling)[:, None]
-        pairs = pairs._replace(vector=pairs.vector.map(lambda z: z * factor))
-        new = _Attempt(certify(matrix, covering, pairs.candidate), pairs)
+        # Beside far larger entries, the eigenvalues themselves may underflow in the rule's units.
+        size = xp.where(inside, rough_abs(scaled.parts.standard), 0).max() * unit_s
+        claim = xp.where((size >= least) | is_zero, pairs.claim, code(Status.INACCURATE))
+        pairs = pairs._replace(vector=pairs.vector.map(lambda z: z * factor), claim=claim)
+        new = _Attempt(certify(matrix, rule.covering(largest * unit_s), pairs.candidate), pairs)
         sure = new.solution.converged & (pairs.radius <= _SURE * tolerance * largest)
         doubtful = first & ~sure.all() & ~hermitian
         scaling = branch(for_any(doubtful), lambda _: structure.scaling(matrix), ones)
         again = doubtful & (scaling.max() > _LEAST_GRADING * scaling.min())
-        kept = _better(matrix.ring, covering, first, last, new)
+        kept = _better(matrix.ring, bound * trusted_scale(own, largest) * unit_s, first, last, new)
         return (kept, xp.where(again, scaling, 1), xp.zeros((), bool)), again
 
     blank = _Attempt(
@@ -94,13 +81,25 @@ def stored_pairs(matrix: Stored, rule: Rule, target: Target) -> _Attempt:
     return until_all_done(attempt, (blank, ones, xp.ones((), bool)))[0]
 
 
-def _better(ring: Ring, rule: Rule, first: Array, old: _Attempt, new: _Attempt) -> _Attempt:
-    """The attempt that solved more, with any simple pair that only the other has solved."""
+def _better(ring: Ring, error: Array, first: Array, old: _Attempt, new: _Attempt) -> _Attempt:
+    """The attempt that solved more, with any simple pair that only the other has solved.
+
+    Grading alone can make a matrix look defective, so the balanced attempt must confirm that.
+    """
+    a, b = (standard_form(ring, x.pairs.value).standard for x in (old, new))
+    near = coincide(a[:, None], error, b, error)
+    defective_old, defective_new = (x.solution.status == Status.DEFECTIVE.value for x in (old, new))
+    refuted = defective_old & ~(near & defective_new).any(1)
+    status, claim = (
+        xp.where(refuted, code(Status.INACCURATE), x)
+        for x in (old.solution.status, old.pairs.claim)
+    )
+    old = _Attempt(replace(old.solution, status=status), old.pairs._replace(claim=claim))
+
     solved_old, solved_new = old.solution.converged, new.solution.converged
     gain = solved_new.sum() - solved_old.sum()
-    newer = first | (gain > 0) | ((gain == 0) & (new.pairs.radius.max() < old.pairs.radius.max()))
-    a, b = (standard_form(ring, x.pairs.value).standard for x in (old, new))
-    near = rough_abs(a[:, None] - b) <= rule.precision.bound * rule.scale_s
+    sharper = refuted.any() | (new.pairs.radius.max() < old.pairs.radius.max())
+    newer = first | (gain > 0) | ((gain == 0) & sharper)
     # Two vectors of a repeated eigenvalue, one from each attempt, might be the same.
     simple = xp.diagonal(near) & (near.sum(0) + near.sum(1) == 2)
     take = xp.where(simple & (solved_old != solved_new) & ~first, solved_new, newer)
@@ -116,8 +115,18 @@ def _better(ring: Ring, rule: Rule, first: Array, old: _Attempt, new: _Attempt) 
 
 def dense_pairs(request: Request, problem: Problem) -> Solution:
     """The first k pairs of one matrix."""
-    rule, matrix = problem.stored()
-    return stored_pairs(matrix, rule, Target.of(request, matrix.ring, problem.shift, rule))[0]
+    given = Stored.of(problem.dense())
+    rule, matrix = problem.measured(given)
+    solution, pairs = stored_pairs(given, rule, Target.of(request, given.ring, problem.shift, rule))
+    if not request.values_only:
+        return solution
+    v, value = pairs.vector.standard, pairs.value.standard
+    largest, (_, _, tolerance, _, bound) = safe_length(value).max(), rule.precision
+    residual = length(matrix.standard(v) - times(given.ring, v, value))
+    right = pairs.radius < roundings(v.shape[1]) * bound * trusted_scale(rule, largest)
+    right &= residual <= tolerance * xp.maximum(rule.scale_s, largest)
+    kept = right & (solution.status == Status.INACCURATE.value)
+    return replace(solution, status=xp.where(kept, np.int32(ONLY_STANDARD), solution.status))
 
 
 def unitary_pairs(request: Request, problem: Problem) -> Solution:

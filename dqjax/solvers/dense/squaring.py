@@ -70,7 +70,7 @@ def squaring(request: Request, problem: Problem) -> Solution:
     acyclic = acyclic_pair(matrix, rule, dense)
     claim = verdict(~acyclic.defective | request.allow_defective, Status.DEFECTIVE)
     one = xp.ones_like(rule.unit_s)
-    known = Squared(acyclic.vector, claim, one, one, xp.zeros_like(claim))
+    known = Squared(acyclic.vector, claim, Parts(one, 0 * one), one, xp.zeros_like(claim))
     start = xp.broadcast_to(to_rows(matrix.ring, problem.start()), acyclic.vector.dual.shape)
     found = where_needed(~acyclic.found, lambda x, _: squared(*x), (matrix, rule, start), known)
     candidate = found.candidate._replace(exact=(acyclic.found, acyclic.value))
@@ -80,7 +80,7 @@ def squaring(request: Request, problem: Problem) -> Solution:
 class Squared(NamedTuple):
     vector: Parts
     claim: Array
-    condition: Array
+    condition: Parts
     radius: Array  # how far λ_s may be from the true one
     squarings: Array
 
@@ -104,7 +104,13 @@ def squared(matrix: Planes, rule: Rule, start: Array) -> Squared:
     trusted = (condition <= _NEARLY_NORMAL) | (error * search.exponent <= _SEPARATED)
     trusted &= error <= _LARGEST_ERROR * rule.precision.tolerance
     claim = xp.where(found, verdict(trusted, Status.INACCURATE), code(Status.MAX_ITER))
-    return Squared(Parts(v, dual), claim, condition, condition * change, search.squarings)
+    # Another mode leaves a residual of about gap × exp(-gap × exponent), over the condition.
+    exponent, least = search.settled
+    inverse_gap = exponent / xp.abs(t) / xp.maximum(1, -xp.log(condition * least * exponent))
+    along = inner(ring, v, dual)  # the deflation puts -λ_d there
+    sizes = length(along), length(dual - times(ring, v, along))
+    left = rule.dominant_condition(condition, inverse_gap, *sizes)
+    return Squared(Parts(v, dual), claim, left, condition * change, search.squarings)
 
 
 class _Pair(NamedTuple):
@@ -119,13 +125,15 @@ class _Search(NamedTuple):
     pair: _Pair
     squarings: Array
     exponent: Array  # the power of A_s that has acted on the start
+    settled: tuple[Array, Array]  # the exponent and the residual at the test that bounds the gap
     running: Array
 
 
 def _search(matrix: Planes, rule: Rule, z: Array) -> _Search:
     """The members of a batch square in step, and are tested after the same squarings."""
     zero, one = xp.zeros((), np.int32), xp.ones_like(rule.unit_s)
-    search = _Search(_Pair(z, z[..., 0], one), xp.zeros(one.shape, np.int32), 0 * one, one > 0)
+    pair, squarings = _Pair(z, z[..., 0], one), xp.zeros(one.shape, np.int32)
+    search = _Search(pair, squarings, 0 * one, (one, one), one > 0)
     return until_each_done(_advance, (matrix, rule), (zero, matrix.parts.standard, search))[2]
 
 
@@ -144,7 +152,10 @@ def _advance(fixed: tuple[Planes, Rule], state: tuple[Array, Array, _Search]) ->
     stalled = (pair.residual <= tolerance / 2) & (2 * pair.residual > before)
     running = (pair.residual > xp.maximum(_MARGIN * rule.accuracy, eps)) & ~stalled
     running &= 2**stride * exponent * eps <= _LONGEST
-    new = select(old.running, _Search(pair, due, exponent, running), old)
+    # A mode that the last test could not see has a gap below that residual. If it has not decayed
+    # since either, this test rules it out, and the earlier bound stands.
+    settled = select(before * exponent < 1, old.settled, (exponent, xp.maximum(pair.residual, eps)))
+    new = select(old.running, _Search(pair, due, exponent, settled, running), old)
     return (due, power, new), new.running
 
 

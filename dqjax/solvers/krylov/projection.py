@@ -30,7 +30,7 @@ from dqjax.solvers.rules.certify import certify, code
 from dqjax.solvers.rules.matrix import Matrix
 from dqjax.solvers.rules.ordering import Request, Target
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import Parts, length, spanned, to_matrix
+from dqjax.solvers.rules.rows import Parts, length, spanned, times, to_matrix
 from dqjax.solvers.rules.starts import probe_row, scattered, seed_of
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
@@ -90,51 +90,65 @@ def _extend(search: Search, space: Subspace) -> Extension:
         rest, coordinates = project_out(rows, z)
         return rest, padded(coordinates, len(place))
 
+    def extended(state: Extension, coordinates: Array) -> Array:
+        """The dual part of the vector that has these coordinates."""
+        X = spanned(matrix.ring, leading(state.dual, space.size)).reshape(rows.shape)
+        return matmul(coordinates[: len(X)], X)
+
     def column(j: Array, state: Extension) -> Extension:
         v, t = space.rows[j, 0], space.values[j]
         rest, triangle = split(matrix.standard(v))
         earlier = xp.where(place < j * step, triangle, 0)
-        X = spanned(matrix.ring, leading(state.dual, space.size)).reshape(rows.shape)
-        carried, change = matmul(earlier[: len(X)], X), matrix.dual(v)
+        carried, change = extended(state, earlier), matrix.dual(v)
         # Beside a Jordan block's ring, an inverse would be all rounding error.
         near = None
         if search.factorise is not None and search.inverse is None and space.ring == 0:
             near = search.factorise(t, space.products // search.k)
 
         def solve(turn: Array, last: tuple[Extension, Array]) -> tuple[Extension, Array]:
-            """For A_d and for what that leaves, and then roughly for a random change."""
-            (state, left), rough, z = last, turn == passes, scattered((dimension,), v.dtype, j)
-            b = xp.where(rough, -z, left)
+            """For A_d and for what that leaves, then roughly for each part of a random change."""
+            (state, left), z = last, scattered((dimension,), v.dtype, j)
+            exact, first, second = turn < passes, turn == passes, turn > passes
+            b = xp.where(first, -z, left)
+            rough = _ROUGH / dimension**0.5
+            needed = rough * rule.harmless_dual(length(state.response.standard[j]), length(rest))
             rtol = xp.where(
-                rough,
-                _ROUGH / dimension**0.5,
+                exact,
                 _MARGIN * rule.accuracy / xp.maximum(length(b), turn == 0),
+                xp.where(first, rough, xp.fmax(rough, needed / length(b))),
             )
             value = t + aside(rule, space, t)
             x, converged, steps = _solve(search, space, near, value, b, rtol, state.products)
-            x = xp.where(rough, x, state.dual[j] + x)
-            y, along = split(matrix.standard(x) + xp.where(rough, z, change))
-            left = split(carried + t * x - y)[0]
+            x = xp.where(exact, state.dual[j] + x, x)
+            y, along = split(matrix.standard(x) + xp.where(exact, change, -b))
+            slope = state.columns.dual[j].reshape(capacity, step)[j]
+            onward = times(matrix.ring, x, slope) + extended(state, along) - matrix.dual(x)
+            left = xp.where(exact, split(carried + t * x - y)[0], onward)
             response = xp.where(converged, along * dimension**0.5, np.inf)
-            dual = put(state.columns.dual, j, xp.where(rough, state.columns.dual[j], along))
+
+            def kept(flag: Array, old: Array, row: Array) -> Array:
+                return put(old, j, xp.where(flag, row, old[j]))
+
             return state._replace(
-                dual=put(state.dual, j, xp.where(rough, state.dual[j], x)),
-                columns=state.columns._replace(dual=dual),
-                response=put(state.response, j, xp.where(rough, response, 0)),
+                dual=kept(exact, state.dual, x),
+                columns=state.columns._replace(dual=kept(exact, state.columns.dual, along)),
+                response=Parts(*map(kept, (first, second), state.response, (response,) * 2)),
                 products=state.products + steps,
-                error=xp.where(rough, state.error, length(left) / xp.maximum(1, length(change))),
+                error=xp.where(exact, length(left) / xp.maximum(1, length(change)), state.error),
             ), left
 
+        # Copies that found no room would swamp the dual part of the response.
         passes, before = xp.where(space.full, _PASSES, 1), state.error
-        state = fori_loop(0, passes + ~search.hermitian, solve, (state, carried - change))[0]
+        turns = passes + xp.where(search.hermitian, 0, 2 - space.full)
+        state = fori_loop(0, turns, solve, (state, carried - change))[0]
         state = state._replace(error=xp.maximum(before, state.error))
         standard = put(state.columns.standard, j, xp.where(place == j * step, t, earlier))
         residual = xp.maximum(state.residual, length(rest))
         return state._replace(columns=state.columns._replace(standard=standard), residual=residual)
 
-    standard, dual, response = (xp.zeros((capacity, len(place)), rows.dtype) for _ in range(3))
+    blanks = [xp.zeros((capacity, len(place)), rows.dtype) for _ in range(4)]
     X, zero = xp.zeros((capacity, dimension), rows.dtype), xp.zeros_like(space.bar)
-    start = Extension(X, Parts(standard, dual), response, zero, space.products, zero)
+    start = Extension(X, Parts(*blanks[:2]), Parts(*blanks[2:]), zero, space.products, zero)
     return fori_loop(0, space.size, column, start)
 
 

@@ -23,7 +23,7 @@ class Extension(NamedTuple):
 
     dual: Array
     columns: Parts
-    response: Array  # the column that a random change of A of unit gain would add
+    response: Parts  # the column that a random change of A of unit gain would add
     residual: Array  # the largest of the standard vectors
     products: Array
     error: Array  # the largest relative residual of the dual vectors
@@ -42,9 +42,14 @@ def lifted_pairs(search: Search, space: Subspace, extension: Extension) -> Pairs
     X, y = spanned(ring, leading(extension.dual, space.size)).reshape(V.shape), small.vector
     y = y.map(lambda rows: rows[:, : len(V)])
     vector = Parts(matmul(y.standard, V), matmul(y.dual, V) + matmul(y.standard, X))
-    outer = _conditions(search, space, extension)
+    outer = Parts(
+        _conditions(search, space, extension),
+        xp.nan_to_num(length(extension.response.dual), nan=np.inf),
+    )
     shares = length(small.vector.standard.reshape(k, -1, width(ring)))
-    condition = small.condition * xp.maximum(1, (shares * outer).sum(1) / length(shares))
+    beyond, beyond_d = outer.map(lambda x: (shares * x).sum(1) / length(shares))
+    (within, within_d), beyond = small.condition, xp.maximum(1, beyond)
+    condition = Parts(within * beyond, within_d * beyond + within * beyond_d)
 
     # A wrong dual part would not only fail its own pair: it could hand a tie to another.
     growth = length(vector.dual) / length(vector.standard)
@@ -53,7 +58,9 @@ def lifted_pairs(search: Search, space: Subspace, extension: Extension) -> Pairs
     trusted = solved & (rule.trusts(sizes, condition) | hermitian)
     # The small matrix may be defective, but its centre is an eigenvalue only if the subspace is
     # sound.
-    sound = rule.trusts(sizes._replace(vector_d=0 * growth), outer.max())
+    sound = rule.trusts(
+        sizes._replace(vector_d=0 * growth), Parts(outer.standard.max(), 0 * growth)
+    )
     stands = xp.where(small.claim == Status.DEFECTIVE.value, sound, trusted)
     claim = xp.where(stands, small.claim, code(Status.INACCURATE))
     claim = xp.where(space.status == Status.CONVERGED.value, claim, space.status)
@@ -63,8 +70,8 @@ def lifted_pairs(search: Search, space: Subspace, extension: Extension) -> Pairs
 
 def _conditions(search: Search, space: Subspace, extension: Extension) -> Array:
     """For each vector, about the factor by which what lies beyond the subspace adds to κ."""
-    rule, ring = search.rule, search.matrix.ring
-    T = spanned(ring, extension.columns.standard).reshape(extension.response.shape[1], -1).T
+    rule, ring, response = search.rule, search.matrix.ring, extension.response.standard
+    T = spanned(ring, extension.columns.standard).reshape(response.shape[1], -1).T
 
     def damp(j: Array, response: Array) -> Array:
         """Those copies magnify the response of other eigenvalues, and this undoes it."""
@@ -72,7 +79,7 @@ def _conditions(search: Search, space: Subspace, extension: Extension) -> Array:
         damped = solve_upper(shifted(T, space.values[j] + offset), response[j]) * offset
         return put(response, j, damped)
 
-    response = fori_loop(0, space.size * space.full, damp, extension.response)
+    response = fori_loop(0, space.size * space.full, damp, response)
     return xp.nan_to_num(length(response), nan=np.inf)
 
 

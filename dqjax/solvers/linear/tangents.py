@@ -6,16 +6,21 @@ It is two solves with one standard matrix, which is regular just when λ_s is a 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import branch, fori_loop, select, while_loop, xp
-from dqjax.runtime.factorizations import Factors
+from dqjax.runtime.backend import branch, fori_loop, matmul, select, while_loop, xp
+from dqjax.runtime.factorizations import Factors, finite
+from dqjax.runtime.lapack import one_by_one
 from dqjax.solvers.linear.correction import deflated
 from dqjax.solvers.linear.gmres import Map, gmres, project_out
+from dqjax.solvers.rules.equality import coincide, roundings
 from dqjax.solvers.rules.matrix import Matrix, Stored
+from dqjax.solvers.rules.ordering import standard_form
 from dqjax.solvers.rules.rows import (
     Parts,
+    all_spanned,
     complex_form,
     conjugate,
     inner,
@@ -23,13 +28,14 @@ from dqjax.solvers.rules.rows import (
     safe_length,
     spanned,
     times,
+    width,
 )
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.rules.stopping import Precision
 
-# Eigenvalues within this power of the rounding error are not told apart, nor those within this
-# many times the residual.
-LEAST_GAP, _RESIDUALS = 0.6, 100
+# A derivative is off by the pair's error over the gap. So that it keeps two digits, a value counts
+# as uncertain by this many times that error.
+_RESIDUALS = 100
 # A random start has a share of about 1 / √N in the direction that grows most, and hardly ever this
 # many times less.
 _UNLUCKY = 100
@@ -106,7 +112,7 @@ def is_isolated(system: Deflated, solve: Solver, precision: Precision) -> Array:
     if matrix.n == 1:
         return xp.ones((), bool)
     error = xp.maximum(length(matrix.standard(v) - t * v), precision.eps)
-    least_gap = xp.maximum(_RESIDUALS * error, precision.eps**LEAST_GAP)
+    least_gap = _RESIDUALS * error
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x = solve(state[1], False, _ROUGH / root)
@@ -122,7 +128,23 @@ def is_isolated(system: Deflated, solve: Solver, precision: Precision) -> Array:
     start = xp.zeros((), np.int32), probe_row(ring, matrix.n, error.dtype, seed=1), error
     _, x, growth = while_loop(undecided, refine, start)
     coupling = length(inner(ring, v, matrix.standard(x)))  # λ's error is error × coupling / gap
-    return (growth * least_gap < 1) & (error * coupling * growth**2 < _SEPARATED)
+    apart = ~coincide(0 * growth, least_gap, 1 / growth, 0)
+    return apart & (error * coupling * growth**2 < _SEPARATED)
+
+
+def which_isolated(matrix: Matrix, pairs: Pair, converged: Array, precision: Precision) -> Array:
+    """`is_isolated` for a whole spectrum, whose vectors give its condition numbers."""
+    ring, V, value = matrix.ring, finite(pairs.vector.standard), pairs.value.standard
+    residual = length(jax.vmap(matrix.standard)(V) - times(ring, V, value))
+    rows = all_spanned(ring, V)
+    # The rows of V⁻¹ are the left vectors. The shift lets a defective value repeat its vector.
+    least, identity = roundings(len(rows)) * precision.eps, xp.eye(len(rows), dtype=V.dtype)
+    inverse = one_by_one(xp.linalg.inv)(matmul(rows, rows.conj().T) + least * identity)
+    condition = xp.sqrt(xp.abs(xp.diagonal(inverse)))[:: width(ring)]
+    error = xp.maximum(_RESIDUALS * xp.maximum(residual, precision.eps), least * condition)
+    error = xp.where(converged, error, _RESIDUALS * precision.eps)
+    points = standard_form(ring, pairs.value).standard
+    return coincide(points[:, None], error[:, None], points, error).sum(1) == 1
 
 
 def dual_solve(

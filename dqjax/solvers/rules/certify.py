@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
     vector: Parts
     claim: Array  # the method's own status. Only a claim to have converged is tested
     value: Parts | None = None  # None stands for the Rayleigh quotient
-    condition: Array | None = None  # of λ_s, unless the claim has allowed for it
+    condition: Parts | None = None  # as in `Rule.trusts`, unless the claim has allowed for it
     hermitian: Array | bool = False
     exact: tuple[Array, Parts] | None = None  # whether the value is a known dual number, and which
 
@@ -83,7 +83,8 @@ def certify(
     if candidate.condition is not None:
         passed &= rule.trusts(sizes, candidate.condition)
     elif candidate.hermitian is not False:
-        passed &= rule.trusts(sizes, xp.ones_like(sizes.value_s)) | ~xp.asarray(candidate.hermitian)
+        itself = Parts(xp.ones_like(sizes.vector_d), sizes.vector_d)  # w is v
+        passed &= rule.trusts(sizes, itself) | ~xp.asarray(candidate.hermitian)
     status = xp.where(claimed & ~passed, code(otherwise), claim)
     stalled = (status == Status.MAX_ITER.value) | (status == Status.INACCURATE.value)
     stalled &= sure | claimed
@@ -143,8 +144,10 @@ def _without_noise(ring: Ring, rule: Rule, v: Parts, value: Parts, quotient: boo
     that gives a value, and not a ``quotient``, has decided itself whether λ_s is real.
     """
     real = _real_part(ring, value)
-    noise_s = length(value.standard - real.standard) * xp.hypot(1, length(v.dual))
-    drop_s = noise_s <= (_NOISE_S * rule.accuracy * rule.scale_s if quotient else 0)
+    drop_s = xp.all(value.standard == real.standard, -1)
+    if quotient:
+        noise_s = length(value.standard - real.standard) * xp.hypot(1, length(v.dual))
+        drop_s = noise_s <= _NOISE_S * rule.accuracy * rule.scale_s
     drop_d = length(value.dual - real.dual) <= _NOISE_D * rule.accuracy * rule.scale_d
     return Parts(
         select(drop_s, real.standard, value.standard),

@@ -28,6 +28,7 @@ class Request(NamedTuple):
     max_products: int = 0
     single: bool = False  # whether the solution has no axis of pairs
     history: bool = False
+    values_only: bool = False
 
 
 class Target(NamedTuple):

@@ -123,16 +123,37 @@ class Rule(NamedTuple):
         dual = xp.where(hermitian, xp.maximum(dual, tolerance * self.scale_d + loose), dual)
         return (sizes.residual_s <= tolerance * scale) & (sizes.residual_d <= dual)
 
-    def trusts(self, sizes: Sizes, condition: Array) -> Array:
-        """Whether λ is within the bound, to first order, given its condition number."""
+    def trusts(self, sizes: Sizes, condition: Parts) -> Array:
+        """Whether λ is within the bounds, to first order.
+
+        Its error is w* r for the left vector with w* v = 1, and ``condition`` holds the lengths of
+        the two parts of w. What may have changed A_s acts on v_d too, and so adds to r_d.
+        """
         scale, bound = xp.maximum(self.scale_s, sizes.value_s), self.precision.bound
         change = xp.maximum(sizes.residual_s, self.precision.eps * scale)
         most_s, most_d = bound * scale, self.dual_bound * (self.scale_d + sizes.value_d)
         if self.tol is not None:
             most_s = xp.maximum(most_s, self.tol / self.unit_s)
             most_d = xp.maximum(most_d, self.tol / self.unit_d)
-        error_d = condition * (sizes.residual_d + change * sizes.vector_d)
-        return (condition * change <= most_s) & (error_d <= most_d)
+        change_d = sizes.residual_d + change * sizes.vector_d
+        error_d = condition.standard * change_d + condition.dual * change
+        return (condition.standard * change <= most_s) & (error_d <= most_d)
+
+    def dominant_condition(
+        self, condition: Array, inverse_gap: Array, value_d: Array, vector_d: Array
+    ) -> Parts:
+        """Both lengths of w, from that of w_s, for a method that makes no solve for w_d.
+
+        With S the inverse of A_s - λ_s away from v, w_d* = -w_s* (A_d - λ_d) S - (w_s* v_d) w_s*.
+        An iteration that converged shows the size of S, which is about one over the gap.
+        """
+        terms = (self.scale_d + value_d) * inverse_gap + condition * vector_d
+        return Parts(condition, condition * terms)
+
+    def harmless_dual(self, condition: Array, residual: Array) -> Array:
+        """The length up to which w_d, over that of w_s, keeps λ_d within its bound."""
+        change = xp.maximum(residual, self.precision.eps)
+        return self.dual_bound / (xp.maximum(1, condition) * change)
 
     def unreachable(self, sizes: Sizes) -> Array:
         """Whether a pair that failed did so only because ``tol`` is below rounding error."""

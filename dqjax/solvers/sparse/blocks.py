@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from operator import itemgetter
 
 import jax
@@ -11,13 +12,13 @@ from jax import Array
 from dqjax.algebra.rings import Ring
 from dqjax.operators.entries import Listed, entries_on_host
 from dqjax.runtime.backend import xp
-from dqjax.solvers.dense.clusters import roundings
 from dqjax.solvers.dense.limits import fallback_order
 from dqjax.solvers.dense.pairs import Pairs
-from dqjax.solvers.dense.spectrum import stored_pairs
+from dqjax.solvers.dense.spectrum import dense_pairs
 from dqjax.solvers.krylov.projection import Found, certified
 from dqjax.solvers.rules.adjoint import sparse_adjoint
 from dqjax.solvers.rules.certify import code, not_finite
+from dqjax.solvers.rules.equality import coincide, roundings
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Request, Target, order_values, standard_form, tie_window
 from dqjax.solvers.rules.problem import Problem
@@ -26,6 +27,7 @@ from dqjax.solvers.rules.rows import (
     complex_form,
     inner,
     length,
+    rough_abs,
     scalar_of,
     times,
     to_rows,
@@ -35,7 +37,7 @@ from dqjax.solvers.rules.starts import seed_of
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status
 from dqjax.solvers.sparse.components import Components, Extension
-from dqjax.solvers.sparse.irreducible import block_pairs, in_own_units
+from dqjax.solvers.sparse.irreducible import block_pairs, filled_pairs, in_own_units
 
 
 def sparse_pairs(request: Request, problem: Problem) -> Solution:
@@ -44,19 +46,35 @@ def sparse_pairs(request: Request, problem: Problem) -> Solution:
     rule, matrix = problem.measured(sparse_adjoint(problem.A.n, entries))
     if not rule.finite:
         return not_finite(matrix, rule, request.k)
-    target, fallback = (
-        Target.of(request, matrix.ring, problem.shift, rule),
-        fallback_order(problem.A),
-    )
-    components, seed = Components.of(matrix.n, entries), seed_of(problem.key)
-    if components is None:
+    target = Target.of(request, matrix.ring, problem.shift, rule)
+    fallback, seed = fallback_order(problem.A), seed_of(problem.key)
+    if not _underflows(entries, rule):
+        return _solved(matrix, entries, rule, target, seed, fallback)
+    if matrix.n <= fallback:  # the dense stage balances before it scales
+        return dense_pairs(request, problem)
+    solution = _solved(matrix, entries, rule, target, seed, fallback)
+    return replace(solution, status=xp.full_like(solution.status, Status.INACCURATE))
+
+
+def _underflows(entries: Listed, rule: Rule) -> bool:
+    """Whether the rule's unit loses entries that were not already near underflow."""
+    info, (_, _, data) = np.finfo(float), entries
+    if rule.unit_s * info.eps <= 1:
+        return False
+    sizes = rough_abs(to_rows(data.ring, data.standard[:, None])).max(-1)
+    return bool(np.any((sizes > 0) & (sizes < info.tiny * rule.unit_s)))
+
+
+def _solved(
+    matrix: Stored, entries: Listed, rule: Rule, target: Target, seed: int, fallback: int
+) -> Solution:
+    if (components := Components.of(matrix.n, entries)) is None:
         return certified(matrix, rule, block_pairs(matrix, rule, target, seed, fallback))
     found = _by_blocks(matrix, entries, components, rule, target, seed, fallback)
     solution = certified(matrix, rule, found)
     if matrix.n <= fallback and np.any(solution.status == Status.INACCURATE):
         # Only the dense method sees how tied blocks act on each other through A_d alone.
-        dense = matrix.mapped(lambda part: part.toarray())
-        return stored_pairs(dense, rule, target)[0]
+        return filled_pairs(matrix, rule, target)[0]
     return solution
 
 
@@ -163,9 +181,8 @@ def _single_nodes(matrix: Stored, value: Parts, merit: Array, rule: Rule) -> Pai
     size, ones = length(value.standard), xp.ones(len(merit))
     vector = Parts(*(scalar_of(matrix.ring, x + 0j) for x in (ones, 0 * ones)))
     radius = roundings(matrix.n) * rule.precision.eps * size
-    return Pairs(
-        value, vector, xp.full(len(merit), code(Status.CONVERGED)), merit, radius, ones, ones > 0
-    )
+    claim = xp.full(len(merit), code(Status.CONVERGED))
+    return Pairs(value, vector, claim, merit, radius, Parts(ones, 0 * ones), ones > 0)
 
 
 def _first_places(
@@ -182,8 +199,11 @@ def _first_places(
     places, claims = [], []
     while len(waiting):
         first = waiting[0]
-        tied = np.abs(value.standard[waiting] - value.standard[first]) <= xp.maximum(
-            table.radius[waiting], table.radius[first]
+        tied = coincide(
+            value.standard[waiting],
+            table.radius[waiting],
+            value.standard[first],
+            table.radius[first],
         )
         tied[0] = True
         tie, waiting = waiting[tied], waiting[~tied]

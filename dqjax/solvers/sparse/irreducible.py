@@ -18,7 +18,6 @@ from dqjax.solvers.rules.certify import certify, code
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import Target
 from dqjax.solvers.rules.rows import (
-    Parts,
     dual_product,
     from_matrix,
     inner,
@@ -28,7 +27,7 @@ from dqjax.solvers.rules.rows import (
 )
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.rules.stopping import Rule
-from dqjax.solvers.solution import Status
+from dqjax.solvers.solution import Solution, Status
 from dqjax.solvers.sparse.exclusion import Disc
 from dqjax.solvers.sparse.factors import factor_cost, factorise, solves_near
 from dqjax.solvers.sparse.lanczos import end_pairs
@@ -56,7 +55,7 @@ def block_pairs(matrix: Stored, rule: Rule, target: Target, seed: int, fallback:
         if matrix.n > fallback or np.all(found.pairs.claim == Status.CONVERGED):
             return found
         products = found.products
-    return Found(stored_pairs(_filled(matrix), rule, target)[1], products, code(Status.INACCURATE))
+    return Found(filled_pairs(matrix, rule, target)[1], products, code(Status.INACCURATE))
 
 
 def in_own_units(matrix: Stored, rule: Rule, target: Target, seed: int, fallback: int) -> Found:
@@ -67,13 +66,12 @@ def in_own_units(matrix: Stored, rule: Rule, target: Target, seed: int, fallback
     unit_s, unit_d = own.unit_s, own.unit_d
     own = own._replace(unit_s=unit_s * rule.unit_s, unit_d=unit_d * rule.unit_d)
     found = block_pairs(matrix, own, target._replace(shift=target.shift / unit_s), seed, fallback)
-    (value, vector, _, merit, radius, *_) = found.pairs
-    value = Parts(value.standard * unit_s, value.dual * unit_d)
-    vector = Parts(vector.standard, vector.dual * (unit_d / unit_s))
-    pairs = found.pairs._replace(
-        value=value, vector=vector, merit=merit * unit_s, radius=radius * unit_s
-    )
-    return found._replace(pairs=pairs)
+    return found._replace(pairs=found.pairs.times_units(unit_s, unit_d))
+
+
+def filled_pairs(matrix: Stored, rule: Rule, target: Target) -> tuple[Solution, Pairs]:
+    """The dense stage, for a sparse matrix in the rule's units."""
+    return stored_pairs(_filled(matrix.over(1 / rule.unit_s, 1 / rule.unit_d)), rule, target)
 
 
 def _filled(matrix: Stored) -> Stored:

@@ -20,6 +20,7 @@ from dqjax.solvers.krylov.projection import Found
 from dqjax.solvers.krylov.search import Search
 from dqjax.solvers.linear.gmres import Map, project_out
 from dqjax.solvers.rules.certify import code
+from dqjax.solvers.rules.equality import coincide
 from dqjax.solvers.rules.rows import Parts, length, scalar_of, spanned, width
 from dqjax.solvers.rules.starts import probe_row
 from dqjax.solvers.solution import Status
@@ -87,7 +88,8 @@ def end_pairs(search: Search) -> Found | None:
         return None
     gaps = value[:, None] - xp.repeat(value, width(ring))
     G = forcing @ rows.conj().T
-    X = xp.where(np.abs(gaps) > radius[:, None], G / gaps, 0) @ rows
+    tied = coincide(value[:, None], radius[:, None], xp.repeat(value, width(ring)), 0)
+    X = xp.where(tied, 0, G / gaps) @ rows
     most = min(_PATIENCE * max(steps) + _LEAST_STEPS, budget - sum(steps))
     for i in range(k):
         b = G[i] @ rows - forcing[i]
@@ -97,14 +99,15 @@ def end_pairs(search: Search) -> Found | None:
         X[i] += x
         steps.append(count)
     slope = xp.vecdot(V, forcing).real
-    coupling = xp.where(np.abs(gaps) <= radius[:, None], G, 0)
+    coupling = xp.where(tied, G, 0)
     coupling[range(k), np.arange(k) * width(ring)] = 0
     if np.abs(coupling).max() > accuracy or sum(steps) > budget:
         return None
 
     scalars, ones = Parts(value, slope).map(lambda x: scalar_of(ring, x + 0j)), xp.ones(k)
     claim = xp.full(k, code(Status.CONVERGED))
-    pairs = Pairs(scalars, Parts(V, X), claim, search.target.merit(value), radius, ones, ones > 0)
+    merit, condition = search.target.merit(value), Parts(ones, length(X))
+    pairs = Pairs(scalars, Parts(V, X), claim, merit, radius, condition, ones > 0)
     pairs = pairs.first(ring, search.target, rule) if k > 1 else pairs
     return Found(pairs, xp.asarray(sum(steps), np.int32), code(Status.INACCURATE))
 
