@@ -78,10 +78,15 @@ def test_more_copies_than_the_solver_holds():
     assert_allclose(ref.standard_form(sol.value), [2j, 1], atol=1e-8)
     split = [(2j, 1j * i) for i in range(30)]
     circle = [(2 * np.exp(0.1j * i), 0) for i in range(30)]
-    assert dq.dominant_eig(with_values(padded(split, rest))).status == Status.UNRESOLVED
-    for leading in circle[::3], circle:  # 2 comes first, if the search has room to tell
-        sol = dq.dominant_eig(with_values(padded(leading, rest)))
-        assert not sol.converged or np.allclose(ref.standard_form(sol.value), [2, 0], 0, 1e-8)
+    for leading in split, circle[::2]:
+        assert dq.dominant_eig(with_values(padded(leading, rest))).status == Status.UNRESOLVED
+    assert not dq.dominant_eig(with_values(padded(circle, rest))).converged
+    # Ten ties are at the edge of what the search holds. From some starts it tells that 2 comes
+    # first, so UNRESOLVED is not the only right answer.
+    sol = dq.dominant_eig(with_values(padded(circle[::3], rest)))
+    if sol.status != Status.UNRESOLVED:
+        assert sol.converged
+        assert_allclose(ref.standard_form(sol.value), [2, 0], atol=1e-8)
 
 
 @pytest.mark.parametrize("order", range(2, 9))
@@ -91,6 +96,7 @@ def test_a_dominant_jordan_block_of_any_order(order):
         block = np.diag(np.where(np.arange(BLOCK) < order, top, 0)) + links
         sol = dq.dominant_eig(direct_sum([ref.hidden(0, block, 1), *FILL]))
         assert sol.status == Status.DEFECTIVE
+        assert_allclose(ref.standard_form(sol.value)[0], top, atol=1e-8)
 
 
 @pytest.mark.parametrize(

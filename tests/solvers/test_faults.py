@@ -54,20 +54,34 @@ def test_an_accelerator_solves_the_papers_cases(dtype):
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-8), (np.float32, 1e-2)])
 def test_multiplicities_beyond_the_krylov_space(dtype, atol):
     """Above order 512 an operator has no dense fallback, so the Krylov method must solve these."""
-    n, solve = 516, jax.jit(lambda A: dq.eigs(ref.as_operator(A), 3))
+    n = 516
+
+    @jax.jit
+    def solve(A, summed_in_float64):
+        def wide(v):
+            return (A.astype(np.float64) @ v.astype(np.float64)).astype(dtype)
+
+        def matvec(v):
+            return jax.lax.cond(summed_in_float64, wide, A.__matmul__, v)
+
+        return dq.eigs(dq.Operator(matvec, n, dtype=dtype), 3)
+
     graphs = [multipartite(a, n - a) for a in (1, 7, 40)] + [multipartite(20, 30, n - 50)]
     graphs += [1 - np.eye(n), np.kron(np.eye(n // 4), 1 - np.eye(4))]
     for seed, gains in enumerate(graphs):
         A = translated(gains, seed, dtype)
         expected = np.linalg.eigvalsh(np.diag(gains.sum(1)) - gains)[:-4:-1, None] * [1, 0]
-        sol = solve(A)
-        # In float32, the sums of 516 equal terms in this product can spoil the largest eigenvalue,
-        # whose vector lies on the small side of the graph.
-        good = np.asarray(sol.converged)
-        spoiled = (expected[:, 0] > n - 0.5) & (seed < 4) & (dtype is np.float32)
-        assert (good | spoiled).all(), (seed, sol)
-        assert_allclose(ref.standard_form(sol.value)[good], expected[good], atol=atol)
-        assert least_singular_value(sol) > 0.99
+        sol = solve(A, True)
+        assert sol.converged.all() and least_singular_value(sol) > 0.99, (seed, sol)
+        assert_allclose(ref.standard_form(sol.value), expected, atol=atol)
+        if dtype is np.float32:
+            # Summed in float32, 516 equal terms are off by about 1.3e-5 of the largest eigenvalue,
+            # whose vector lies on the small side of the graph. That alone exceeds the tolerance,
+            # so no solver could certify that pair by this product.
+            sol = solve(A, False)
+            good, spoiled = np.asarray(sol.converged), (expected[:, 0] > n - 0.5) & (seed < 4)
+            assert (good | spoiled).all() and least_singular_value(sol) > 0.99, (seed, sol)
+            assert_allclose(ref.standard_form(sol.value)[good], expected[good], atol=atol)
         if seed in (0, 5):
             sol = dq.eigs(sparse(A), 3)
             assert sol.converged.all() and least_singular_value(sol) > 0.99
