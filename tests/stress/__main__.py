@@ -1,10 +1,11 @@
 """The standing stress test: ``python -m tests.stress``, or ``make stress``.
 
-A case is one call on one matrix. It exits with 1 if any is wrong and converged, or if a family has
-too many refused though well conditioned.
+A case is one call on one matrix, graph or set of poses. It exits with 1 if any is wrong and
+unflagged, or if a family has too many refused though well conditioned.
 """
 
 import argparse
+import math
 import multiprocessing
 import os
 import sys
@@ -14,6 +15,7 @@ from functools import partial
 
 import numpy as np
 
+from tests.stress import calibrations, precise, rates
 from tests.stress.run import CALLS, tally
 
 MOST_REFUSED = {np.float64: 0.001, np.float32: 0.005}  # of a family's well-conditioned cases
@@ -29,6 +31,7 @@ WAYS = "direct", "direct batch", "cpu", "gpu", "tpu"
 BOTH = calls("cpu", "dominant_eig", "eig") + calls("gpu", "dominant_eig", "eig")
 BOTH += calls("direct batch", "dominant_eig")
 OTHERS = calls("cpu", "squaring alone", "gradient of dominant_eig", "gradient of eigvals")
+OTHERS += calls("cpu", "d(tλ)/dt")
 # (order, matrices of each family, calls)
 PLAN = [
     (5, 48, BOTH),
@@ -45,40 +48,56 @@ PLAN = [
 ]
 
 
+PRECISE = 36  # matrices of each family and shape that mpmath judges
+MOST_NAN = 0.0002  # of the rate's gradients at simple, well-conditioned modes
+COLUMNS = {
+    "cases": "cases",
+    "wrong": "wrong and unflagged",
+    "solvable": "well conditioned",
+    "refused": "of those refused",
+    "failed": "flagged",
+}
+
+
+def jobs(share):
+    """Each table's name, the share of a family that may be refused, and what counts it."""
+    plan = [(n, round(share * count), names) for n, count, names in PLAN if round(share * count)]
+    for dtype, most in MOST_REFUSED.items():
+        yield f"eigenpairs, {dtype.__name__}", most, partial(tally, plan, dtype)
+    for dtype in MOST_REFUSED:
+        count = math.ceil(share * PRECISE)
+        yield f"by mpmath, {dtype.__name__}", 0.005, partial(precise.tally, count, dtype)
+    yield "rates, float32", 0.005, partial(rates.tally, share)
+    yield "calibrations", 0.005, partial(calibrations.tally, share)
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.stress", description=__doc__)
-    parser.add_argument("--share", type=float, default=1, help="run this share of the matrices")
-    share = parser.parse_args().share
-    plan = [(n, round(share * count), names) for n, count, names in PLAN if round(share * count)]
+    parser.add_argument("--share", type=float, default=1, help="run this share of the cases")
+    parser.add_argument("--only", default="", help="run the tables with this in their names")
+    options = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    passed, ways, report = True, Counter(), partial(print, flush=True)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        results = dict(
-            zip(
-                MOST_REFUSED,
-                pool.map(partial(tally, plan, report=partial(print, flush=True)), MOST_REFUSED),
-                strict=True,
-            )
-        )
-
-    columns = (
-        "cases",
-        "wrong and converged",
-        "well conditioned",
-        "of those refused",
-        "not converged",
-    )
-    print("\n| family | precision |", " | ".join(columns), "|\n" + "|---" * 7 + "|")
-    passed = True
-    for dtype, counts in results.items():
-        for family, count in [*counts.items(), ("all", sum(counts.values(), Counter()))]:
-            passed &= (
-                not count["wrong"] and count["refused"] <= MOST_REFUSED[dtype] * count["solvable"]
-            )
-            row = (count[name] for name in ("cases", "wrong", "solvable", "refused", "failed"))
-            print("|", family, "|", dtype.__name__, "|", " | ".join(map(str, row)), "|")
-    total = sum((count for counts in results.values() for count in counts.values()), Counter())
-    shares = (f"{way} {total[way] / total['cases']:.0%}" for way in WAYS)
-    print(f"\n{total['cases']:,} cases:", ", ".join(shares))
+        chosen = [job for job in jobs(options.share) if options.only in job[0]]
+        futures = [pool.submit(count, report=report) for *_, count in chosen]
+        for (name, most, _), future in zip(chosen, futures, strict=True):
+            counts = future.result()
+            total = sum(counts.values(), Counter())
+            ways.update({way: total[way] for way in WAYS})
+            passed &= not total["wrong"] and total["nan_gradient"] <= MOST_NAN * total["solvable"]
+            passed &= all(x["refused"] <= most * x["solvable"] for x in counts.values())
+            own = [
+                key for key in ("nan_gradient", "covered") if any(key in x for x in counts.values())
+            ]
+            columns = COLUMNS | {key: key.replace("_", " ") for key in own}
+            lines = [[name, *columns.values()], ["---"] * (1 + len(columns))]
+            lines += [
+                [x, *(row[key] for key in columns)] for x, row in (counts | {"all": total}).items()
+            ]
+            report("\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
+    if ways.total():
+        print("\nEigensolves:", ", ".join(f"{way} {ways[way] / ways.total():.0%}" for way in WAYS))
     return 0 if passed else 1
 
 

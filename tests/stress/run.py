@@ -14,7 +14,7 @@ import dqjax as dq
 from tests import reference as ref
 from tests.calls import BATCH, ORDER, batched
 from tests.stress.families import FAMILIES
-from tests.stress.gradients import judge_gradient
+from tests.stress.gradients import judge_gradient, judge_identity, scaled_eigvals
 from tests.stress.truth import Verdict, judge, truth_of
 
 
@@ -54,6 +54,7 @@ CALLS = {
     "gradient of eigvals": Call(
         jax.jacrev(lambda A: _real_parts(dq.eigvals(A)[0])), gradient="mean"
     ),
+    "d(tλ)/dt": Call(scaled_eigvals),
 }
 
 
@@ -83,6 +84,9 @@ def verdicts(family, n, seeds, dtype, calls):
                 batch = batched(call.solver, members, None if way == "cpu" else way, size)
             for i, (seed, truth) in enumerate(zip(seeds, truths, strict=True)):
                 result = call.solver(members[i]) if way == "direct" else ref.member(batch, i)
+                if call.solver is scaled_eigvals:
+                    yield name, way, seed, judge_identity(truth, *result, dtype), []
+                    continue
                 if call.gradient:
                     yield name, way, seed, judge_gradient(truth, result, call.gradient, dtype), []
                     continue

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import dqjax as dq
+from tests import reference as ref
 from tests.calls import ORDER
+from tests.stress import precise
 from tests.stress.run import case_of, tally
 from tests.stress.truth import judge, truth_of
 
@@ -42,3 +44,19 @@ def test_the_judge_sees_each_kind_of_fault():
     assert verdict(value=good.value + dq.DualNumber(0, 1e-4)).wrong == "dual part"
     assert verdict(vector=good.vector[::-1]).wrong == "residual"
     assert verdict(status=np.array([0, 7, 0, 0])).refused
+
+
+def test_the_judge_in_high_precision_sees_faults_and_finds_none():
+    A = precise.case_of("graded widely", dq.DualComplex, 4, 0, np.float64)
+    truth, good = precise.truth_of(A, np.float64), ref.standard_form(dq.eigvals(A))
+
+    def verdict(values):
+        return precise.judge(truth, values, np.float64, True)
+
+    assert verdict(good) == ("", False, False, True)
+    assert verdict(0 * good + good.mean(0)).wrong == "standard part"
+    assert verdict(good + [0, 1e-5 * truth.scale_d]).wrong == "dual part"
+    assert verdict(good * [1, np.nan]).refused
+    for family in precise.FAMILIES:
+        found = precise.verdicts(family, dq.DualComplex, 4, range(6), np.float32, precise.CALLS[:3])
+        assert not [x for x in found if x[-1].wrong or x[-1].refused]
