@@ -1,12 +1,12 @@
-"""Trajectories from TUM, KITTI and EuRoC files, and from other rows of time and pose."""
+"""Trajectories from TUM, KITTI, EuRoC and VINS files, and from other rows of time and pose."""
 
 from __future__ import annotations
 
 import os
 import re
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -15,20 +15,17 @@ import numpy as np
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.graphs import numpy_arcs
 from dqjax.io.g2o_layouts import LineError
-from dqjax.io.g2o_lines import check_thousands, is_number, read_number, tidy
-from dqjax.io.poses import FAR, OFF_UNIT, nearest_quaternions, on_device_as
-from dqjax.io.text import MAX_RECORDS, line_blocks
-from dqjax.io.trajectory_columns import NANOSECONDS, Columns, find_columns
+from dqjax.io.poses import FAR, on_device_as
+from dqjax.io.text import MAX_LINE, MAX_RECORDS, line_blocks
+from dqjax.io.trajectory_head import Head, check_later_header, could_hold_a_pose, read_head
+from dqjax.io.trajectory_header import doubtful_title
+from dqjax.io.trajectory_layouts import check_convention, choose, read_poses
+from dqjax.io.trajectory_table import Rows, is_comment, is_value, leaves_a_quote_open
+from dqjax.io.trajectory_times import read_times
 
-_TITLES = 100  # the lines above the first row that may be its header
-_LEAST_ROW = 3  # numbers, in what is taken for a row and not for text
-_OFF_ROTATION = 0.03  # in an entry of a matrix: more than printing two decimals explains
 _BLUR, _NEAR = 1e-4, 100.0  # the share of the extent that rounding may be, away from the origin
-# Seconds since 1970 are far below the first bound, and each finer unit is 1000 times the last.
-_UNIX_TICKS = ((1e17, NANOSECONDS, None), (1e14, 1e6, "microseconds"), (1e11, 1e3, "milliseconds"))
-# These would pass for comments, and take their rows with them.
-_FAILED_CELL = re.compile(r'(?:^|[,;\t])"?(#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!))')
-_NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.I)
+
+_Blocks = Iterator[tuple[int, list[str]]]  # the number of a line, and the lines from there
 
 
 class Log(NamedTuple):
@@ -39,10 +36,10 @@ class Log(NamedTuple):
 
 
 def read_trajectory(path: str | os.PathLike[str]) -> tuple[np.ndarray | None, DualQuaternion]:
-    """The times and poses in a TUM, KITTI or EuRoC file, or in rows of time x y z qx qy qz qw.
+    """The times and poses in a TUM, KITTI, EuRoC or VINS file, in rows of matrices, or in a log.
 
-    The contents tell the format. A header that names the columns may put them in any order and add
-    others. A damaged or ambiguous file raises a ValueError that names its line.
+    A header may put the columns in any order and add others. Without one, the numbers must fit one
+    of those formats. A damaged or ambiguous file raises a ValueError that names its line.
 
     Args:
         path: a text file, plain or gzip.
@@ -67,136 +64,85 @@ def read_trajectory(path: str | os.PathLike[str]) -> tuple[np.ndarray | None, Du
 
 def read_log(path: str, dtype: np.dtype, progress: Callable[[float], None] | None = None) -> Log:
     """`read_trajectory` in NumPy, checked for use at the precision ``dtype``."""
-    rows, notes = _Rows(), list[str]()
+    return read_log_and_unit(path, dtype, progress)[0]
+
+
+def read_log_and_unit(
+    path: str, dtype: np.dtype, progress: Callable[[float], None] | None = None
+) -> tuple[Log, str | None]:
+    """The log, and its unit of length as the file spells it, if it gives one."""
+    blocks, notes = (block[:2] for block in line_blocks(path, progress)), list[str]()
     try:
-        for first, lines, _ in line_blocks(path, progress):
-            rows.add(first, lines)
-        if rows.columns is None:
+        if (found := read_head(blocks)) is None:
             raise ValueError(f"{path}: no poses: it is empty, or all text and comments")
-        numbers, table = np.concatenate(rows.numbers), np.concatenate(rows.tables)
-        poses = _poses(numbers, table[:, : len(rows.columns.pose)])
-        _check_reach(numbers, poses.translation, dtype, notes)
-        times = None if rows.columns.time is None else _seconds(rows, numbers, table[:, -1], notes)
+        head, rest = found
+        log = _read(head, chain([rest], blocks), dtype, notes)
     except LineError as error:
         raise ValueError("{}, line {}: {}".format(path, *error.args)) from None
-    if times is None and rows.columns.width > len(rows.columns.pose):
-        notes.append("the header names no column time or timestamp, so the poses have no times")
-    if skipped := rows.remarks:
-        notes.append(
-            f"took {len(skipped)} line(s) among the rows for text (first: line {skipped[0]})"
-        )
     for note in notes:
-        warnings.warn(f"{path}: {note}", stacklevel=3)
+        warnings.warn(f"{path}: {note}", stacklevel=4)
+    return log, head.unit
+
+
+def _read(head: Head, blocks: _Blocks, dtype: np.dtype, notes: list[str]) -> Log:
+    rows = Rows(head.shape, head.columns, head.first)
+    remarks = [x.line for x in head.titles if is_comment(x.text) and _may_be_a_row(x.text, head)]
+    later: dict[str, int] = {}  # the first line of each text among the rows
+    for numbers, lines in _records(blocks, head.shape.separator):
+        rows.add(numbers, lines)
+        if rows.count > MAX_RECORDS:
+            raise LineError(rows.last_line, f"over the limit of {MAX_RECORDS:,} records")
+        for number, text in rows.texts:
+            remarks += [number] * _may_be_a_row(text, head)
+            later.setdefault(text, number)
+        rows.texts.clear()
+    table = rows.table().stacked(head.lines_per_pose)
+    layout = choose(table, head.layouts)
+    for text, number in later.items():
+        check_later_header(number, text, head, layout)
+    if not head.has_header and not layout.is_matrix:
+        check_convention(table, layout, head.delimited, head.titles)
+        notes += doubtful_title(head.titles, head.shape.width)
+    poses = read_poses(table, layout)
+    _check_reach(table.lines, poses.translation, dtype, notes)
+    times = read_times(table, layout.clocks, notes)
+    if times is None and sum(map(bool, head.first)) > len(layout.pose):
+        notes.append("the header names no column time or timestamp, so the poses have no times")
+    if remarks:
+        notes.append(
+            f"took {len(remarks)} line(s) among the rows for text (first: line {remarks[0]})"
+        )
     return Log(times, poses)
 
 
-@dataclass
-class _Rows:
-    """What has been read so far: tables of the `Columns.used`, and the numbers of their lines."""
-
-    columns: Columns | None = None
-    above: list[tuple[int, str]] = field(default_factory=list)
-    first_row: list[str] = field(default_factory=list)
-    numbers: list[np.ndarray] = field(default_factory=list)
-    tables: list[np.ndarray] = field(default_factory=list)
-    remarks: list[int] = field(default_factory=list)
-    count: int = 0
-
-    def add(self, first: int, lines: list[str]) -> None:
-        skipped = 0
-        while self.columns is None and skipped < len(lines):
-            skipped += self._is_title(first + skipped, lines[skipped])
-        first, lines = first + skipped, lines[skipped:]
-        if self.columns is None or not lines:
-            return
-        numbers, table = np.arange(first, first + len(lines)), _uniform(lines, self.columns)
-        if table is None:
-            rows = {k: self._row(k, line, self.columns) for k, line in enumerate(lines, first)}
-            numbers = np.array([k for k, row in rows.items() if row], int)
-            table = np.reshape([row for row in rows.values() if row], (-1, len(self.columns.used)))
-        self.count += len(table)
-        if self.count > MAX_RECORDS:
-            raise LineError(numbers[-1], f"over the limit of {MAX_RECORDS:,} records")
-        self.numbers.append(numbers)
-        self.tables.append(table)
-
-    def _is_title(self, number: int, line: str) -> bool:
-        """Whether the line stands above the rows. If it is the first row, it sets the columns."""
-        words = _tidy(number, line).split()
-        column_numbers = len(words) > 1 and words == list(map(str, range(len(words))))
-        if _is_text(words) or 2 * sum(map(_is_value, words)) < len(words) or column_numbers:
-            self.above = [*self.above[-_TITLES:], (number, line)]
-            return True
-        self.columns, self.first_row = find_columns(self.above, number, words, "," in line), words
-        return False
-
-    def _row(self, number: int, line: str, columns: Columns) -> list[float]:
-        """The numbers that are used, or none for a line without a pose."""
-        line = _tidy(number, line)
-        if _is_text(words := line.split()):
-            self.remarks += [number] * bool(words)
-            return []
-        if len(words) != columns.width:
-            fault = "cut off" if len(words) < columns.width else "too long"
-            raise LineError(
-                number,
-                f"the line is {fault}: it has {len(words)} fields, the first row {columns.width}",
-            )
-        used = [words[k] for k in columns.used]
-        if "," in line and "." in line:
-            check_thousands(number, used)
-        return [read_number(number, word) for word in used]
+def _may_be_a_row(text: str, head: Head) -> bool:
+    """Whether a line that was passed over is no plain comment. A label too can start with #."""
+    if is_comment(text):
+        return not is_value(head.first[0]) and could_hold_a_pose(text)
+    return re.search(r"\w", text) is not None
 
 
-def _tidy(number: int, line: str) -> str:
-    if found := _FAILED_CELL.search(line):
-        raise LineError(number, f"{found[1]!r} is a spreadsheet's error, where a number should be")
-    return tidy(number, line)
-
-
-def _is_value(word: str) -> bool:
-    return is_number(word) or _NOT_FINITE.fullmatch(word) is not None
-
-
-def _is_text(words: list[str]) -> bool:
-    return not words or (not _is_value(words[0]) and sum(map(_is_value, words)) < _LEAST_ROW)
-
-
-def _uniform(lines: list[str], columns: Columns) -> np.ndarray | None:
-    """The fast way, for lines that are all rows of finite numbers between spaces or commas."""
-    if not lines[0].strip():
-        return None
-    try:
-        table = np.loadtxt(
-            lines, delimiter="," if "," in lines[0] else None, comments=None, ndmin=2
-        )
-    except ValueError:
-        return None
-    whole = table.shape == (len(lines), columns.width) and np.isfinite(table).all()
-    return table[:, columns.used] if whole else None
-
-
-def _poses(numbers: np.ndarray, table: np.ndarray) -> numpy_arcs.Poses:
-    with np.errstate(all="ignore"):
-        if table.shape[1] == 12:
-            R, t = table.reshape(-1, 3, 4)[..., :3], table[:, 3::4]
-            q = nearest_quaternions(R)
-            if (
-                wrong := ~(np.abs(numpy_arcs.rotation_matrices(q) - R) <= _OFF_ROTATION).all((1, 2))
-            ).any():
-                raise LineError(
-                    numbers[wrong][0],
-                    "12 numbers are a pose matrix, as in KITTI, but these hold no rotation",
-                )
-            return numpy_arcs.Poses(q, t)
-        length = np.linalg.norm(table[:, 3:], axis=1)
-    if (wrong := np.abs(length - 1) > OFF_UNIT).any():
-        raise LineError(
-            numbers[wrong][0],
-            f"the quaternion has length {length[wrong][0]:.3g}, not 1. Without a header, the "
-            "columns must be time x y z qx qy qz qw",
-        )
-    return numpy_arcs.Poses(table[:, [6, 3, 4, 5]] / length[:, None], table[:, :3])
+def _records(blocks: _Blocks, separator: str | None) -> Iterator[tuple[list[int], list[str]]]:
+    """Runs of lines with their numbers. A line goes on for as long as a field's quotes are open."""
+    start, record = 0, ""
+    for first, lines in blocks:
+        numbers = list(range(first, first + len(lines)))
+        if separator and (record or any('"' in line for line in lines)):
+            joined = {}
+            for number, line in zip(numbers, lines, strict=True):
+                start, record = (start, f"{record} {line}") if record else (number, line)
+                still_open = start < number and '"' not in line
+                if not still_open and (
+                    is_comment(record) or not leaves_a_quote_open(record, separator)
+                ):
+                    joined[start], record = record, ""
+                elif len(record) > MAX_LINE:
+                    raise LineError(start, "a quotation mark is never closed")
+            numbers, lines = list(joined), list(joined.values())
+        if lines:
+            yield numbers, lines
+    if record:
+        raise LineError(start, "a quotation mark is never closed")
 
 
 def _check_reach(numbers: np.ndarray, t: np.ndarray, dtype: np.dtype, notes: list[str]) -> None:
@@ -212,22 +158,3 @@ def _check_reach(numbers: np.ndarray, t: np.ndarray, dtype: np.dtype, notes: lis
                 f"float32 holds positions near {farthest:.3g} only to about {step:.1g}; turn on "
                 "jax_enable_x64 to keep their digits"
             )
-
-
-def _seconds(rows: _Rows, numbers: np.ndarray, times: np.ndarray, notes: list[str]) -> np.ndarray:
-    assert rows.columns is not None and rows.columns.time is not None
-    ticks = rows.columns.ticks
-    for bound, guess, name in _UNIX_TICKS:
-        if ticks is None and times[0] > bound:
-            ticks = guess
-            notes += [f"took the times for {name} since 1970, by their size"] * bool(name)
-    steps, first = np.diff(times), rows.first_row[rows.columns.time]
-    if "e" in first.lower() and 2 * np.sum(steps == 0) > len(steps):
-        raise LineError(
-            numbers[0],
-            f"the time {first} has lost its last digits, as in a spreadsheet, so most rows have "
-            "the same one. Save the times with all their digits",
-        )
-    if (back := steps <= 0).any():
-        notes.append(f"{back.sum()} time(s) do not increase (first: line {numbers[1:][back][0]})")
-    return times / (ticks or 1)

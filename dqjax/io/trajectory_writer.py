@@ -13,8 +13,10 @@ from dqjax.algebra.rigid import check_pose
 from dqjax.graphs import numpy_arcs
 from dqjax.io.atomic import replacing
 from dqjax.io.poses import checked_rows
+from dqjax.io.trajectory_times import guess_ticks
 
 TRAJECTORIES = (".tum", ".kitti")
+_HEADER = b"# time[s] x y z qx qy qz qw\n"
 _BLOCK = 10_000
 _COARSE = 0.01  # seconds between neighbouring values, from which times have been blurred
 
@@ -50,7 +52,10 @@ def write_trajectory(
         table = np.column_stack([seconds, t, q[:, [1, 2, 3, 0]]])
     else:
         table = np.concatenate([numpy_arcs.rotation_matrices(q), t[..., None]], 2).reshape(-1, 12)
+    # Times such as the ids of a map's nodes can look like nanoseconds.
+    misleading = path.lower().endswith(".tum") and guess_ticks(seconds, "0.0") != (1, "")
     with replacing(path) as file:
+        file.write(_HEADER * misleading)
         for start in range(0, len(table), _BLOCK):
             block = (table[start : start + _BLOCK] + 0.0).tolist()  # no -0.0
             file.write("".join(" ".join(map(repr, row)) + "\n" for row in block).encode())
