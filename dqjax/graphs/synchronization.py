@@ -57,6 +57,11 @@ _MESSAGES = {
     "unfinished": _UNFINISHED,
     "no minimum": f"{_UNFINISHED} Only a minimum can be certified.",
     "disconnected": "The graph is disconnected, so each component has been placed on its own.",
+    "undecided": (
+        "The data cannot decide against some of the dropped arcs, which undecided flags. They may "
+        "be right, and the few kept arcs that contradict them wrong, which would move a part of "
+        "the map. Check them, or measure another arc there."
+    ),
     "invalid": (
         "An arc has an invalid weight, gain or information matrix, a held node has no pose, or the "
         "cost overflowed. Call synchronize on this graph alone, outside jit, for an error that "
@@ -82,6 +87,8 @@ class Synchronization(Waitable):
         certified: with ``certify``, whether the cost is proved to be the least; otherwise None.
             If it is not, ``message`` says why.
         lower_bound: with ``certify``, a cost that no poses go below; otherwise None.
+        undecided: with ``robust``, (m,), true on the dropped arcs that may as well be right as the
+            kept arcs that contradict them; otherwise None.
     """
 
     poses: DualQuaternion
@@ -93,6 +100,7 @@ class Synchronization(Waitable):
     certified: Array | None = None
     lower_bound: Array | None = None
     _obstacle: Array | None = None  # with ``certify``, an `Obstacle`, which `message` explains
+    undecided: Array | None = None
 
     @property
     def message(self) -> str:
@@ -104,10 +112,13 @@ class Synchronization(Waitable):
             failure = np.array([x.name for x in Obstacle])[obstacle]
             success, unfinished = np.where(self.certified, "certified", failure), "no minimum"
         outcomes = np.select(causes, ["invalid", "disconnected", unfinished], success)
+        counts = {outcome: np.count_nonzero(outcomes == outcome) for outcome in _MESSAGES}
+        if self.undecided is not None:
+            counts["undecided"] = np.count_nonzero(np.any(np.asarray(self.undecided), axis=-1))
         return "\n".join(
             f"{count} of {outcomes.size}: " * (outcomes.ndim > 0) + message
             for outcome, message in _MESSAGES.items()
-            if (count := np.count_nonzero(outcomes == outcome))
+            if (count := counts[outcome])
         )
 
     def __repr__(self) -> str:
@@ -118,6 +129,8 @@ class Synchronization(Waitable):
             facts.append(f"lower bound {_digits(self.lower_bound)}")
         if self.inliers is not None and (dropped := np.count_nonzero(~np.asarray(self.inliers))):
             facts.append(f"{dropped} arc{'s' if dropped > 1 else ''} dropped")
+        if self.undecided is not None and (undecided := np.count_nonzero(self.undecided)):
+            facts.append(f"{undecided} undecided")
         lines = [", ".join(facts), *self.message.splitlines()]
         return "\n  ".join(["Synchronization(", *lines]) + "\n)"
 
