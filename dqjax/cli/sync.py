@@ -34,6 +34,7 @@ def sync(args: argparse.Namespace) -> Report:
         inliers = np.asarray(found.inliers)
         seen = cost_summary(held, found.poses, inliers, args.cost)
     dropped, (source, target) = np.flatnonzero(~inliers), maps.arc_ids(graph)
+    undecided = np.flatnonzero([] if found.undecided is None else found.undecided)
     worst = int(np.argmax(np.where(inliers, seen.arc_costs, -1)))
 
     def arc_fields(k: int) -> Fields:
@@ -49,6 +50,7 @@ def sync(args: argparse.Namespace) -> Report:
             "lower_bound": None if found.lower_bound is None else float(found.lower_bound),
             "worst_arc": arc_fields(worst),
             "dropped": list(map(arc_fields, dropped.tolist())),
+            "undecided": undecided.tolist(),
             "poses": maps.poses_fields(graph, found.poses),
         }
 
@@ -64,10 +66,18 @@ def sync(args: argparse.Namespace) -> Report:
     rows = _summary(graph, found, seen, args)
     rows += [("worst arc", f"{source[worst]} → {target[worst]}, cost {seen.arc_costs[worst]:.3g}")]
     rows += [("dropped", counted(len(dropped), "arc"))] * args.robust
+    rows += [("undecided", f"{len(undecided)} of them, marked ?")] * bool(len(undecided))
     parts = [labelled(rows), *_remarks(found, seen)]
     if len(dropped):
-        listed = dropped[: maps.SHOWN]
-        arcs = ([str(k), f"{source[k]} → {target[k]}", f"{seen.arc_costs[k]:.3g}"] for k in listed)
+        listed = np.append(undecided, np.setdiff1d(dropped, undecided))[: maps.SHOWN]
+        arcs = (
+            [
+                f"{k}{'?' * (k in undecided)}",
+                f"{source[k]} → {target[k]}",
+                f"{seen.arc_costs[k]:.3g}",
+            ]
+            for k in listed
+        )
         parts += [table(["arc", "dropped", "cost"], arcs) + maps.remainder(len(dropped), "arcs")]
     parts += [] if args.output else [maps.poses_text(graph, found.poses)]
     written = replace(graph, gain=found.inliers) if len(dropped) else graph
@@ -116,7 +126,9 @@ def _remarks(found: Synchronization, seen: CostSummary) -> list[str]:
     succeeded = np.asarray(found.converged) and (
         found.certified is None or np.asarray(found.certified)
     )
-    remarks = [] if succeeded else [advice(found.message)]
+    decided = found.undecided is None or not np.any(found.undecided)
+    message = found.message.replace("which undecided flags", "which are marked ?")
+    remarks = [] if succeeded and decided else [advice(message)]
     if seen.within_reach < min(_MUCH * seen.chi_squared, seen.chi_squared - _SLIGHT):
         remarks += [
             advice(

@@ -37,6 +37,8 @@ class Added(NamedTuple):
 
     estimate: np.ndarray
     widened: np.ndarray  # under a covariance that allows for what the linear model leaves out
+    residual: np.ndarray  # (m, b), at the minimum of the linear model
+    covariance: np.ndarray  # (m, b, b), of the residual
 
 
 def fit_subset(whole: LeastSquares, kept: np.ndarray, last: Fit | None) -> Subset:
@@ -56,6 +58,12 @@ def refit(whole: LeastSquares, kept: np.ndarray, last: Fit, accuracy: float) -> 
     if part.at(last.poses).fit.cost < fit.cost:
         return levenberg_marquardt(part, last.poses, _STEPS, tolerance).fit
     return fit
+
+
+def polished(whole: LeastSquares, kept: np.ndarray, last: Fit, accuracy: float) -> Fit:
+    """A rough fit, taken on until its cost is good to about this much."""
+    tolerance = accuracy / max(last.cost, accuracy / _ROUGH)
+    return levenberg_marquardt(_problems(whole, kept)[1], last.poses, _CHORDAL_STEPS, tolerance).fit
 
 
 def _problems(whole: LeastSquares, kept: np.ndarray) -> tuple[ChordalProblem, LeastSquares]:
@@ -78,4 +86,41 @@ def added_costs(whole: LeastSquares, subset: Subset) -> Added:
     covariance = samples @ samples.mT / _PROBES + own
     widened = covariance + _CURVATURE * np.linalg.trace(covariance)[:, None, None] * np.eye(b)
     solved = np.linalg.solve(np.stack([covariance, widened]), residual[None, ..., None])
-    return Added(*numpy_arcs.dot(residual, solved[..., 0]))
+    estimate, widened = numpy_arcs.dot(residual, solved[..., 0])
+    return Added(estimate, widened, residual, covariance)
+
+
+def exchange_costs(
+    whole: LeastSquares, kept: np.ndarray, fit: Fit, added: Added, most: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs of a dropped arc and a kept one, and the χ² that exchanging them adds, up to ``most``.
+
+    Let G = J_d H⁻¹ J_kᵀ couple the two. Without arc k, the residual of arc d grows by G C_k⁻¹ r_k,
+    and its covariance by G C_k⁻¹ Gᵀ.
+    """
+    part, near = _problems(whole, kept)[1], whole.linearise(fit.poses)
+    kept_near, (m, b) = part.linearise(fit.poses), near.residual.shape
+    solve, held = part.solver(kept_near), np.flatnonzero(kept)
+    whiten = np.linalg.inv(np.linalg.cholesky(added.covariance[kept]))
+    standard = (whiten @ added.residual[kept, :, None])[..., 0]
+    pairs, costs, dropped = [np.zeros((0, 2), int)], [np.zeros(0)], np.flatnonzero(~kept)
+    for start in range(0, len(dropped), _PROBES // b):
+        some = dropped[start : start + _PROBES // b]
+        units = np.zeros((m, b, len(some), b))
+        units[some, :, np.arange(len(some))] = np.eye(b)
+        response = part.push(kept_near, solve(whole.pull(near, units.reshape(m, b, -1))))
+        coupling = (whiten @ response).reshape(len(held), b, len(some), b)
+        residual = added.residual[some] + np.einsum("ka,kadb->kdb", standard, coupling)
+        # The trace bounds the covariance, which rules out nearly every pair.
+        trace = np.linalg.trace(added.covariance[some]) + np.einsum(
+            "kadb,kadb->kd", coupling, coupling
+        )
+        allowed = most + added.estimate[kept, None]
+        k, d = np.nonzero(numpy_arcs.dot(residual, residual) <= allowed * trace)
+        covariance = added.covariance[some[d]] + coupling[k, :, d].mT @ coupling[k, :, d]
+        solved = np.linalg.solve(covariance, residual[k, d, :, None])[..., 0]
+        cost = numpy_arcs.dot(residual[k, d], solved) - added.estimate[held[k]]
+        pairs.append(np.c_[some[d], held[k]][cost <= most])
+        costs.append(cost[cost <= most])
+    joining, leaving = np.concatenate(pairs).T
+    return joining, leaving, np.concatenate(costs)

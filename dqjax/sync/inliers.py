@@ -15,7 +15,7 @@ from dqjax.sync.least_squares import LeastSquares
 from dqjax.sync.outlier_limits import Limits
 
 _ROUNDS = 60
-_FINE = 0.02  # the share of the limit to which the cost of a refit is found
+FINE = 0.02  # the share of the limit to which the cost of a refit is found
 _WORST = 0.1  # a wrong arc makes its neighbours look wrong, so only those near the worst go at once
 _REACH = 2  # a loose core passes wrong arcs too, so the added χ² that may join grows only so fast
 # Two arcs may pass apart and fail together. An arc that has left this often and come back can be
@@ -88,8 +88,8 @@ def _drop_by_refit(
     at_most = min(_MODEL_ERROR * added[worst], verdict.fit.cost)
     if at_most <= limits.final(verdict.fit.cost - at_most, *others):
         return None
-    before = refit(problem, verdict.kept, verdict.fit, _FINE * verdict.limit)
-    after = refit(problem, kept, before, _FINE * verdict.limit)
+    before = refit(problem, verdict.kept, verdict.fit, FINE * verdict.limit)
+    after = refit(problem, kept, before, FINE * verdict.limit)
     return (kept, after) if before.cost - after.cost > limits.final(after.cost, *others) else None
 
 
@@ -100,11 +100,11 @@ def _add_by_refit(
     kept, fit, widened = verdict.kept, verdict.fit, verdict.added.widened
     doubtful = np.flatnonzero(eligible & (widened <= _CLOSE * verdict.limit))
     if len(doubtful):
-        fit = refit(problem, kept, fit, _FINE * verdict.limit)
+        fit = refit(problem, kept, fit, FINE * verdict.limit)
     failures = _FAILURES
     for k in doubtful[np.argsort(widened[doubtful])]:
         more = kept | (np.arange(len(kept)) == k)
-        trial = refit(problem, more, fit, _FINE * verdict.limit)
+        trial = refit(problem, more, fit, FINE * verdict.limit)
         if trial.cost - fit.cost <= verdict.limit:
             kept, fit = more, trial
         elif (failures := failures - 1) == 0:

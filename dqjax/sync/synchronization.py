@@ -52,6 +52,7 @@ class _Outcome(NamedTuple):
     certified: bool = False
     lower_bound: float = 0.0
     obstacle: int = Obstacle.NONE
+    undecided: ArrayLike = False
 
 
 @lenient
@@ -87,7 +88,8 @@ def synchronize(
     Returns:
         A `Synchronization`, with any batch axes first. It has ``poses`` (n,), their ``cost``,
         ``converged``, ``iterations`` and a ``message`` in words. ``inliers`` (m,) is false on the
-        dropped arcs. With ``certify`` it also has ``certified`` and ``lower_bound``.
+        dropped arcs. With ``robust``, ``undecided`` (m,) is true on those of them that the data
+        cannot decide against. With ``certify`` it also has ``certified`` and ``lower_bound``.
 
     A disconnected graph or an invalid arc raises ValueError, and residuals far beyond what the
     information matrices allow give a warning. A traced graph or a batch does neither, and reports
@@ -113,10 +115,11 @@ def synchronize(
     alone = is_concrete(graph) and not any([batch_shape(graph), *frame_axes])
     notes: list[str] = []
     flag, number, integer = ((), bool), ((), real), ((), np.int32)
-    *found, certified, lower_bound, obstacle = numpy_arcs.on_host(
+    flags = (m,), bool
+    *found, certified, lower_bound, obstacle, undecided = numpy_arcs.on_host(
         "synchronize",
         partial(_synchronize, m, options, graph if alone else None, notes),
-        [*[((n, 4), real)] * 2, number, flag, flag, integer, ((m,), bool), flag, number, integer],
+        [*[((n, 4), real)] * 2, number, flag, flag, integer, flags, flag, number, integer, flags],
         graph,
         *((part, 2) for part in parts),
         (fixed, 1),
@@ -124,7 +127,8 @@ def synchronize(
     for note in notes:
         warnings.warn(note, stacklevel=3)
     proof = (certified, lower_bound, obstacle) if certify else ()
-    return Synchronization(DualQuaternion.from_parts(*found[:2]), *found[2:], *proof)
+    result = Synchronization(DualQuaternion.from_parts(*found[:2]), *found[2:], *proof)
+    return replace(result, undecided=undecided) if robust else result
 
 
 def _check_arguments(graph: Graph, options: _Options) -> None:
@@ -180,9 +184,10 @@ def _synchronize(
     if len(arcs) == 0:
         return _Outcome(*_parts(frame.given), 0, connected, connected, certified=connected)
 
-    inliers = np.ones(m, bool)
+    inliers, undecided = np.ones(m, bool), np.zeros(m, bool)
     if options.robust:
-        inliers[arcs.index] = kept = find_inliers(arcs, forest, weights, options.cost)
+        kept, undecided[arcs.index] = find_inliers(arcs, forest, weights, options.cost)
+        inliers[arcs.index] = kept
         arcs, weights = arcs.select(kept), weights.select(kept)
         forest = spanning_forest(arcs)
     (fit, steps, stationary), certified, bound, obstacle = _minimise(
@@ -193,8 +198,8 @@ def _synchronize(
         notes += [x + advice for x in misfit_warning(arcs, forest, weights, options.cost, fit, ids)]
     converged = stationary and connected and bool(np.isfinite(fit.cost))
     standard, dual = _parts(frame.world(fit.poses) if options.keep_frame else fit.poses)
-    proof = certified and converged, bound, obstacle
-    return _Outcome(standard, dual, fit.cost, converged, connected, steps, inliers, *proof)
+    rest = certified and converged, bound, obstacle, undecided
+    return _Outcome(standard, dual, fit.cost, converged, connected, steps, inliers, *rest)
 
 
 def _minimise(

@@ -31,18 +31,13 @@ def challenges(
     arcs: Arcs, weights: Weights, poses: Poses, kept: np.ndarray, votes: np.ndarray, limit: float
 ) -> Iterator[Challenge]:
     """The parts whose kept arcs are outvoted. ``limit`` is the most that one arc may cost."""
-    m, ends = len(arcs), np.append(arcs.target, arcs.source)
-    inverse = arcs.weight.relative(numpy_arcs.identities(m))
-    sides = poses.take(arcs.source).times(arcs.weight), poses.take(arcs.target).times(inverse)
-    wanted = Poses(*map(np.concatenate, zip(*sides, strict=True)))  # where each arc puts each end
+    m, (ends, wanted) = len(arcs), _ends(arcs, poses)
     for holding, leaving in _parts(arcs, kept):
         rivals, needed = leaving % m, votes[holding].sum()
         if len(rivals) < 2 or votes[rivals].sum() <= needed:
             continue
-        costs = _moved_costs(poses.take(ends[leaving]), wanted.take(leaving), weights, rivals)
-        left = np.maximum(costs[:-1], _EXACT * limit) / costs[-1]
-        np.fill_diagonal(left, 1)
-        near = left <= np.clip(2 * limit / costs[-1], _AGREEMENT, _NOISY_AGREEMENT)
+        now, movers = poses.take(ends[leaving]), np.arange(len(rivals))
+        left, near = _agreement(now, wanted.take(leaving), weights, rivals, movers, limit)
         agree = near & near.T
         left = np.where(agree, np.maximum(left, left.T), 1)
         enough = votes[rivals] + agree @ votes[rivals] > needed
@@ -51,16 +46,57 @@ def challenges(
             yield Challenge(holding, rivals[[best, np.argmin(left[best])]])
 
 
-def _moved_costs(now: Poses, wanted: Poses, weights: Weights, arcs: np.ndarray) -> np.ndarray:
-    """Chordal costs (k + 1, k) of k arcs once each in turn is met, and last as they are."""
-    k = len(arcs)
-    mover, other = np.divmod(np.arange(k * k), k)
+def agreeing_groups(
+    arcs: Arcs, weights: Weights, poses: Poses, kept: np.ndarray, limit: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each dropped arc with those that the same rigid motion would meet, the closest first.
+
+    With the arcs come the nodes that would move, and those at their other ends.
+    """
+    m, (ends, wanted) = len(arcs), _ends(arcs, poses)
+    loose = np.flatnonzero(np.tile(~kept & (arcs.source != arcs.target), 2))
+    now, wanted = poses.take(ends[loose]), wanted.take(loose)
+    for k in range(len(loose) // 2):
+        (left,), (near,) = _agreement(now, wanted, weights, loose % m, np.array([k]), limit)
+        partners = np.flatnonzero(near & (loose % m != loose[k]))
+        if len(partners):
+            group = loose[np.r_[k, partners[np.argsort(left[partners])]]]
+            yield group % m, ends[group], ends[group - m]
+
+
+def across_bridges(arcs: Arcs, kept: np.ndarray) -> np.ndarray:
+    """Flags on the dropped arcs that a single kept arc contradicts, which is on no cycle."""
+    flags = np.zeros(len(arcs), bool)
+    for holding, leaving in _parts(arcs, kept):
+        flags[leaving % len(arcs)] |= len(holding) == 1
+    return flags
+
+
+def _ends(arcs: Arcs, poses: Poses) -> tuple[np.ndarray, Poses]:
+    """The arcs' targets and then their sources, and where its arc puts each."""
+    inverse = arcs.weight.relative(numpy_arcs.identities(len(arcs)))
+    sides = poses.take(arcs.source).times(arcs.weight), poses.take(arcs.target).times(inverse)
+    wanted = Poses(*map(np.concatenate, zip(*sides, strict=True)))
+    return np.append(arcs.target, arcs.source), wanted
+
+
+def _agreement(
+    now: Poses, wanted: Poses, weights: Weights, arcs: np.ndarray, movers: np.ndarray, limit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each arc's chordal cost that is left once a mover is met, and if that is little.
+
+    Both have a row for each mover, which is one of the arcs.
+    """
+    k, count = len(arcs), len(movers)
+    mover, other = movers.repeat(k), np.tile(np.arange(k), count)
     moved = wanted.take(mover).times(now.take(mover).relative(now.take(other)))
-    q, t = (np.concatenate(x).reshape(k + 1, k, -1) for x in zip(moved, now, strict=True))
+    q, t = (np.concatenate(x).reshape(count + 1, k, -1) for x in zip(moved, now, strict=True))
     offset, cosine = t - wanted.translation, numpy_arcs.dot(q, wanted.rotation)
-    return 8 * weights.kappa[arcs] * (1 - cosine**2) + weights.tau[arcs] * numpy_arcs.dot(
-        offset, offset
-    )
+    costs = 8 * weights.kappa[arcs] * (1 - cosine**2)
+    costs += weights.tau[arcs] * numpy_arcs.dot(offset, offset)
+    left = np.maximum(costs[:-1], _EXACT * limit) / costs[-1]
+    left[np.arange(count), movers] = 1
+    return left, left <= np.clip(2 * limit / costs[-1], _AGREEMENT, _NOISY_AGREEMENT)
 
 
 def _parts(arcs: Arcs, kept: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
