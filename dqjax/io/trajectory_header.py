@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dqjax.io.g2o_layouts import LineError
 from dqjax.io.trajectory_layouts import COLMAP, MATRICES, Layout
-from dqjax.io.trajectory_names import PLACEHOLDER, Header, Name, vectors
+from dqjax.io.trajectory_names import LEAST_POSE, PLACEHOLDER, Header, Name, vectors
 from dqjax.io.trajectory_pose_names import named_layouts, names_a_position
 from dqjax.io.trajectory_table import count_values, filled
 from dqjax.io.trajectory_times import Clock, named_clocks
@@ -30,7 +30,21 @@ def find_header(above: list[Header], width: int) -> Header | None:
             return reduce(Header.over, (x for x in above if x.line > header.line), header)
     if width in MATRICES or width == MATRICES[0] + 1:  # a matrix proves itself by its numbers
         return None
-    return next(filter(names_a_position, reversed(above)), None)
+    return next((x for x in reversed(above) if names_a_position(x) or _lists_columns(x)), None)
+
+
+def _lists_columns(header: Header) -> bool:
+    """Whether the line has two marks of a header: separators, a leading time, and x y z."""
+    marks = header.separator != " ", named_clocks(header.names[:1]), vectors(header.names)
+    return (
+        len(header.names) >= LEAST_POSE and sum(map(bool, marks)) >= 2 and not _has_values(header)
+    )
+
+
+def _has_values(header: Header) -> bool:
+    """Whether the line is a row that is commented out, or a list of settings."""
+    ends = [re.split("[ =]", name.text)[-1] for name in header.names if name.text]
+    return 2 * count_values(ends) > len(ends)
 
 
 def _names_each_column(header: Header, width: int) -> bool:
@@ -40,7 +54,7 @@ def _names_each_column(header: Header, width: int) -> bool:
     if (
         width not in (len(names), len(header.names))
         or 2 * len(names) < width
-        or 2 * count_values([re.split("[ =]", name.text)[-1] for name in names]) > len(names)
+        or _has_values(header)
         or all(map(PLACEHOLDER.fullmatch, spelled))
         or all(map(_TYPE.fullmatch, spelled))
         or header.units

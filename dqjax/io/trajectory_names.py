@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dqjax.io.g2o_layouts import LineError
 from dqjax.io.trajectory_units import METRES, TICKS
 
-_LEAST_POSE = 6  # names, with which a line has been split at the right marks
+LEAST_POSE = 6  # names, with which a line has been split at the right marks
 _LONGEST = 200  # characters at the end of a name that are looked at
 _NO_UNIT = {"quat", "quaternion", "unitless", "none", "1", "rad", "deg"}
 # Some units are other words too, as in x_in, t_h for the hand's time, or ft_x for a force.
@@ -94,7 +94,7 @@ def split_header(line: int, given: str) -> Header:
         for pattern in (_BETWEEN_MARKS, _BETWEEN_SPACES)
     ]
     pattern, fields = next(
-        (way for way in ways if sum(bool(x.strip('" ')) for x in way[1]) >= _LEAST_POSE), ways[0]
+        (way for way in ways if sum(bool(x.strip('" ')) for x in way[1]) >= LEAST_POSE), ways[0]
     )
     marked = pattern is _BETWEEN_MARKS and len(fields) > 1
     separator = max(_MARKS, key=text.count) if marked else " "

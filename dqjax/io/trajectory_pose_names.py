@@ -106,7 +106,7 @@ def _position(
         other = has(_OTHER, own) or has(_ROTATION, own)
         if (columns := vector.without(q).of("xyz")) and (has(_POSITION, own) or not other):
             triples.append(columns)
-            marked += [columns] * (_is_position(own) and not other)
+            marked += [columns] * (_is_position(vector.stem) and not other)
             owned += [columns] * (_owner(vector.stem) == _owner(stem))
     # Of several, the one that is marked as a position and has the rotation's prefix wins.
     marked = marked or triples
