@@ -176,8 +176,8 @@ def _handeye(commands: _Commands) -> None:
     add(
         "hand",
         metavar="HAND",
-        help="A, the hand in the robot's base: a TUM, KITTI or EuRoC file, or rows of "
-        "time x y z qx qy qz qw",
+        help="A, the hand in the robot's base: a TUM, KITTI, EuRoC or VINS file, rows of 4 x 4 "
+        "matrices, or a log whose header names the columns, such as time x y z qx qy qz qw",
     )
     add(
         "camera",
