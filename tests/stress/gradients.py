@@ -60,10 +60,11 @@ def scaled_eigvals(A):
 
 @np.errstate(all="ignore")
 def judge_identity(truth, value, slope, dtype):
-    """d(tλ)/dt = λ, within the error of each value in its own block."""
+    """d(tλ)/dt = λ, within the error of each value and of its copies in their own blocks."""
     value, slope = (ref.standard_form(x).astype(complex) for x in (value, slope))
     own = np.abs(value[:, :1] - truth.standard).argmin(1)
     error, size_d = np.abs(slope - value).T, truth.scales[1] + np.abs(value[:, 1])
-    wrong = (error[0] > 20 * truth.moved[own]) | (error[1] > 10 * LIMITS[dtype].bound * size_d)
+    moved = np.where(truth.copies[own], truth.moved, 0).max(1)  # copies share their derivative
+    wrong = (error[0] > 20 * moved) | (error[1] > 10 * LIMITS[dtype].bound * size_d)
     failed, solvable = bool(np.isnan(slope).any()), bool(truth.sharp.all())
     return Verdict("derivative" * bool(wrong.any()), solvable and failed, failed, solvable)

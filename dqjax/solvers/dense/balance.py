@@ -58,12 +58,20 @@ def balanced(matrix: Stored, rule: Rule, scaling: Array) -> tuple[Rule, Stored]:
             for e in (0, steps)
         )
         own = _times_two_to(unit, after - before)
-        return _times_two_to(x, steps - exponent_of(own)), own, scale * (unit / own)
+        return _times_two_to(x, steps - exponent_of(own)), own, _times_two_to(scale, before - after)
 
     standard, unit_s, scale_s = part(matrix.parts.standard, rule.unit_s, rule.scale_s)
     dual, unit_d, scale_d = part(matrix.parts.dual, rule.unit_d, rule.scale_d)
     rule = rule._replace(unit_s=unit_s, unit_d=unit_d, scale_s=scale_s, scale_d=scale_d)
     return rule, matrix._replace(parts=Parts(standard, dual))
+
+
+def unit_ratios(own: Rule, rule: Rule) -> Parts:
+    """The units of a balanced matrix over those of A. XLA would make a quotient overflow."""
+    pairs = (own.unit_s, rule.unit_s), (own.unit_d, rule.unit_d)
+    return Parts(
+        *(_times_two_to(xp.ones_like(a), exponent_of(a) - exponent_of(b)) for a, b in pairs)
+    )
 
 
 def _times_two_to(x: Array, exponent: Array) -> Array:

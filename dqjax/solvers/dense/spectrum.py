@@ -10,7 +10,7 @@ from dqjax.algebra.rings import Ring
 from dqjax.operators.structure import connected_labels
 from dqjax.runtime.backend import branch, for_any, select, until_all_done, xp
 from dqjax.runtime.factorizations import finite
-from dqjax.solvers.dense.balance import Structure, balanced
+from dqjax.solvers.dense.balance import Structure, balanced, unit_ratios
 from dqjax.solvers.dense.hermitian import hermitian_pairs, nearly_hermitian
 from dqjax.solvers.dense.pairs import Pairs, general_pairs, trusted_scale
 from dqjax.solvers.rules.certify import blank_solution, certify, code, verdict
@@ -55,12 +55,12 @@ def stored_pairs(given: Stored, rule: Rule, target: Target) -> _Attempt:
     ) -> tuple[tuple[_Attempt, Array, Array], Array]:
         last, scaling, first = state
         own, scaled = balanced(given, rule, scaling)
-        scaled, unit_s = scaled.mapped(finite), own.unit_s / rule.unit_s
+        scaled, (unit_s, unit_d) = scaled.mapped(finite), unit_ratios(own, rule)
         aim = target._replace(shift=target.shift / unit_s)
         pairs = general_pairs(scaled, reach, hermitian, own, aim, eps)
         largest = safe_length(pairs.value.standard).max()
         own = own.covering(largest)
-        pairs = pairs.first(matrix.ring, aim, own).times_units(unit_s, own.unit_d / rule.unit_d)
+        pairs = pairs.first(matrix.ring, aim, own).times_units(unit_s, unit_d)
         factor = scaling / safe_length(pairs.vector.standard * scaling)[:, None]
         # Beside far larger entries, the eigenvalues themselves may underflow in the rule's units.
         size = xp.where(inside, rough_abs(scaled.parts.standard), 0).max() * unit_s
