@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -15,21 +14,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dqjax.algebra.arrays import stack, where
-from dqjax.algebra.derivatives import with_derivative
+from dqjax.algebra.derivatives import no_derivative
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.rigid import check_pose, to_matrix, unchecked_from_matrix
 from dqjax.algebra.screws import quaternion_log
 from dqjax.algebra.storage import plain_array
 from dqjax.calibration import least_squares
+from dqjax.calibration.covariance import covariance, with_unknowns
 from dqjax.calibration.kronecker import start
-from dqjax.calibration.pairs import Pairs, inverted
-from dqjax.calibration.result import HandEye, HandEyeStatus
-from dqjax.calibration.verdict import verdict
+from dqjax.calibration.pairs import Pairs, homogeneous, inverted
+from dqjax.calibration.result import Details, HandEye, HandEyeStatus
+from dqjax.calibration.stations import stations
+from dqjax.calibration.verdict import Verdict, verdict
 from dqjax.runtime.backend import for_each, matmul, stop_gradient, xp
 from dqjax.runtime.batches import over_batch
 from dqjax.runtime.direct import as_numpy, is_direct, placed_like
 from dqjax.runtime.members import Cost, bounded
-from dqjax.runtime.namespace import is_hosted, on_host
+from dqjax.runtime.namespace import on_host
 from dqjax.runtime.promotion import lenient
 
 _PAIRS_IN_CACHE = 200  # a CPU takes as many sets at once as have this many pairs in all
@@ -50,7 +51,8 @@ def calibrate_hand_eye(
     With A the hand in the base and B the camera in the target, X is the camera in the hand and Z
     the target in the base. No starting guess is needed, and the signs of the quaternions do not
     matter. It works under jit, vmap and grad; derivatives hold the set of inliers fixed, and are
-    NaN unless the result has converged.
+    NaN where a result that has not converged is used. Readings with the hand in one pose count as
+    one pair.
 
     Args:
         A, B: unit poses of shape (..., n). Their batch axes broadcast.
@@ -66,6 +68,7 @@ def calibrate_hand_eye(
     Print the result to read X and Z with their standard deviations. ``covariance`` is that of the
     twists ξ and ζ in ``X * from_twist(ξ)`` and ``Z * from_twist(ζ)``, each radians and then a
     translation. So its axes are the camera's and the target's, and not those of X's translation.
+    A coordinate that the motions leave unknown has an infinite variance.
     It takes the errors of the pairs to be independent. For the frames of a video it is too small,
     and the printed deviations are widened by the correlation of neighbouring residuals.
 
@@ -130,9 +133,10 @@ class _Found(NamedTuple):
     fit: least_squares.Fit
     origins: Array  # (2, 4, 4): the shifts from A's and B's own origins to those of the fit
     least: Array
-    status: Array
+    station: Array
+    share: Array
     ratio: Array
-    direction: Array
+    verdict: Verdict
 
 
 def _one_set(
@@ -143,43 +147,74 @@ def _one_set(
     motions: bool,
     robust: bool,
 ) -> HandEye:
-    both = to_matrix(where(present, stack([A, B]), 1))
-    pairs = Pairs(both[0], both[1], present, motions, robust, float(jnp.finfo(dtype).eps))
-    n = len(present)
-    space = _NUMBERS_A_PAIR * n * pairs.A.dtype.itemsize
+    given, n = where(present, stack([A, B]), 1), len(present)
+    both, alone = to_matrix(stop_gradient(given)), xp.arange(n, dtype=np.int32)
+    eps = float(jnp.finfo(dtype).eps)
+    pairs = Pairs(*both, present, alone, present.astype(both.dtype), motions, robust, eps)
+    space = _NUMBERS_A_PAIR * n * both.dtype.itemsize
     cost = Cost(space, rare=False, on_cpu=max(1, _PAIRS_IN_CACHE // n))
-    fixed = stop_gradient(pairs)
-    fit, origins, least, status, ratio, direction = bounded(_search, cost, fixed)
+    fit, origins, least, station, share, ratio, judged = bounded(_search, cost, pairs)
+    status, unknown = judged.status, judged.unknown
+    converged = status == HandEyeStatus.CONVERGED.value
 
-    pairs = _recentred(pairs, origins)
-    poses = least_squares.differentiable(pairs, fit, least, status == HandEyeStatus.CONVERGED.value)
+    # What has not converged may be NaN, which must not flow back where no loss uses it.
+    both = to_matrix(where(converged, given, stop_gradient(given)))
+    pairs = _recentred(replace(pairs, A=both[0], B=both[1], station=station, share=share), origins)
+    poses = least_squares.differentiable(pairs, fit, least)
     solved = (status != HandEyeStatus.NOT_FINITE.value) & (status != HandEyeStatus.TOO_FEW.value)
     poses *= xp.where(solved, 1, xp.nan)
-    covariance = least_squares.covariance(pairs, poses, fit.inliers, least)
+    finite = covariance(pairs, poses, fit, least)
     if not motions:
         same = xp.eye(6, dtype=least.dtype)
         carry = xp.block([[same, 0 * same], [0 * same, least_squares.adjoint(origins[1])]])
-        covariance = matmul(matmul(carry, covariance), carry.T)
+        finite = matmul(matmul(carry, finite), carry.T)
+    finite = (finite + finite.T) / 2
     Z = matmul(matmul(origins[0], poses[-1]), inverted(origins[1]))
     errors = least_squares.mismatch(pairs, poses)
     converted = unchecked_from_matrix(xp.concatenate([xp.stack([poses[0], Z]), errors]))[0]
     residuals = xp.concatenate(
         [2 * quaternion_log(converted.standard[2:])[:, 1:], errors[:, :3, 3]], -1
     )
-    undefined = 0 if is_hosted() else _without_derivative(poses[0, 0, 0])
+
+    def marked(x: Array, flag: Array) -> Array:
+        x = xp.where(flag, stop_gradient(x), x)
+        for part in given.standard, given.dual:
+            x = no_derivative(x, flag, part, (0, 1, 2))
+        return x
+
+    X, Z, spread, residuals = jax.tree.map(
+        partial(marked, flag=~converged),
+        (
+            converted[0],
+            converted[1],
+            with_unknowns(finite, unknown.axes[0, : len(finite)]),
+            residuals,
+        ),
+    )
+    always = xp.ones((), bool)  # the diagnostics' derivative is not computed, and must not be 0
     return HandEye(
-        X=converted[0],
-        Z=converted[1],
-        covariance=(covariance + covariance.T) / 2,
+        X=X,
+        Z=Z,
+        covariance=spread,
         residuals=xp.where(present[:, None], residuals, 0),
         inliers=solved & (fit.inliers > 0),
         status=status,
-        unit_ratio=ratio + undefined,
-        weak_direction=direction + undefined,
+        unit_ratio=marked(ratio, always),
+        weak_direction=marked(unknown.direction, always),
+        _details=Details(
+            covariance=stop_gradient(finite),
+            unknown=unknown.axes[1, : len(finite)],
+            swing=judged.swing,
+            noise=judged.noise,
+            unchecked=judged.unchecked,
+            distinct=present & (station == alone),
+        ),
     )
 
 
 def _search(pairs: Pairs) -> _Found:
+    station, share = stations(pairs)
+    pairs = replace(pairs, station=station, share=share)
     both = for_each(lambda B: start(replace(pairs, B=B)), xp.stack([pairs.B, inverted(pairs.B)]))
     given, other = (jax.tree.map(itemgetter(k), both) for k in range(2))
     # With each origin moved into the middle of its poses, a far one costs the fit no precision.
@@ -189,16 +224,15 @@ def _search(pairs: Pairs) -> _Found:
     X, Z = given.poses
     poses = xp.stack([X, matmul(matmul(inverted(origins[0]), Z), origins[1])][: pairs.unknowns])
     fit = least_squares.refine(_recentred(pairs, origins), poses, given.weights, given.least)
-    status, direction = verdict(pairs, given, other, fit)
-    return _Found(fit, origins, given.least, status, given.ratio, direction)
+    judged = verdict(pairs, given, other, fit)
+    # Where the pairs say nothing, the translation of X is zero, and that of Z goes with it.
+    R, t = fit.poses[:, :3, :3], fit.poses[:, :3, 3]
+    slide = matmul(judged.unknown.free, t[0])
+    slides = xp.stack([slide, matmul(pairs.centre(fit.inliers, pairs.A)[:3, :3], slide)])
+    fit = fit._replace(poses=homogeneous(R, t - slides[: pairs.unknowns]))
+    return _Found(fit, origins, given.least, station, share, given.ratio, judged)
 
 
 def _recentred(pairs: Pairs, origins: Array) -> Pairs:
     shift_A, shift_B = origins - xp.eye(4, dtype=origins.dtype)
     return replace(pairs, A=pairs.A - shift_A, B=pairs.B - shift_B)
-
-
-# Zero, to add to the diagnostics: their derivative is not computed, and must not pass for 0.
-_without_derivative: Callable[[Array], Array] = with_derivative(
-    lambda x: jnp.zeros_like(x), lambda x, y, dx: dx * jnp.nan
-)

@@ -11,14 +11,17 @@ from jax import Array
 
 from dqjax.algebra.rigid import ROTATION
 from dqjax.calibration.definite import inverse, least_eigenvector
-from dqjax.calibration.pairs import Pairs, homogeneous, mean, squares
+from dqjax.calibration.observability import LEAST_SWING, levers, noise_floor
+from dqjax.calibration.pairs import CROSS, Pairs, homogeneous, mean, squares
 from dqjax.runtime.backend import einsum, fori_loop, matmul, while_loop, xp
+from dqjax.runtime.blocks import replaced
 from dqjax.runtime.namespace import unstack
 
 _ROUNDS, _MOST_ROUNDS = 4, 20  # of reweighting
 _FALL = 2.0  # while a variance falls by this factor in a round, a far outlier still has weight
 _FAR, _FAR_WEIGHT = 20.0, 0.01  # a χ² that few positions exceed, and the first weight of those
 _POWER_STEPS = 4
+_SQUARINGS = 12  # before them, for a matrix that is far from any multiple of a rotation
 # Half turns about perpendicular axes leave up to four rotations that fit. The translations choose
 # among them, with this share of the weight that the rotations have in their weakest direction.
 _TIE_BREAK = 0.1
@@ -41,7 +44,7 @@ _Round = tuple[Array, Start, Array]  # its number, its result, and whether anoth
 
 def start(pairs: Pairs) -> Start:
     """The estimate. A robust one is found again with less weight on the pairs that fit worst."""
-    weights = pairs.present.astype(pairs.A.dtype)
+    weights = pairs.share
     if not pairs.robust:
         return _estimate(pairs, weights)
     poses, two, one = (xp.zeros(shape, weights.dtype) for shape in ((2, 4, 4), 2, ()))
@@ -72,10 +75,10 @@ def _estimate(pairs: Pairs, weights: Array) -> Start:
     kronecker = _moments(weights, R_A.reshape(n, 9), R_B.reshape(n, 9))
     kronecker = kronecker.reshape(3, 3, 3, 3).swapaxes(1, 2).reshape(9, 9)
     identity = xp.eye(9, dtype=weights.dtype)
-    if pairs.motions:
-        rotation_cost = 2 * identity - kronecker - kronecker.T
-    else:
-        rotation_cost = identity - matmul(kronecker, kronecker.T)
+    of_motions = kronecker if pairs.motions else matmul(kronecker, kronecker.T)
+    rotation_cost = (
+        2 * identity - kronecker - kronecker.T if pairs.motions else identity - of_motions
+    )
 
     # The translations obey a (t_X, 1) = R_Z b. With any vector in place of (t_X, 1), and the best
     # one eliminated, their cost is a quadratic form in the entries of R_Z as well.
@@ -84,7 +87,8 @@ def _estimate(pairs: Pairs, weights: Array) -> Start:
     moments = _moments(weights, both, both)
     aa = xp.trace(moments[:12, :12].reshape(3, 4, 3, 4), axis1=0, axis2=2)
     ab, bb = moments[:12, 12:].reshape(3, 4, 3).swapaxes(0, 1).reshape(4, 9), moments[12:, 12:]
-    turns_inverse = inverse(aa[:3, :3])
+    ridge = noise_floor(least[0], xp.trace(aa[:3, :3])) * identity[:3, :3]
+    turns_inverse = inverse(aa[:3, :3] + ridge)
     by_turns = matmul(turns_inverse, xp.concatenate([aa[:3, 3:], ab[:3]], 1))
     explained = matmul(xp.concatenate([aa[:3, 3:], ab[:3]], 1).T, by_turns)
     rest, square_a = ab[3] - explained[0, 1:], xp.abs(aa[3, 3] - explained[0, 0]) + least[1]
@@ -93,7 +97,11 @@ def _estimate(pairs: Pairs, weights: Array) -> Start:
     weight = _TIE_BREAK / xp.trace(turns_inverse) / (xp.trace(bb) + least[1])
 
     vector = least_eigenvector(rotation_cost + weight * translation_cost).reshape(3, 3)
-    R_X = R_Z = _nearest_rotation(vector * xp.where(xp.linalg.det(vector) < 0, -1, 1))
+    R_X = R_Z = replaced(
+        xp.trace(turns_inverse) * LEAST_SWING**2 > 1,
+        lambda: _from_axes_and_levers(pairs, weights, of_motions, least),
+        _nearest_rotation(vector * xp.where(xp.linalg.det(vector) < 0, -1, 1)),
+    )
     from_a, from_b = by_turns[:, 0], matmul(by_turns[:, 1:], R_Z.ravel())
     t_X = t_Z = from_b - from_a
     if not pairs.motions:
@@ -119,16 +127,32 @@ def _estimate(pairs: Pairs, weights: Array) -> Start:
     )
 
 
+def _from_axes_and_levers(pairs: Pairs, weights: Array, kronecker: Array, least: Array) -> Array:
+    """R_Z for motions about one axis or none, which leave the eigenvector open.
+
+    It turns B's axes and levers into A's. ``kronecker`` is the mean product for the motions.
+    """
+    cross = xp.asarray(CROSS.reshape(3, 3, 3), weights.dtype)
+    axes = einsum("pab,qcd,acbd->pq", cross, cross, kronecker.reshape(3, 3, 3, 3)) / 4
+    left, right = (levers(pairs, weights, x, least) for x in (pairs.A, pairs.B))
+    size_A, size_B = (xp.sqrt(3 * pairs.spread(weights, x) + least[1]) for x in (pairs.A, pairs.B))
+    arms = _moments(weights, left / size_A, right / size_B)
+    return _nearest_rotation(axes / (xp.linalg.norm(axes) + LEAST_SWING**2) + arms, _SQUARINGS)
+
+
 def _moments(weights: Array, x: Array, y: Array) -> Array:
     return matmul(x.T * (weights / weights.sum()), y)
 
 
-def _nearest_rotation(matrix: Array) -> Array:
+def _nearest_rotation(matrix: Array, squarings: int = 0) -> Array:
     """A rotation near a multiple of any matrix (3, 3)."""
     table = (ROTATION + ROTATION.swapaxes(0, 1)).reshape(16, 9).astype(matrix.dtype) / 2
     size = xp.linalg.norm(matrix) / 3**0.5 + xp.finfo(matrix.dtype).eps
     # For a multiple of the rotation by the quaternion q, this is 4 q qᵀ.
     form = matmul(table, matrix.ravel() / size).reshape(4, 4) + xp.eye(4, dtype=matrix.dtype)
+    if squarings:
+        form += 2 * xp.eye(4, dtype=form.dtype)  # which leaves no eigenvalue negative
+        form = fori_loop(0, squarings, lambda _, x: matmul(x, x) / (x**2).sum(), form)
     q = form[xp.argmax(xp.diagonal(form))]
     q = fori_loop(0, _POWER_STEPS, lambda _, q: matmul(form, q), q)
     return matmul(xp.outer(q, q).ravel(), table).reshape(3, 3) / matmul(q, q)

@@ -1,4 +1,4 @@
-"""Gauss-Newton steps on rotation and translation together, and the covariance of their result.
+"""Gauss-Newton steps on rotation and translation together, and the derivative of their result.
 
 A step is a twist for X and one for Z, each applied on the right. The residuals of a pair are the
 rotation and the translation of (Z B)⁻¹ A X, and each kind is divided by its own variance.
@@ -9,12 +9,12 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from dqjax.algebra.derivatives import with_derivative
-from dqjax.calibration.definite import inverse
-from dqjax.calibration.pairs import Pairs, homogeneous, inverted, product, squares
+from dqjax.calibration.definite import inverse, is_definite
+from dqjax.calibration.observability import noise_floor, under, weakest_direction
+from dqjax.calibration.pairs import CROSS, Pairs, homogeneous, inverted, product, squares
 from dqjax.runtime.backend import einsum, matmul, while_loop, xp
 from dqjax.runtime.blocks import replaced
 from dqjax.runtime.namespace import is_hosted
@@ -25,25 +25,21 @@ _SURE = 12.0  # χ² of 3 degrees of freedom, up to which a pair is an inlier fr
 _OUTLIER = 25.0  # and beyond which it remains an outlier: noise exceeds it once in 65,000 times
 _TAILS = 8.0  # the χ² of both residuals at which an inlier has half the weight, as in Student's t
 _TOLERANCE = 1e-4  # of the last step, in standard deviations
-_ISOTROPIC_PAIRS = 20  # the weight, in pairs, of the belief that noise is alike in all directions
-_FEW = 7.0  # widens a covariance by 1 + _FEW / (degrees of freedom), much as the F distribution
-_EFFICIENCY = 0.95  # of those weights on Gaussian noise
-
-_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).mT.reshape(3, 9)  # of each v -> e_k × v
 
 
 class Fit(NamedTuple):
     """X and Z, and the pairs that they were fitted to."""
 
     poses: Array  # (2, 4, 4), or for motions (1, 4, 4)
-    inliers: Array  # (n,), 1 or 0; during the first steps, the weights
+    inliers: Array  # (n,), a pair's share or 0; during the first steps, the weights
+    held: Array  # (3, 3), the projector on the shifts of X that only noise would determine
     variance: Array  # (2,), of the noise
     steps: Array
     finished: Array
 
 
 def _cross(v: Array) -> Array:
-    return product(v[..., None, :], xp.asarray(_CROSS, v.dtype)).reshape(*v.shape, 3)
+    return product(v[..., None, :], xp.asarray(CROSS, v.dtype)).reshape(*v.shape, 3)
 
 
 def adjoint(x: Array) -> Array:
@@ -66,7 +62,7 @@ def mismatch(pairs: Pairs, poses: Array) -> Array:
     return product(inverted(pairs.B), moved)
 
 
-def _residuals(pairs: Pairs, poses: Array) -> tuple[Array, Array]:
+def residuals(pairs: Pairs, poses: Array) -> tuple[Array, Array]:
     """Vectors (2, 3, n), and squares (2, n).
 
     A turn by θ has the square (2 sin(θ / 2))², and the vector is the slope of half of that, sin θ.
@@ -77,7 +73,7 @@ def _residuals(pairs: Pairs, poses: Array) -> tuple[Array, Array]:
     return xp.stack([turn, shift.T]), xp.stack([chord, squares(shift)])
 
 
-def _jacobian(pairs: Pairs) -> Array:
+def jacobian(pairs: Pairs) -> Array:
     """Of the residuals where they vanish, (2, 3, n, 12) or (2, 3, n, 6). It depends only on B."""
     of_Z = -adjoint(inverted(pairs.B))
     of_X = xp.broadcast_to(xp.eye(6, dtype=of_Z.dtype), of_Z.shape)
@@ -85,17 +81,44 @@ def _jacobian(pairs: Pairs) -> Array:
     return both.swapaxes(0, 1).reshape(2, 3, len(both), -1)
 
 
-def _weights(
-    pairs: Pairs, inliers: Array, errors: Array, least: Array, tails: Array | bool
-) -> Array:
-    """The weights (2, n) of the residuals: one over their variance, and less in the tails."""
+def precisions(pairs: Pairs, inliers: Array, errors: Array, least: Array) -> Array:
+    """One over the variances (2,) of the residuals."""
     count = inliers.sum()
     turn, shift = matmul(errors, inliers) / (3 * count) + least
     # Three or four pairs can meet their translations exactly. So with few pairs, translations count
     # as no more precise than what the noise in rotation does over the extent of the motion.
     shift += turn * pairs.spread(inliers, pairs.B) / xp.maximum(count - pairs.unknowns, 1) ** 4
-    damping = 1 + tails * (errors[0] / turn + errors[1] / shift) / _TAILS
-    return inliers / damping / xp.stack([turn, shift])[:, None]
+    return 1 / xp.stack([turn, shift])
+
+
+def _weights(inliers: Array, errors: Array, precision: Array, tails: Array | bool) -> Array:
+    """The weights (2, n) of the residuals: their precision, and less in the tails."""
+    damping = 1 + tails * (errors[0] * precision[0] + errors[1] * precision[1]) / _TAILS
+    return inliers / damping * precision[:, None]
+
+
+def _held(normal: Array, total: Array, variance: Array) -> Array:
+    """`Fit.held`, from the normal matrix and the total weight of the translations."""
+    same, swings = xp.eye(3, dtype=normal.dtype), normal[3:6, 3:6] / total
+    if len(normal) > 6:
+        swings -= matmul(normal[3:6, 9:], normal[9:, 3:6]) / total**2
+    floor = noise_floor(variance, 1)
+    weak = ~is_definite(swings - floor * same)
+    return replaced(weak, lambda: under(floor, swings, weakest_direction(swings)), 0 * same)
+
+
+def held_inverse(normal: Array, held: Array) -> Array:
+    """The inverse of a normal matrix, among the steps that leave the held shifts alone."""
+    fixed = xp.pad(held, (3, len(normal) - 6))
+    free = xp.eye(len(normal), dtype=normal.dtype) - fixed
+    regular = matmul(matmul(free, normal), free) + fixed * xp.diagonal(normal)[-3:].sum()
+    return matmul(matmul(free, inverse(regular)), free)
+
+
+def predicted(J: Array, gain: Array) -> Array:
+    """The covariances (2, n, 3, 3) that the error of the fit adds to each pair's residuals."""
+    rows = matmul(J.reshape(-1, len(gain)), gain).reshape(J.shape)
+    return (rows[:, :, None] * J[:, None]).sum(-1).transpose(0, 3, 1, 2)
 
 
 def _gradient(J: Array, weights: Array, r: Array) -> Array:
@@ -108,40 +131,60 @@ def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
     After some steps with robust weights, the pairs that fit best become the inliers. Any other
     joins them once its residuals are no larger than their noise and the error of the fit explain.
     """
-    J, robust_steps = _jacobian(pairs), _ROBUST_STEPS if pairs.robust else -1
+    J, robust_steps = jacobian(pairs), _ROBUST_STEPS if pairs.robust else -1
     rows = J.reshape(-1, J.shape[-1])
 
     def step(fit: Fit) -> Fit:
-        (r, errors), inliers = _residuals(pairs, fit.poses), fit.inliers
+        (r, errors), inliers = residuals(pairs, fit.poses), fit.inliers
         divided = fit.steps > robust_steps
 
         def by_median() -> Array:
             variance = pairs.median_variance(errors, least)
-            sure = pairs.present & ~(errors > _SURE * variance[:, None]).any(0)
+            sure = pairs.share * ~(errors > _SURE * variance[:, None]).any(0)
             return xp.where(fit.steps < robust_steps, pairs.robust_weights(errors, variance), sure)
 
         if pairs.robust:
             inliers = replaced(~divided, by_median, inliers)
-        weights = _weights(pairs, inliers, errors, least, pairs.robust & divided)
+        precision = precisions(pairs, inliers, errors, least)
+        weights = _weights(inliers, errors, precision, pairs.robust & divided)
         gradient = _gradient(J, weights, r)
-        gain = inverse(matmul(rows.T, (weights[:, None, :, None] * J).reshape(rows.shape)))
+        normal = matmul(rows.T, (weights[:, None, :, None] * J).reshape(rows.shape))
+        held = _held(normal, weights[1].sum(), 1 / precision[0])
+        gain = held_inverse(normal, held)
         move = -matmul(gain, gradient)
         freedom = 3 * xp.maximum(inliers.sum() - pairs.unknowns, 0.5)
         variance = matmul(errors, inliers) / freedom + least
         outside = divided & pairs.present & (inliers == 0)
 
         def explained() -> Array:
-            fitted = (matmul(rows, gain).reshape(J.shape) * J).sum(-1).mean(1)
+            fitted = predicted(J, gain) / variance[:, None, None, None]
+            weight, vectors = inverse(xp.eye(3, dtype=r.dtype) + fitted), r.mT
+            absorbed = squares(vectors) - (
+                product(vectors[..., None, :], weight)[..., 0, :] * vectors
+            ).sum(-1)
+            chi_squared = ((errors - absorbed) / variance[:, None]).max(0)
             limit = freedom * xp.expm1(_OUTLIER / freedom)  # near the F distribution's
-            return outside & (errors <= limit * (variance[:, None] + fitted)).all(0)
+            fits = outside & (chi_squared <= limit)
+            # Pairs that would outweigh the inliers may contradict each other, so they join singly.
+            heavy = (xp.trace(fitted, axis1=2, axis2=3) > 1).any(0)
+            best = pairs.station[xp.argmin(xp.where(fits & heavy, chi_squared, xp.inf))]
+            return fits & (~heavy | (pairs.station == best))
 
         joins = replaced(outside.any(), explained, outside) if pairs.robust else outside
         rounding = (least / variance).sum() * inliers.sum()
         short = ~(-matmul(move, gradient) > _TOLERANCE**2 + rounding)  # or NaN
         finished = divided & short & ~joins.any()
-        return Fit(_moved(fit.poses, move), inliers + joins, variance, fit.steps + 1, finished)
+        inliers = xp.where(joins, pairs.share, inliers)
+        return Fit(_moved(fit.poses, move), inliers, held, variance, fit.steps + 1, finished)
 
-    first = Fit(poses, weights, least, xp.zeros((), xp.int32), xp.zeros((), bool))
+    first = Fit(
+        poses,
+        weights,
+        xp.zeros((3, 3), least.dtype),
+        least,
+        xp.zeros((), xp.int32),
+        xp.zeros((), bool),
+    )
     return while_loop(lambda fit: ~fit.finished & (fit.steps < _MAX_STEPS), step, first)
 
 
@@ -149,12 +192,11 @@ class _Solved(NamedTuple):
     pairs: Pairs
     fit: Fit
     least: Array
-    trusted: Array
 
 
-def differentiable(pairs: Pairs, fit: Fit, least: Array, trusted: Array) -> Array:
-    """``fit.poses`` as a function of the pairs. The derivative is NaN unless ``trusted``."""
-    return fit.poses if is_hosted() else _poses(_Solved(pairs, fit, least, trusted))
+def differentiable(pairs: Pairs, fit: Fit, least: Array) -> Array:
+    """``fit.poses`` as a function of the pairs, if the fit has converged."""
+    return fit.poses if is_hosted() else _poses(_Solved(pairs, fit, least))
 
 
 def _poses_change(solved: _Solved, poses: Array, change: _Solved) -> Array:
@@ -162,40 +204,15 @@ def _poses_change(solved: _Solved, poses: Array, change: _Solved) -> Array:
 
     def gradient(A: Array, B: Array, step: Array) -> Array:
         pairs = replace(solved.pairs, A=A, B=B)
-        r, errors = _residuals(pairs, _moved(poses, step))
-        weights = _weights(pairs, solved.fit.inliers, errors, solved.least, pairs.robust)
-        return _gradient(_jacobian(pairs), weights, r)
+        r, errors = residuals(pairs, _moved(poses, step))
+        precision = precisions(pairs, solved.fit.inliers, errors, solved.least)
+        weights = _weights(solved.fit.inliers, errors, precision, pairs.robust)
+        return _gradient(jacobian(pairs), weights, r)
 
     given, zero = (solved.pairs.A, solved.pairs.B), xp.zeros(6 * len(poses), poses.dtype)
     _, push = jax.jvp(partial(gradient, step=zero), given, (change.pairs.A, change.pairs.B))
-    gain = inverse(jax.jacfwd(gradient, 2)(*given, zero)) * xp.where(solved.trusted, -1, xp.nan)
+    gain = -inverse(jax.jacfwd(gradient, 2)(*given, zero))
     return jax.jvp(partial(_moved, poses), (zero,), (matmul(gain, push),))[1]
 
 
 _poses = with_derivative(lambda solved: solved.fit.poses, _poses_change)
-
-
-def covariance(pairs: Pairs, poses: Array, inliers: Array, least: Array) -> Array:
-    """The covariance of the twists from these poses to the true ones.
-
-    A camera's noise is larger in depth, and its rotation and translation err together. So this is
-    a sandwich estimate around the 6 × 6 covariance of the residuals, shrunk towards a diagonal.
-    """
-    r, errors = _residuals(pairs, poses)
-    precision = _weights(pairs, inliers, errors, least, False).max(-1)
-    J = _jacobian(pairs) * inliers[:, None]
-    rows = J.reshape(2, -1, J.shape[-1])
-    normals = matmul(rows.mT, rows) * precision[:, None, None]
-    gain, count = inverse(normals[0] + normals[1]), inliers.sum()
-    freedom = xp.maximum(3 * count - matmul(normals.reshape(2, -1), gain.ravel()), 0.5)
-    variance = matmul(errors, inliers) / freedom + least
-
-    scaled = (r * inliers * xp.sqrt(3 / freedom)[:, None, None]).reshape(6, -1)
-    observed = matmul(scaled, scaled.T) + xp.diag(least.repeat(3))
-    share = count / (count + _ISOTROPIC_PAIRS)
-    noise = share * observed + (1 - share) * xp.diag(variance.repeat(3))
-    noise = precision.repeat(3)[:, None] * noise * precision.repeat(3)
-    rows = J.reshape(-1, len(gain))
-    filling = matmul(rows.T, matmul(noise, J.reshape(6, -1)).reshape(rows.shape))
-    widening = (1 + _FEW / freedom.min()) / (_EFFICIENCY if pairs.robust else 1)
-    return matmul(matmul(gain, filling), gain) * widening

@@ -11,7 +11,7 @@ from operator import add
 import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import einsum, fori_loop, xp
+from dqjax.runtime.backend import einsum, fori_loop, scatter_add, xp
 from dqjax.runtime.records import pytree
 
 _CHI2_MEDIAN = 2.366  # of χ² with 3 degrees of freedom
@@ -20,15 +20,22 @@ _HALF_WIDTH = 16.0  # the χ² of both residuals at which a pair's weight falls 
 _FINEST = 1e-7  # no sensor resolves this share of a radian, or of the extent of its motion
 _ROUNDINGS = 8  # in one residual
 
+CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).mT.reshape(3, 9)  # of each v -> e_k × v
+
 
 @pytree("motions", "robust", "eps")
 @dataclass(frozen=True)
 class Pairs:
-    """Poses A and B (n, 4, 4), which are the identity where ``present`` is False."""
+    """Poses A and B (n, 4, 4), which are the identity where ``present`` is False.
+
+    Wherever pairs are counted or weighed, each counts as its ``share``.
+    """
 
     A: Array
     B: Array
     present: Array
+    station: Array  # (n,), the index of one pair with the same A
+    share: Array  # (n,), one over the number of such pairs, and 0 if the pair is not present
     motions: bool
     robust: bool
     eps: float  # the rounding error of the poses as they were given
@@ -41,6 +48,14 @@ class Pairs:
     def centre(self, weights: Array, x: Array) -> Array:
         """The mean of the poses (n, 4, 4), which Z absorbs. Motions have no Z: the identity."""
         return xp.eye(4, dtype=x.dtype) if self.motions else mean(weights, x)
+
+    def by_station(self, weights: Array, x: Array) -> tuple[Array, Array]:
+        """For each pair, the weighted mean of x (n, k, l) over its station, and their weight."""
+        sums, own = (
+            scatter_add((len(x),), (self.station,), y, y.shape[1:])[self.station]
+            for y in (weights[:, None, None] * x, weights)
+        )
+        return sums / xp.where(own > 0, own, 1)[:, None, None], own
 
     def spread(self, weights: Array, x: Array) -> Array:
         """The variance of the positions of A or of B."""
@@ -56,12 +71,12 @@ class Pairs:
     def median_variance(self, errors: Array, least: Array) -> Array:
         """The variances (2,), ``least`` or more, that medians of squared residuals (2, n) imply."""
         # The rank leaves room for the pairs that the fit can meet exactly.
-        rank = (self.present.sum() + self.unknowns) // 2
+        rank = (xp.round(self.share.sum()) + self.unknowns) // 2 + 0.5
         errors = xp.where(self.present, errors / _CHI2_MEDIAN, 0)
 
         def bisect(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             bound, factor = state[0], xp.sqrt(state[1])
-            below = (self.present & (errors <= (bound / factor)[:, None])).sum(-1, np.int32)
+            below = xp.where(errors <= (bound / factor)[:, None], self.share, 0).sum(-1)
             return xp.where(below > rank, bound / factor, bound), factor
 
         largest = errors.max(-1) + least
@@ -70,7 +85,7 @@ class Pairs:
     def robust_weights(self, errors: Array, variance: Array) -> Array:
         """Geman and McClure's weights (n,) for squared residuals (2, n)."""
         chi_squared = errors[0] / variance[0] + errors[1] / variance[1]
-        return self.present / (1 + chi_squared / _HALF_WIDTH) ** 2
+        return self.share / (1 + chi_squared / _HALF_WIDTH) ** 2
 
 
 def mean(weights: Array, x: Array) -> Array:

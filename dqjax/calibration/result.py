@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import DualQuaternion
+from dqjax.calibration.observability import LEAST_SWING
 from dqjax.calibration.uncertainty import Estimate, correlation_length
 from dqjax.runtime.records import Waitable, is_printable, record
 
@@ -32,6 +35,7 @@ class HandEyeStatus(enum.IntEnum):
     B_INVERTED = 24
     DIFFERENT_UNITS = 25
     NO_FIT = 26
+    UNCHECKED = 27
 
 
 _INVERTED = (
@@ -50,17 +54,23 @@ _MESSAGES = {
         "set mask to False there."
     ),
     HandEyeStatus.TOO_FEW: (
-        "There are too few pairs: X needs at least 3 poses or 2 motions. Record 10 or more."
+        "There are too few pairs: X needs at least 3 poses or 2 motions, and readings between "
+        "which the hand has not moved count as one. Record 10 or more."
     ),
     HandEyeStatus.LITTLE_ROTATION: (
-        "The motions hardly rotate (by under 2°, or under 3 times the noise), so the translation "
-        "of X is unknown in every direction, and most of all along {direction}. Turn the hand by "
-        "30° or more about two different axes."
+        "{motions} hardly rotate (by under 2°), so the translation of X is unknown in every "
+        "direction, and most of all along {direction}.{rotation} Turn the hand by 30° or more "
+        "about two different axes."
     ),
     HandEyeStatus.ONE_AXIS: (
-        "The motions all turn about one axis, so the translation of X is unknown along the "
-        "direction {direction} of the hand's frame. Add poses that turn about another axis, or "
-        "measure that distance."
+        "{motions} all turn about one axis, so the translation of X is unknown along the "
+        "direction {direction} of the hand's frame.{rotation} Add poses that turn about another "
+        "axis{measure}."
+    ),
+    HandEyeStatus.UNCHECKED: (
+        "The translation of X along the direction {direction} of the hand's frame rests on pair "
+        "{pair} alone: the other pairs that fit turn about that axis, within 3 times the noise, so "
+        "an error in it would not show. Add poses that turn about other axes."
     ),
     HandEyeStatus.A_INVERTED: _INVERTED.format("A", "B"),
     HandEyeStatus.B_INVERTED: _INVERTED.format("B", "A"),
@@ -72,9 +82,35 @@ _MESSAGES = {
     HandEyeStatus.NO_FIT: (
         "Nothing fits: the residuals are over 30% of the motion, or over 40% of the pairs are "
         "outliers. Check that the poses of each pair were taken at the same moment, that the "
-        "quaternions are in the right order (w first or last), and that the mounts are rigid."
+        "quaternions are in the right order (w first or last), and that the mounts are rigid. If "
+        "all that is right, the poses are too noisy for motions so small."
     ),
 }
+# In place of those, where the turns would do if the noise were less.
+_NOISY = (
+    "The rotations are too noisy for these motions: the hand {0} by {{swing:.2g}}°, which is under "
+    "3 times the noise of {{noise:.2g}}°. So the translation of X is unknown {1}.{{rotation}} "
+    "Reduce the noise, as with a larger or nearer target, or {2} further."
+)
+_TOO_NOISY = {
+    HandEyeStatus.LITTLE_ROTATION: _NOISY.format("turns", "in every direction", "turn the hand"),
+    HandEyeStatus.ONE_AXIS: _NOISY.format(
+        "tilts its direction {direction}", "along that direction", "tilt the hand"
+    ),
+}
+
+
+@record
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What a result's message and printed deviations need beyond its public fields."""
+
+    covariance: Array  # without the infinite variances, so that it can be turned to other axes
+    unknown: Array  # flags on the twists of X and Z along the axes of the hand and of the base
+    swing: Array  # in radians
+    noise: Array
+    unchecked: Array  # (n,), flags on the pairs on which a direction rests
+    distinct: Array  # (n,), flags on one reading of each station
 
 
 @record
@@ -89,7 +125,8 @@ class HandEye(Waitable):
         Z: the pose on the fixed side, such as the target in the base. For motions it is X.
         covariance: (..., 12, 12), of the twists ξ and ζ for which the true poses are
             ``X * from_twist(ξ)`` and ``Z * from_twist(ζ)``; each is a rotation in radians and then
-            a translation. For motions it is (..., 6, 6), of ξ alone.
+            a translation. For motions it is (..., 6, 6), of ξ alone. A coordinate that the motions
+            leave unknown has an infinite variance, and no correlation with the others.
         residuals: (..., n, 6), the rotation vector and the translation of each (Z B)⁻¹ A X, and
             zero where the mask is False.
         inliers: (..., n), flags on the pairs that were fitted.
@@ -107,6 +144,7 @@ class HandEye(Waitable):
     status: Array
     unit_ratio: Array
     weak_direction: Array
+    _details: Details | None = None  # an older pickle has none
 
     @property
     def converged(self) -> Array:
@@ -119,19 +157,10 @@ class HandEye(Waitable):
 
         In a batch, the numbers in a message are those of the first element with that status.
         """
-        status, motions = np.asarray(self.status), self.covariance.shape[-1] == 6
-        lines = []
+        status, lines = np.asarray(self.status), []
         for code, first, count in zip(*np.unique(status, True, return_counts=True), strict=True):
             index = tuple(map(int, np.unravel_index(first, status.shape)))
-            ratio = np.asarray(self.unit_ratio, float)[index]
-            x, y, z = np.asarray(self.weak_direction)[index]
-            text = _MESSAGES[HandEyeStatus(code)].format(
-                inliers=np.asarray(self.inliers)[index].sum(),
-                direction=f"({x:z.3f}, {y:z.3f}, {z:z.3f})",
-                otherwise="and gives the same X" if motions else _EXCHANGED,
-                ratio=ratio,
-                reciprocal=1 / ratio if ratio else np.inf,
-            )
+            text = explanation(jax.tree.map(lambda x, index=index: np.asarray(x)[index], self))
             where = f" ({count} of {status.size}, first at {list(index)})" * (status.size > 1)
             lines.append(f"{HandEyeStatus(code).name}{where}: {text}")
         return "\n".join(lines)
@@ -142,18 +171,17 @@ class HandEye(Waitable):
         lines = self.message.split("\n")
         if self.status.ndim:
             lines.insert(0, f"X and Z of shape {self.status.shape}")
-        elif (inliers := np.asarray(self.inliers)).any():
-            lines += self._estimates(correlation_length(np.asarray(self.residuals)[inliers]))
+        elif np.asarray(self.inliers).any():
+            lines += self._estimates()
         return "\n  ".join(["HandEye(", *lines]) + "\n)"
 
-    def _estimates(self, repeats: float) -> list[str]:
+    def _estimates(self) -> list[str]:
         def row(label: str, values: np.ndarray, errors: np.ndarray) -> str:
             cells = (f"{x:z.5g} ± {error:.2g}" for x, error in zip(values, errors, strict=True))
             return f"{label:<24}{', '.join(cells)}"
 
-        covariance, lines = repeats * np.asarray(self.covariance, float), []
-        for name, pose, at in (("X", self.X, 0), ("Z", self.Z, 6))[: len(covariance) // 6]:
-            x = Estimate.of(pose, covariance[at : at + 6, at : at + 6])
+        (poses, repeats), lines = estimates(self), []
+        for name, x in zip("XZ", poses, strict=False):
             lines.append(row(f"{name} translation", x.translation, x.translation_std))
             lines.append(row("  rotation vector, deg", x.rotation_vector_deg, x.rotation_std_deg))
         lines.append("Each ± is one standard deviation.")
@@ -162,3 +190,47 @@ class HandEye(Waitable):
                 f"Neighbouring pairs err together, so ± comes from {repeats:.1f} times .covariance."
             )
         return lines
+
+
+def _details_of(result: HandEye) -> Details:
+    if result._details is not None:
+        return jax.tree.map(np.asarray, result._details)
+    inliers, unknown = np.asarray(result.inliers), np.zeros(result.covariance.shape[-1], bool)
+    fields: Any = np.asarray(result.covariance), unknown, 0.0, 0.0, ~inliers, inliers
+    return Details(*fields)
+
+
+def estimates(result: HandEye) -> tuple[list[Estimate], float]:
+    """X and, unless it is X, Z of one result; and how many neighbouring pairs count as one."""
+    details = _details_of(result)
+    counted = np.asarray(result.inliers) & details.distinct
+    repeats = correlation_length(np.asarray(result.residuals)[counted])
+    covariance = repeats * np.asarray(details.covariance, float)
+    parts = (slice(at, at + 6) for at in range(0, len(covariance), 6))
+    return [
+        Estimate.of(pose, covariance[part, part], np.asarray(details.unknown)[part])
+        for pose, part in zip((result.X, result.Z), parts, strict=False)
+    ], repeats
+
+
+def explanation(result: HandEye, rows: np.ndarray | None = None) -> str:
+    """The cause and the remedy for one result. ``rows`` are the numbers that its pairs go by."""
+    status, details = HandEyeStatus(int(result.status)), _details_of(result)
+    inliers, ratio = np.asarray(result.inliers), float(result.unit_ratio)
+    x, y, z = np.asarray(result.weak_direction)
+    texts = _MESSAGES | _TOO_NOISY if details.swing >= LEAST_SWING else _MESSAGES
+    pair, no_rotation = np.argmax(details.unchecked), bool(details.unknown[0])
+    return texts[status].format(
+        inliers=inliers.sum(),
+        motions="The motions that fit" if (details.distinct & ~inliers).any() else "The motions",
+        direction=f"({x:z.3f}, {y:z.3f}, {z:z.3f})",
+        rotation=" The hand travels too little to fix X's rotation, so all of X is unknown."
+        * no_rotation,
+        measure=", or measure that distance" * (not no_rotation),
+        swing=np.degrees(details.swing),
+        noise=np.degrees(details.noise),
+        pair=pair if rows is None else rows[pair],
+        otherwise="and gives the same X" if len(details.unknown) == 6 else _EXCHANGED,
+        ratio=ratio,
+        reciprocal=1 / ratio if ratio else np.inf,
+    )

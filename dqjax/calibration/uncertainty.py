@@ -22,10 +22,11 @@ class Estimate(NamedTuple):
     translation_std: np.ndarray
 
     @classmethod
-    def of(cls, x: DualQuaternion, covariance: np.ndarray) -> Estimate:
+    def of(cls, x: DualQuaternion, covariance: np.ndarray, unknown: np.ndarray) -> Estimate:
+        """From the finite covariance of its twist, and flags (6,) on the frame's unknown axes."""
         q, t = numpy_arcs.poses_of(jax.tree.map(lambda part: np.asarray(part)[None], x))
         axes = np.kron(np.eye(2), numpy_arcs.rotation_matrices(q)[0])
-        deviations = np.sqrt(np.abs(np.diag(axes @ covariance @ axes.T)))
+        deviations = np.where(unknown, np.inf, np.abs(np.diag(axes @ covariance @ axes.T))) ** 0.5
         return cls(q[0], t[0], np.degrees(deviations[:3]), deviations[3:])
 
     @property

@@ -9,8 +9,8 @@ import numpy as np
 
 import dqjax as dq
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.calibration.result import HandEye
-from dqjax.calibration.uncertainty import Estimate, correlation_length
+from dqjax.calibration.result import HandEye, estimates, explanation
+from dqjax.calibration.uncertainty import Estimate
 from dqjax.cli import maps
 from dqjax.cli.arguments import METRES
 from dqjax.cli.pairing import Pairing, pair
@@ -30,6 +30,7 @@ _OPTIONS = {
     "pass B.conj()": "switch --invert camera on or off",
     "nverting A": "nverting HAND",
     "nverting B": "nverting CAMERA",
+    "rests on pair": "rests on the camera's row",
     "A's": "HAND's",
     "B's": "CAMERA's",
     "translations by": "translations (see --hand-unit and --camera-unit) by",
@@ -72,9 +73,8 @@ def hand_eye(args: argparse.Namespace) -> Report:
     sizes = np.linalg.norm(residuals.reshape(-1, 2, 3), axis=2) * _DEGREES_AND_MM
     outliers = np.flatnonzero(~inliers & inliers.any())
     typical = np.sqrt(np.mean(sizes[inliers] ** 2, 0)) if inliers.any() else np.full(2, np.nan)
-    repeats = correlation_length(residuals[inliers])
+    (X, Z), repeats = estimates(found)
     covariance = repeats * np.asarray(found.covariance)
-    X, Z = Estimate.of(found.X, covariance[:6, :6]), Estimate.of(found.Z, covariance[6:, 6:])
     status, converged = dq.HandEyeStatus(int(found.status)).name, bool(found.converged)
 
     def fields() -> Fields:
@@ -86,7 +86,7 @@ def hand_eye(args: argparse.Namespace) -> Report:
             "num_pairs": len(inliers),
             "converged": converged,
             "status": status,
-            "message": _message(found),
+            "message": _message(found, pairs),
             "X": _fields(X),
             "Z": _fields(Z),
             "covariance": covariance.tolist(),
@@ -101,7 +101,7 @@ def hand_eye(args: argparse.Namespace) -> Report:
     rows += [
         ("residuals", "{:.3g} deg and {:.3g} mm (RMS of the inliers)".format(*typical))
     ] * bool(inliers.any())
-    parts = [labelled(rows)] + [advice(f"Do not use this result. {_message(found)}")] * (
+    parts = [labelled(rows)] + [advice(f"Do not use this result. {_message(found, pairs)}")] * (
         not converged
     )
     total = len(camera.poses.rotation)
@@ -154,8 +154,8 @@ def _pairing_text(pairs: Pairing) -> str:
     return text
 
 
-def _message(found: HandEye) -> str:
-    message = found.message.partition(": ")[2]
+def _message(found: HandEye, pairs: Pairing) -> str:
+    message = explanation(found, pairs.rows)
     for words, option in _OPTIONS.items():
         message = message.replace(words, option)
     return message

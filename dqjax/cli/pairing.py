@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dqjax.calibration.stations import AT_REST
 from dqjax.graphs import numpy_arcs
 from dqjax.io.trajectory_reader import Log
 
@@ -22,8 +23,8 @@ _TIED = 1.1  # among mismatches within this factor, the offset nearest zero wins
 _CLEARLY = 0.7  # logs of equal length go by time only if that leaves this share of the mismatch
 _EXACT = 1e-4  # a mismatch that rounding explains
 _AGREEMENT = 0.5  # the largest mismatch, as a share of what unrelated angles would have
+_ALIKE = 0.2  # angles differ by this share at most; those of unrelated motions, by a third or more
 _GAP = 5.0  # an interval of so many usual ones is a gap in the hand's log
-_AT_REST = np.radians(0.5), 0.01  # a turn, and a share of the extent of the hand's positions
 
 
 class Pairing(NamedTuple):
@@ -58,10 +59,7 @@ def pair(hand: Log, camera: Log, method: str | None, offset: float | None) -> Pa
             by_row = _row_mismatch(hand, tracks[1])
             method = "time" if mismatch + _EXACT < _CLEARLY * by_row else "row"
         elif method == "time" and not mismatch < _AGREEMENT:
-            raise ValueError(
-                "the turns of the hand and of the camera agree at no offset between their clocks. "
-                "Check that both logs record the same motion, or give the offset with --offset"
-            )
+            raise ValueError(_why_no_offset(*tracks, offset))
     if method == "time" and offset is not None:
         return _by_time(*tracks, offset)
     usual = float(np.median(hand.times - camera.times))
@@ -136,7 +134,8 @@ def _mismatch(hand: np.ndarray, camera: np.ndarray, inside: np.ndarray) -> np.nd
     unrelated = mean(
         np.abs(hand - mean(camera)[..., None]) + np.abs(camera - mean(hand)[..., None])
     )
-    share = mean(np.abs(hand - camera)) / (unrelated / 2**0.5 + np.finfo(float).eps)
+    rounding = _EXACT * mean(camera) + np.finfo(float).eps  # equal angles are no sign of a match
+    share = (mean(np.abs(hand - camera)) + rounding) / (unrelated / 2**0.5 + rounding)
     return np.where((count >= _LEAST_SPANS) & (unrelated > 0), share, np.inf)
 
 
@@ -166,6 +165,29 @@ def _find_offset(hand: _Track, camera: _Track) -> tuple[float, float]:
     return min((x for x in found if x[1] <= _TIED * least + _EXACT), key=lambda x: abs(x[0]))
 
 
+def _why_no_offset(hand: _Track, camera: _Track, best: float) -> str:
+    """Angles that fit no better at the best offset than at others are all alike, or unrelated."""
+    remedy = "Give the offset with --offset, which is 0 if the logs have one clock"
+    if min(len(hand.times), len(camera.times)) <= _LEAST_SPANS:
+        return f"a log is too short to find the offset between the clocks. {remedy}"
+    spans = _Spans.of(camera, _FINE)
+    times = spans.times + best
+    inside = (times[0] >= hand.times[0]) & (times[1] <= hand.times[-1])
+    if inside.sum() < _LEAST_SPANS:
+        return f"the logs overlap too little to find the offset between the clocks. {remedy}"
+    errors = np.abs(_angles(*hand.rotations(times)) - spans.angles)[inside]
+    if errors.mean() < _ALIKE * max(spans.angles.mean(), _SPAN):
+        return (
+            "the turns of the hand and of the camera agree at every offset between their clocks, "
+            f"as when the hand turns at a steady rate or hardly at all. {remedy}, or record a "
+            "motion whose rate of turn varies"
+        )
+    return (
+        "the turns of the hand and of the camera agree at no offset between their clocks. "
+        "Check that both logs record the same motion, or give the offset with --offset"
+    )
+
+
 def _refined(hand: _Track, spans: _Spans, offset: float, step: float) -> tuple[float, float]:
     """The least mismatch within a step of the offset, on grids that are 4 times finer each."""
     for _ in range(8):
@@ -192,9 +214,9 @@ def _by_time(hand: _Track, camera: _Track, offset: float) -> Pairing:
 
 
 def _moving(poses: numpy_arcs.Poses) -> list[int]:
-    """Leaves one pose of each rest, whose copies would outvote the poses that determine X."""
+    """Leaves one pose of each rest."""
     (q, t), kept = poses, [0]
-    cosine, distance = np.cos(_AT_REST[0] / 2), _AT_REST[1] * np.ptp(t, axis=0).max()
+    cosine, distance = np.cos(AT_REST[0] / 2), AT_REST[1] * np.ptp(t, axis=0).max()
     for k in range(1, len(q)):
         if abs(q[k] @ q[kept[-1]]) < cosine or math.dist(t[k], t[kept[-1]]) > distance:
             kept.append(k)

@@ -1,0 +1,81 @@
+"""The covariance of a fit, and the directions in which it is infinite."""
+
+from dataclasses import replace
+
+from jax import Array
+
+from dqjax.calibration.definite import inverse
+from dqjax.calibration.least_squares import (
+    Fit,
+    held_inverse,
+    jacobian,
+    precisions,
+    predicted,
+    residuals,
+)
+from dqjax.calibration.pairs import Pairs, product
+from dqjax.runtime.backend import matmul, xp
+from dqjax.runtime.blocks import replaced
+
+_ISOTROPIC_PAIRS = 20  # the weight, in pairs, of the belief that noise is alike in all directions
+_FEW = 7.0  # widens a covariance by 1 + _FEW / (degrees of freedom), much as the F distribution
+_EFFICIENCY = 0.95  # of the robust weights on Gaussian noise
+
+
+def covariance(pairs: Pairs, poses: Array, fit: Fit, least: Array) -> Array:
+    """The covariance of the twists from these poses to the true ones, with the held ones fixed.
+
+    A camera's noise is larger in depth, and its rotation and translation err together. So this is
+    a sandwich estimate around the 6 × 6 covariance of the residuals, shrunk towards a diagonal.
+    The readings of a station enter by their mean.
+    """
+    inliers, (r, errors) = fit.inliers, residuals(pairs, poses)
+    precision = precisions(pairs, inliers, errors, least)
+
+    def station_means() -> tuple[Array, Array, Array]:
+        turned, own = pairs.by_station(inliers, r.transpose(2, 0, 1))
+        return turned.transpose(1, 2, 0), pairs.by_station(inliers, pairs.B)[0], own
+
+    repeated = (pairs.present & (pairs.share < 1)).any()
+    r, B, own = replaced(repeated, station_means, (r, pairs.B, inliers))
+    r, J = r * xp.sqrt(inliers), jacobian(replace(pairs, B=B))
+    weighted = J * xp.sqrt(inliers)[:, None]
+    rows = weighted.reshape(2, -1, J.shape[-1])
+    normals = matmul(rows.mT, rows) * precision[:, None, None]
+    gain, count = held_inverse(normals[0] + normals[1], fit.held), inliers.sum()
+    freedom = xp.maximum(3 * count - matmul(normals.reshape(2, -1), gain.ravel()), 0.5)
+    variance = (r**2).sum((1, 2)) / freedom + least
+
+    scaled = (r * xp.sqrt(3 / freedom)[:, None, None]).reshape(6, -1)
+    observed = matmul(scaled, scaled.T) + xp.diag(least.repeat(3))
+    share = count / (count + _ISOTROPIC_PAIRS)
+    noise = share * observed + (1 - share) * xp.diag(variance.repeat(3))
+    noise = precision.repeat(3)[:, None] * noise * precision.repeat(3)
+    spread = matmul(noise, weighted.reshape(6, -1)).reshape(J.shape)
+
+    # With the fewest pairs every leverage is 1, and the status speaks for that.
+    leverage = predicted(J, gain) * (precision[:, None] * own)[..., None, None]
+    hidden = _hidden_error(leverage * (count > pairs.unknowns + 1.5))
+    hidden *= (variance * precision**2)[:, None, None, None]
+    spread += product(hidden, weighted.swapaxes(1, 2)).swapaxes(1, 2)
+
+    filling = matmul(weighted.reshape(-1, len(gain)).T, spread.reshape(-1, len(gain)))
+    widening = (1 + _FEW / freedom.min()) / (_EFFICIENCY if pairs.robust else 1)
+    return matmul(matmul(gain, filling), gain) * widening
+
+
+def _hidden_error(leverage: Array) -> Array:
+    """The variance to add to a pair's, in units of the noise, for errors that the fit would hide.
+
+    The fit absorbs the share h of a pair's error, its leverage, so the others check the pair only
+    to a variance of 1 / (1 - h). This is h³ / (1 - h): as much for h near 1, and nothing for small
+    h. So an error too small to make an outlier moves X by at most about 5 standard deviations.
+    """
+    rest = inverse(xp.eye(3, dtype=leverage.dtype) - leverage)
+    return product(product(leverage, leverage), product(leverage, rest))
+
+
+def with_unknowns(covariance: Array, unknown: Array) -> Array:
+    """The covariance with an infinite variance, and no correlation, for each flagged coordinate."""
+    infinite = xp.diag(xp.where(unknown, xp.inf, xp.zeros_like(covariance[0])))
+    return xp.where(unknown[:, None] | unknown, infinite, covariance)
