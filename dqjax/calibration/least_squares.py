@@ -25,6 +25,8 @@ _SURE = 12.0  # χ² of 3 degrees of freedom, up to which a pair is an inlier fr
 _OUTLIER = 25.0  # and beyond which it remains an outlier: noise exceeds it once in 65,000 times
 _TAILS = 8.0  # the χ² of both residuals at which an inlier has half the weight, as in Student's t
 _TOLERANCE = 1e-4  # of the last step, in standard deviations
+_SETTLED = 0.3  # and of one after which the residuals are good enough to choose inliers
+_HEAVY = 0.5  # the leverage, summed over three directions, from which a pair can hide its error
 
 
 class Fit(NamedTuple):
@@ -35,6 +37,8 @@ class Fit(NamedTuple):
     held: Array  # (3, 3), the projector on the shifts of X that only noise would determine
     variance: Array  # (2,), of the noise
     steps: Array
+    tried: Array  # (n,), flags on the pairs that have been left out on trial
+    reviewed: Array  # whether the inliers are final
     finished: Array
 
 
@@ -128,8 +132,8 @@ def _gradient(J: Array, weights: Array, r: Array) -> Array:
 def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
     """The fit from these poses and weights, with the `Pairs.resolution` as ``least``.
 
-    After some steps with robust weights, the pairs that fit best become the inliers. Any other
-    joins them once its residuals are no larger than their noise and the error of the fit explain.
+    After some steps with robust weights, the pairs that fit best become the inliers. Each time the
+    fit has settled they are reviewed, until that changes nothing.
     """
     J, robust_steps = jacobian(pairs), _ROBUST_STEPS if pairs.robust else -1
     rows = J.reshape(-1, J.shape[-1])
@@ -154,38 +158,68 @@ def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
         move = -matmul(gain, gradient)
         freedom = 3 * xp.maximum(inliers.sum() - pairs.unknowns, 0.5)
         variance = matmul(errors, inliers) / freedom + least
-        outside = divided & pairs.present & (inliers == 0)
-
-        def explained() -> Array:
-            fitted = predicted(J, gain) / variance[:, None, None, None]
-            weight, vectors = inverse(xp.eye(3, dtype=r.dtype) + fitted), r.mT
-            absorbed = squares(vectors) - (
-                product(vectors[..., None, :], weight)[..., 0, :] * vectors
-            ).sum(-1)
-            chi_squared = ((errors - absorbed) / variance[:, None]).max(0)
-            limit = freedom * xp.expm1(_OUTLIER / freedom)  # near the F distribution's
-            fits = outside & (chi_squared <= limit)
-            # Pairs that would outweigh the inliers may contradict each other, so they join singly.
-            heavy = (xp.trace(fitted, axis1=2, axis2=3) > 1).any(0)
-            best = pairs.station[xp.argmin(xp.where(fits & heavy, chi_squared, xp.inf))]
-            return fits & (~heavy | (pairs.station == best))
-
-        joins = replaced(outside.any(), explained, outside) if pairs.robust else outside
         rounding = (least / variance).sum() * inliers.sum()
-        short = ~(-matmul(move, gradient) > _TOLERANCE**2 + rounding)  # or NaN
-        finished = divided & short & ~joins.any()
-        inliers = xp.where(joins, pairs.share, inliers)
-        return Fit(_moved(fit.poses, move), inliers, held, variance, fit.steps + 1, finished)
+        length = -matmul(move, gradient) - rounding  # squared, in standard deviations
+        choice = inliers, fit.tried, fit.reviewed
+
+        def review() -> tuple[Array, Array, Array]:
+            fitted = predicted(J, gain) * precision[:, None, None, None]
+            now = fit._replace(inliers=inliers, variance=variance)
+            return _review(pairs, now, weights[0] / precision[0], fitted, r, errors)
+
+        if pairs.robust:
+            choice = replaced(divided & ~fit.reviewed & ~(length > _SETTLED**2), review, choice)
+        inliers, tried, reviewed = choice
+        finished = reviewed & ~(length > _TOLERANCE**2)  # or NaN
+        poses = _moved(fit.poses, move)
+        return Fit(poses, inliers, held, variance, fit.steps + 1, tried, reviewed, finished)
 
     first = Fit(
-        poses,
-        weights,
-        xp.zeros((3, 3), least.dtype),
-        least,
-        xp.zeros((), xp.int32),
-        xp.zeros((), bool),
+        poses=poses,
+        inliers=weights,
+        held=xp.zeros((3, 3), least.dtype),
+        variance=least,
+        steps=xp.zeros((), xp.int32),
+        tried=xp.zeros(len(weights), bool),
+        reviewed=xp.asarray(not pairs.robust),
+        finished=xp.zeros((), bool),
     )
     return while_loop(lambda fit: ~fit.finished & (fit.steps < _MAX_STEPS), step, first)
+
+
+def _review(
+    pairs: Pairs, fit: Fit, weights: Array, fitted: Array, r: Array, errors: Array
+) -> tuple[Array, Array, Array]:
+    """`Fit.inliers`, `Fit.tried` and `Fit.reviewed`. ``fitted`` is `predicted`, over the noise.
+
+    A pair belongs if the noise and the error of the fit to the others explain its residuals. A
+    heavy inlier pulls the fit towards itself and so inflates the noise. One that would seem wrong
+    without that is left out on trial, once, and may then join again like any other.
+    """
+    inliers, inside, r = fit.inliers, fit.inliers > 0, r.transpose(2, 0, 1)
+    shared, own = pairs.by_station(weights, r)
+    vectors = xp.where(inside[:, None, None], shared, r).swapaxes(0, 1)
+    rest = xp.eye(3, dtype=r.dtype) - (inside * own)[:, None, None] * fitted  # 1 - the leverage
+    precision = inverse(product(rest, rest + fitted))
+    scaled = (precision * vectors[..., None] * vectors[..., None, :]).sum((-2, -1))
+    # The vector of a half turn is zero, but its square is not.
+    scaled += xp.where(inside, 0, errors - squares(vectors))
+    chi_squared = (scaled / fit.variance[:, None]).max(0)
+    heavy = (xp.trace(fitted, axis1=2, axis2=3) > _HEAVY).any(0)
+
+    def one_station(flags: Array, score: Array) -> Array:
+        return flags & (pairs.station == pairs.station[xp.argmax(xp.where(flags, score, -xp.inf))])
+
+    # Both limits are near the F distribution's, with the noise of the other pairs alone.
+    freedom = 3 * xp.maximum(inliers.sum() - pairs.unknowns, 0.5)
+    fits = pairs.present & ~inside & (chi_squared <= freedom * xp.expm1(_OUTLIER / freedom))
+    doubted = chi_squared > -freedom * xp.expm1(-_SURE / xp.maximum(freedom - 3, 1))
+    # Heavy pairs may contradict each other, so they join one station at a time.
+    joins = (fits & ~heavy) | one_station(fits & heavy, -chi_squared)
+    leaves = one_station(inside & heavy & doubted & ~fit.tried, chi_squared)
+    leaves &= ~joins.any() & (inliers.sum() > pairs.unknowns + 1.5)
+    inliers = xp.where(joins, pairs.share, xp.where(leaves, 0, inliers))
+    return inliers, fit.tried | leaves, ~(joins | leaves).any()
 
 
 class _Solved(NamedTuple):

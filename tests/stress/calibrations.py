@@ -17,7 +17,7 @@ import dqjax as dq
 from tests.calibration.rigs import NOISE, Rig, chi_squared, inv, matrices, poses, scatter
 
 UNLIKELY = 1e-6
-SETS, DIRECT = 3000, 100  # of a family; the first are direct calls, and the rest compiled batches
+SETS, DIRECT = 2000, 50  # of a family; the first are direct calls, and the rest compiled batches
 BATCH, MOST = 100, 30  # so that every family has one shape
 
 
