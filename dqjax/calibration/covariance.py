@@ -38,15 +38,15 @@ def covariance(pairs: Pairs, poses: Array, fit: Fit, least: Array) -> Array:
 
     repeated = (pairs.present & (pairs.share < 1)).any()
     r, B, own = replaced(repeated, station_means, (r, pairs.B, inliers))
-    r, J = r * xp.sqrt(inliers), jacobian(replace(pairs, B=B))
+    J = jacobian(replace(pairs, B=B))
     weighted = J * xp.sqrt(inliers)[:, None]
     rows = weighted.reshape(2, -1, J.shape[-1])
     normals = matmul(rows.mT, rows) * precision[:, None, None]
     gain, count = held_inverse(normals[0] + normals[1], fit.held), inliers.sum()
     freedom = xp.maximum(3 * count - matmul(normals.reshape(2, -1), gain.ravel()), 0.5)
-    variance = (r**2).sum((1, 2)) / freedom + least
+    variance = (r**2 * inliers).sum((1, 2)) / freedom + least
 
-    scaled = (r * xp.sqrt(3 / freedom)[:, None, None]).reshape(6, -1)
+    scaled = (r * xp.sqrt(inliers) * xp.sqrt(3 / freedom)[:, None, None]).reshape(6, -1)
     observed = matmul(scaled, scaled.T) + xp.diag(least.repeat(3))
     share = count / (count + _ISOTROPIC_PAIRS)
     noise = share * observed + (1 - share) * xp.diag(variance.repeat(3))
@@ -55,8 +55,8 @@ def covariance(pairs: Pairs, poses: Array, fit: Fit, least: Array) -> Array:
 
     # With the fewest pairs every leverage is 1, and the status speaks for that.
     leverage = predicted(J, gain) * (precision[:, None] * own)[..., None, None]
-    hidden = _hidden_error(leverage * (count > pairs.unknowns + 1.5))
-    hidden *= (variance * precision**2)[:, None, None, None]
+    hidden = _hidden_error(leverage * (count > pairs.unknowns + 1.5), r.mT, variance)
+    hidden *= precision[:, None, None, None] ** 2
     spread += product(hidden, weighted.swapaxes(1, 2)).swapaxes(1, 2)
 
     filling = matmul(weighted.reshape(-1, len(gain)).T, spread.reshape(-1, len(gain)))
@@ -64,15 +64,18 @@ def covariance(pairs: Pairs, poses: Array, fit: Fit, least: Array) -> Array:
     return matmul(matmul(gain, filling), gain) * widening
 
 
-def _hidden_error(leverage: Array) -> Array:
-    """The variance to add to a pair's, in units of the noise, for errors that the fit would hide.
+def _hidden_error(leverage: Array, r: Array, variance: Array) -> Array:
+    """The covariance (2, n, 3, 3) to add to each pair's noise, for an error that the fit hides.
 
-    The fit absorbs the share h of a pair's error, its leverage, so the others check the pair only
-    to a variance of 1 / (1 - h). This is h³ / (1 - h): as much for h near 1, and nothing for small
-    h. So an error too small to make an outlier moves X by at most about 5 standard deviations.
+    The fit absorbs the share h of a pair's error, its leverage. So the others check the pair only
+    to a variance of σ² / (1 - h), and find it off by r / (1 - h). Both are added, with powers of h
+    that keep them whole near 1 and remove them for an ordinary pair. An error too small to make an
+    outlier then moves X by at most about 5 standard deviations.
     """
     rest = inverse(xp.eye(3, dtype=leverage.dtype) - leverage)
-    return product(product(leverage, leverage), product(leverage, rest))
+    gain = product(leverage, product(leverage, rest))
+    shift = product(gain, r[..., None])
+    return product(leverage, gain) * variance[:, None, None, None] + shift * shift.mT
 
 
 def with_unknowns(covariance: Array, unknown: Array) -> Array:

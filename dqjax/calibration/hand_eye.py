@@ -175,26 +175,18 @@ def _one_set(
     residuals = xp.concatenate(
         [2 * quaternion_log(converted.standard[2:])[:, 1:], errors[:, :3, 3]], -1
     )
+    inputs = xp.stack([given.standard, given.dual])
 
     def marked(x: Array, flag: Array) -> Array:
-        x = xp.where(flag, stop_gradient(x), x)
-        for part in given.standard, given.dual:
-            x = no_derivative(x, flag, part, (0, 1, 2))
-        return x
+        """x, whose derivative is NaN where the flag is set, if a loss uses it."""
+        return no_derivative(xp.where(flag, stop_gradient(x), x), flag, inputs, (0, 1, 2, 3))
 
-    X, Z, spread, residuals = jax.tree.map(
-        partial(marked, flag=~converged),
-        (
-            converted[0],
-            converted[1],
-            with_unknowns(finite, unknown.axes[0, : len(finite)]),
-            residuals,
-        ),
-    )
+    outputs = converted[:2], with_unknowns(finite, unknown.axes[0, : len(finite)]), residuals
+    X_and_Z, spread, residuals = jax.tree.map(partial(marked, flag=~converged), outputs)
     always = xp.ones((), bool)  # the diagnostics' derivative is not computed, and must not be 0
     return HandEye(
-        X=X,
-        Z=Z,
+        X=X_and_Z[0],
+        Z=X_and_Z[1],
         covariance=spread,
         residuals=xp.where(present[:, None], residuals, 0),
         inliers=solved & (fit.inliers > 0),

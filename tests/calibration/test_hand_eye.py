@@ -3,6 +3,7 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -228,7 +229,7 @@ def test_far_origins_change_only_z():
     assert_allclose(as_matrices(result.Z), far @ as_matrices(near.Z), atol=1e-6, rtol=0)
 
 
-def test_gradients_match_differences_or_are_nan():
+def test_gradients_of_a_batch_match_differences_or_are_nan():
     A, B, *_ = rig(9, SETS, 12)
     B[:, 0] = B[:, 1]
     B[-1] = inv(B[-1])
@@ -246,15 +247,19 @@ def test_gradients_match_differences_or_are_nan():
         ]
 
     expected = (loss(solve(*moved(h))) - loss(solve(*moved(-h)))) / (2 * h)
-    gradient = jax.jit(jax.grad(lambda A, B: loss(dq.calibrate_hand_eye(A, B)), (0, 1)))
-    after, before = ([poses(x) for x in moved(step)] for step in (h, -h))
-    for k in 0, 1, 2, -1:
-        slopes = jax.tree.leaves(gradient(poses(A[k]), poses(B[k])))
-        ends = zip(slopes, jax.tree.leaves(after), jax.tree.leaves(before), strict=True)
-        found = sum(
-            np.sum(np.asarray(g) * (np.asarray(p) - np.asarray(q))[k]) for g, p, q in ends
-        ) / (2 * h)
-        assert_allclose(found, np.nan if k == -1 else expected[k], rtol=1e-3)
+
+    def total(A, B, used):
+        return jnp.where(used, loss(dq.calibrate_hand_eye(A, B)), 0).sum()
+
+    gradient, members = jax.jit(jax.grad(total, (0, 1))), [0, 1, 2, -2, -1]
+    after, before = (jax.tree.leaves([poses(x[members]) for x in moved(step)]) for step in (h, -h))
+    B[-2, 5, 0, 3] = np.nan
+    for failed in np.nan, 0:  # a result that has not converged spoils a gradient only if it is used
+        used = (np.arange(5) < 3) | (failed != 0)
+        slopes = jax.tree.leaves(gradient(poses(A[members]), poses(B[members]), used))
+        ends = zip(slopes, after, before, strict=True)
+        found = sum(np.sum(np.asarray(g) * np.subtract(p, q), (1, 2)) for g, p, q in ends) / (2 * h)
+        assert_allclose(found, [*expected[:3], failed, failed], rtol=1e-3)
 
 
 def test_without_robust_it_is_least_squares_on_every_pair():
