@@ -229,7 +229,7 @@ def test_far_origins_change_only_z():
     assert_allclose(as_matrices(result.Z), far @ as_matrices(near.Z), atol=1e-6, rtol=0)
 
 
-def test_gradients_of_a_batch_match_differences_or_are_nan():
+def test_gradients_of_a_batch_match_differences_or_are_nan(monkeypatch):
     A, B, *_ = rig(9, SETS, 12)
     B[:, 0] = B[:, 1]
     B[-1] = inv(B[-1])
@@ -246,7 +246,15 @@ def test_gradients_of_a_batch_match_differences_or_are_nan():
             for x, xi in zip((A, B), twist, strict=True)
         ]
 
-    expected = (loss(solve(*moved(h))) - loss(solve(*moved(-h)))) / (2 * h)
+    def settled(step):
+        """The slope of a fit that stops at the usual tolerance is itself off by about 0.1%."""
+        with monkeypatch.context() as patch:
+            patch.setattr("dqjax.calibration.least_squares._TOLERANCE", 1e-8)
+            patch.setattr("dqjax.calibration.pairs._FINEST", 1e-11)
+            results = [dq.calibrate_hand_eye(*(poses(x[k]) for x in moved(step))) for k in range(3)]
+        return loss(jax.tree.map(lambda *x: np.stack(x), *results))
+
+    expected = (settled(h) - settled(-h)) / (2 * h)
 
     def total(A, B, used):
         return jnp.where(used, loss(dq.calibrate_hand_eye(A, B)), 0).sum()
@@ -259,7 +267,7 @@ def test_gradients_of_a_batch_match_differences_or_are_nan():
         slopes = jax.tree.leaves(gradient(poses(A[members]), poses(B[members]), used))
         ends = zip(slopes, after, before, strict=True)
         found = sum(np.sum(np.asarray(g) * np.subtract(p, q), (1, 2)) for g, p, q in ends) / (2 * h)
-        assert_allclose(found, [*expected[:3], failed, failed], rtol=1e-3)
+        assert_allclose(found, [*expected, failed, failed], rtol=1e-3)
 
 
 def test_without_robust_it_is_least_squares_on_every_pair():
