@@ -13,19 +13,41 @@ _SQUARINGS = 4  # which make 16 steps of inverse iteration
 
 
 def inverse(matrix: Array) -> Array:
-    """Inverses (..., k, k) by Gauss-Jordan elimination: huge, but finite, along a null vector."""
-    index, least = xp.arange(matrix.shape[-1]), ROUNDINGS * xp.finfo(matrix.dtype).eps
-    diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
+    """The inverse by Gauss-Jordan elimination. It is huge, but finite, along a null vector.
+
+    Matrices of order 3 may have leading axes.
+    """
+    if matrix.shape[-1] == 3:
+        return _inverse_of_order_3(matrix)
+    index, least = xp.arange(len(matrix)), ROUNDINGS * xp.finfo(matrix.dtype).eps
+    diagonal = xp.diagonal(matrix)
     scale = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
-    scales = scale[..., None] * scale[..., None, :]
+    scales = scale[:, None] * scale
 
     def eliminate(k: Array, x: Array) -> Array:
-        row, column = x[..., k, None, :], x[..., k, None]
-        row = xp.where(index == k, 1, row) / xp.maximum(row[..., k, None], least)
-        others = xp.where(index == k, 0, x) - column * row
+        row, column = x[k], x[:, k]
+        row = xp.where(index == k, 1, row) / xp.maximum(row[k], least)
+        others = xp.where(index == k, 0, x) - column[:, None] * row
         return xp.where(index[:, None] == k, row, others)
 
-    return fori_loop(0, len(index), eliminate, matrix * scales) * scales
+    return fori_loop(0, len(matrix), eliminate, matrix * scales) * scales
+
+
+def _inverse_of_order_3(x: Array) -> Array:
+    """The same elimination written out, as a sum over the pivots, which is one kernel."""
+    a, b, c, d, e, f = (x[..., i, j, None, None] for i in range(3) for j in range(i, 3))
+    columns = xp.eye(3, dtype=x.dtype)[:, :, None]
+
+    def pivot(value: Array, diagonal: Array) -> Array:
+        least = ROUNDINGS * xp.finfo(x.dtype).eps * xp.where(diagonal > 0, diagonal, 1)
+        return xp.maximum(value, least)
+
+    p = pivot(a, a)
+    q, e = pivot(d - b * (b / p), d), e - b * (c / p)
+    r = pivot(f - c * (c / p) - e * (e / q), f)
+    u = columns[1] - b / p * columns[0]
+    v = columns[2] - c / p * columns[0] - e / q * u
+    return columns[0] * columns[0].T / p + u * u.mT / q + v * v.mT / r
 
 
 def is_definite(x: Array) -> Array:

@@ -50,9 +50,9 @@ def calibrate_hand_eye(
 
     With A the hand in the base and B the camera in the target, X is the camera in the hand and Z
     the target in the base. No starting guess is needed, and the signs of the quaternions do not
-    matter. It works under jit, vmap and grad; derivatives hold the set of inliers fixed, and are
-    NaN where a result that has not converged is used. Readings with the hand in one pose count as
-    one pair.
+    matter. Readings with the hand in one pose count as one pair. It works under jit, vmap and grad;
+    derivatives hold the set of inliers fixed, and are NaN if they use a result that has not
+    converged.
 
     Args:
         A, B: unit poses of shape (..., n). Their batch axes broadcast.
@@ -68,9 +68,9 @@ def calibrate_hand_eye(
     Print the result to read X and Z with their standard deviations. ``covariance`` is that of the
     twists ξ and ζ in ``X * from_twist(ξ)`` and ``Z * from_twist(ζ)``, each radians and then a
     translation. So its axes are the camera's and the target's, and not those of X's translation.
-    A coordinate that the motions leave unknown has an infinite variance.
     It takes the errors of the pairs to be independent. For the frames of a video it is too small,
-    and the printed deviations are widened by the correlation of neighbouring residuals.
+    and the printed deviations are widened by the correlation of neighbouring residuals. A
+    coordinate that the motions leave unknown has an infinite variance.
 
     >>> import dqjax as dq, numpy as np
     >>> A = dq.rigid.from_twist(np.random.default_rng(0).normal(size=(20, 6)))

@@ -113,10 +113,12 @@ def _held(normal: Array, total: Array, variance: Array) -> Array:
 
 def held_inverse(normal: Array, held: Array) -> Array:
     """The inverse of a normal matrix, among the steps that leave the held shifts alone."""
-    fixed = xp.pad(held, (3, len(normal) - 6))
+    fixed, scale = xp.pad(held, (3, len(normal) - 6)), xp.diagonal(normal)[-3:].sum()
     free = xp.eye(len(normal), dtype=normal.dtype) - fixed
-    regular = matmul(matmul(free, normal), free) + fixed * xp.diagonal(normal)[-3:].sum()
-    return matmul(matmul(free, inverse(regular)), free)
+    regular = replaced(
+        xp.trace(held) > 0, lambda: matmul(matmul(free, normal), free) + fixed * scale, normal
+    )
+    return inverse(regular) - fixed / scale
 
 
 def predicted(J: Array, gain: Array) -> Array:

@@ -114,8 +114,9 @@ def _unknown(
     # The direction in the frames of the hand and of the base, and in those of X and of Z.
     outer = xp.stack([direction, matmul(pairs.centre(weights, pairs.A)[:3, :3], direction)])
     inner = einsum("kij,ki->kj", xp.stack([fit.poses[0], fit.poses[-1]])[:, :3, :3], outer)
-    # An axis is clear of it if their cosine is within three standard errors of zero.
-    shifts = xp.stack([inner, outer]) ** 2 > floor / weights.sum() + pairs.eps
+    # An axis is clear of it if their cosine is within about three standard errors of zero.
+    error = floor / (weights.sum() * xp.trace(swings) / 3) + pairs.eps
+    shifts = xp.stack([inner, outer]) ** 2 > xp.minimum(error, LEAST_SWING**2)
     shifts |= little | (lone & ~first).any()
     turns = ~rotation_is_known(pairs, weights, fit.variance, least)
     axes = xp.concatenate([xp.zeros_like(shifts), shifts], -1).reshape(2, 12) | turns

@@ -129,6 +129,41 @@ def test_gaps_and_rests_give_no_pairs():
     assert np.sum(used <= 8) == 1 and not np.any((used > 12) & (used < 14)) and len(used) > 80
 
 
+def circling(times, tilt=0.4):
+    around = np.stack([np.sin(0.8 * times), np.cos(0.8 * times), 0 * times], 1)
+    return matrices(tilt * around, 0.1 * around[:, [1, 0, 2]])
+
+
+@pytest.mark.parametrize(("tilt", "noise"), [(0.4, NOISE), (0.4, (0, 0)), (0, NOISE)])
+def test_a_steady_turn_agrees_at_every_offset(tilt, noise):
+    hand, camera = np.arange(0, 20, 0.02), np.arange(1, 19, 0.1)
+    logs = log(hand, circling(hand, tilt)), log(camera, seen(circling(camera, tilt), noise))
+    with pytest.raises(ValueError, match="agree at every offset .* --offset, which is 0 if"):
+        pair(*logs, None, None)
+    assert len(pair(*logs, None, 0.0).rows) == 180
+
+
+def test_too_few_poses_to_find_an_offset():
+    times = np.arange(20.0)
+    with pytest.raises(ValueError, match="too short to find the offset"):
+        pair(log(times, A), log(times[:4], B[:4]), None, None)
+
+
+def test_an_unknown_direction_is_printed_as_infinite(command):
+    T = scatter(np.random.default_rng(3), (12,), np.array([0, 0, 1]), 0.2)
+    write("hand.tum", T)
+    write("camera.tum", seen(T))
+    run = command("handeye hand.tum camera.tum --json")
+    assert [x is None for x in run.json["X"]["translation_std_mm"]] == [False, False, True]
+    assert run.code == 1 and "0.000 ± inf" in command("handeye hand.tum camera.tum").out
+
+    T[7] = matrices(np.array([0.5, 0, 0]), 0)
+    write("hand.tum", T[2:], np.arange(2, 12))
+    write("camera.tum", seen(T))
+    run = command("handeye hand.tum camera.tum --offset 0 --json")
+    assert run.json["status"] == "UNCHECKED" and "the camera's row 7 alone" in run.json["message"]
+
+
 def test_correlated_residuals_count_as_fewer():
     white = np.random.default_rng(2).normal(size=(20_000, 6))
     assert correlation_length(white) == 1
