@@ -74,6 +74,17 @@ def test_each_mistake_names_the_option_that_mends_it(command):
 
 
 def test_logs_with_their_own_clocks_and_rates(command):
+    hand, camera = np.arange(0, 30, 0.01), np.arange(2, 33, 1 / 7)
+    write("hand.tum", waving(hand), hand + EPOCH)
+    write("camera.tum", seen(waving(camera)), camera - 1.234)
+    run = command("handeye hand.tum camera.tum --json")
+    assert (run.code, run.json["pairing"]) == (0, "time")
+    assert run.json["offset"] == pytest.approx(EPOCH + 1.234, abs=0.003)
+    assert_allclose(run.json["X"]["translation"], X[:3, 3], atol=0.001)
+
+
+def test_a_sparse_log_with_its_own_clock(command):
+    """With a tenth of the pairs above, the errors are about three times as large."""
     hand, camera = np.arange(0, 27, 0.01), 2.003 + 1.3 * np.arange(25)  # 20 of them overlap
     write("hand.tum", waving(hand), hand + EPOCH)
     write("camera.tum", seen(waving(camera)), camera - 1.234)
