@@ -26,7 +26,7 @@ _OUTLIER = 25.0  # and beyond which it remains an outlier: noise exceeds it once
 _TAILS = 8.0  # the χ² of both residuals at which an inlier has half the weight, as in Student's t
 _TOLERANCE = 1e-4  # of the last step, in standard deviations
 _SETTLED = 0.3  # and of one after which the residuals are good enough to choose inliers
-_HEAVY = 0.5  # the leverage, summed over three directions, from which a pair can hide its error
+_HEAVY = 1.0  # a pair outweighs the others where the error of their fit exceeds its own noise
 
 
 class Fit(NamedTuple):
