@@ -150,7 +150,9 @@ def _one_set(
     given, n = where(present, stack([A, B]), 1), len(present)
     both, alone = to_matrix(stop_gradient(given)), xp.arange(n, dtype=np.int32)
     eps = float(jnp.finfo(dtype).eps)
-    pairs = Pairs(both[0], both[1], present, alone, present.astype(both.dtype), motions, robust, eps)
+    pairs = Pairs(
+        both[0], both[1], present, alone, present.astype(both.dtype), motions, robust, eps
+    )
     space = _NUMBERS_A_PAIR * n * both.dtype.itemsize
     cost = Cost(space, rare=False, on_cpu=max(1, _PAIRS_IN_CACHE // n))
     fit, origins, least, station, share, ratio, judged = bounded(_search, cost, pairs)
