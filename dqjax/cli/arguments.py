@@ -23,7 +23,7 @@ OUTPUTS = {
     "sync": (*GRAPHS, *TRAJECTORIES, *ARCHIVES, ".json"),
     "handeye": (".json",),
 }
-METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
+_UNITS = ("m", "cm", "mm")
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 _EXIT_CODES = """\
@@ -206,7 +206,7 @@ def _handeye(commands: _Commands) -> None:
         help="invert that log's poses, as for a target in a camera on the hand",
     )
     for side in "hand", "camera":
-        add(f"--{side}-unit", choices=list(METRES), default="m", help="of lengths (default: m)")
+        add(f"--{side}-unit", choices=_UNITS, help="of lengths (default: the header's, or else m)")
     _result_options(parser, "the report (.json), with quaternions as w x y z", "the residuals")
 
 

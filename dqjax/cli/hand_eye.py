@@ -12,14 +12,14 @@ from dqjax.algebra.dual import DualQuaternion
 from dqjax.calibration.result import HandEye, estimates, explanation
 from dqjax.calibration.uncertainty import Estimate
 from dqjax.cli import maps
-from dqjax.cli.arguments import METRES
+from dqjax.cli.logs import read_in_metres
 from dqjax.cli.pairing import Pairing, pair
 from dqjax.cli.report import Fields, Report, advice, labelled, table
 from dqjax.cli.residual_plot import draw_residuals
-from dqjax.cli.terminal import computing, progress
+from dqjax.cli.terminal import computing
 from dqjax.graphs import numpy_arcs
 from dqjax.io.poses import on_device_as
-from dqjax.io.trajectory_reader import Log, read_log
+from dqjax.io.trajectory_reader import Log
 
 _FLOAT64 = np.dtype(np.float64)
 _DEGREES_AND_MM = np.array([180 / np.pi, 1000])
@@ -135,11 +135,10 @@ def hand_eye(args: argparse.Namespace) -> Report:
 
 def _log(args: argparse.Namespace, side: str) -> Log:
     """The log in metres, with its poses inverted if the options ask for that."""
-    with progress("reading") as advance:
-        times, (q, t) = read_log(getattr(args, side), _FLOAT64, advance)
-    poses = numpy_arcs.Poses(q, t * METRES[getattr(args, f"{side}_unit")])
+    times, poses = read_in_metres(getattr(args, side), vars(args)[f"{side}_unit"], f"--{side}-unit")
     return Log(
-        times, poses.relative(numpy_arcs.identities(len(q))) if side in args.invert else poses
+        times,
+        poses.relative(numpy_arcs.identities(len(poses[0]))) if side in args.invert else poses,
     )
 
 

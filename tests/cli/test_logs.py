@@ -48,6 +48,15 @@ def test_an_unknown_unit_asks_for_the_option(tmp_path):
     assert_allclose(position(tmp_path, header, "cm"), [1, 2, 3])
 
 
+def test_handeye_honours_the_unit_in_the_headers(command):
+    folder = Path(__file__).parents[1] / "data/faults/trajectories"
+    logs = [folder / f"header_unit_{side}.csv" for side in ("hand", "camera")]
+    for options in "", "--hand-unit mm":
+        run = command(f"handeye --json {options}", *logs)
+        assert (run.code, run.err) == (0, "")
+        assert_allclose(run.json["X"]["translation"], [0.05, 0, 0.1], atol=1e-4)
+
+
 def test_sync_marks_undecided_arcs(command):
     arcs = "0 1 1 0 0", "1 2 1 0 0", "0 2 9 0 1"
     Path("loop.g2o").write_text("".join(f"EDGE_SE2 {arc} 100 0 0 100 0 100\n" for arc in arcs))
