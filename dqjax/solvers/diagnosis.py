@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from dqjax.algebra.derivatives import no_derivative
+from dqjax.algebra.dual import Dual
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.runtime.backend import once_or_twice, xp
 from dqjax.runtime.factorizations import finite, singular_values
 from dqjax.runtime.promotion import lenient
-from dqjax.runtime.records import Waitable, is_printable, record
+from dqjax.runtime.records import Waitable, is_concrete, is_printable, record
 from dqjax.solvers.dense.balance import Structure, balanced
 from dqjax.solvers.dense.clusters import Blocks, Decomposition, decompose
 from dqjax.solvers.dense.limits import require_factorisation
@@ -183,6 +185,7 @@ def diagnose(A: MatrixLike, *, tol: float | None = None) -> Diagnosis:
         ``case``, the ``rate`` |λ₂ / λ₁|, the multiplicities of the dominant eigenvalue,
         ``power_method_converges``, ``adjoint_power_method_converges`` and ``certain``, each (...).
         The rate is that of a method that converges, and says nothing about one that does not.
+        Its derivative is NaN.
 
     >>> import jax, dqjax as dq
     >>> diagnose(dq.laplacian(dq.random.cycle(jax.random.key(0), 5))).case
@@ -193,7 +196,18 @@ def diagnose(A: MatrixLike, *, tol: float | None = None) -> Diagnosis:
     if tol is not None and not tol >= 0:
         raise ValueError(f"tol must be zero or positive, got {tol}")
     near = precision(A.real_dtype).eps ** 0.5 if tol is None else float(tol)
-    return for_each_matrix(_diagnose, Problem.checked(A, near))
+    result = for_each_matrix(_diagnose, Problem.checked(A, near))
+    return result if is_concrete(A) else _without_derivative(result, A.todense())
+
+
+def _without_derivative(result: Diagnosis, A: Dual) -> Diagnosis:
+    """Its numbers move with A_s, so a derivative of zero would be wrong."""
+    entries, always = lax.collapse(A.standard, A.ndim - 2), xp.ones((), bool)
+    return replace(
+        result,
+        rate=no_derivative(result.rate, always, entries, (-1,)),
+        spectrum=no_derivative(result.spectrum, always, entries[..., None, :], (-1,)),
+    )
 
 
 class _Copies(NamedTuple):

@@ -92,3 +92,14 @@ def test_the_rate_beside_a_jordan_block_and_a_batch():
     assert found.assumption.tolist() == ["2(ii)"] * 4 + [None]
     assert_allclose(found.rate[:4], 1 / 1.1, rtol=1e-6)
     assert "NaN" in str(ref.member(found, 4))
+
+
+def test_the_derivative_of_the_rate_is_nan_and_not_zero():
+    def rates(shifts):
+        return dq.diagnose(
+            dq.DualNumber(np.diag([2.0, 1])[None] + shifts[:, None, None] * np.eye(2)[None])
+        ).rate
+
+    value, slope = jax.jvp(rates, (np.zeros(2),), (np.array([1.0, 0]),))
+    assert_allclose(value, 0.5)
+    assert np.isnan(slope[0]) and slope[1] == 0
