@@ -8,6 +8,7 @@ they make the whole matrix defective.
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,30 +20,27 @@ from jax import Array
 
 from dqjax.graphs import numpy_arcs
 from dqjax.graphs.balance import check_balance
-from dqjax.graphs.connectivity import adjacency
-from dqjax.graphs.dense_rate import dense_rate
+from dqjax.graphs.dense_rate import gradient_by_numpy, rate_in_jax
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.graphs.routes import (
-    MOST_DENSE_NODES,
     each_graph,
     in_chunks,
     nan_derivative,
     runs_in_jax,
     without_derivatives,
 )
-from dqjax.operators.structure import balancing
-from dqjax.runtime.direct import with_numpy
+from dqjax.graphs.sparse_rate import rate_by_blocks
 from dqjax.runtime.memory import capacity
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import Waitable, is_concrete, record
 
-_DENSE_LIMIT = 1000
-# Where degrees differ by more than this factor, rounding at the largest would blur the slowest
-# mode.
-_GRADED = 1e3
-_LOPSIDED = np.log(1e4)  # a scaling that spans less is left to the balancing of the dense block
-_MATRICES = 8  # of order n, that `dense_rate` holds at once
+_MATRICES = 8  # of order n, that squaring holds at once
+_UNSURE = (
+    "the rate is NaN, because the slowest mode could not be found for sure: it is too close to a "
+    "defective eigenvalue, or too small or too crowded for the sparse solver. Let the gains differ "
+    "by a few percent, or read the rate from the error of simulate_formation."
+)
 
 
 @record
@@ -52,7 +50,8 @@ class FormationRate(Waitable):
 
     Attributes:
         rate: the error falls like exp(-rate · time). It is 0 without a directed spanning tree,
-            infinite for a single node, and NaN if an arc is invalid.
+            infinite for a single node, and NaN if an arc is invalid or the slowest mode is not
+            sure. Only a negative gain can make it negative.
         has_spanning_tree: whether some node can be reached along the arcs from every other.
         balanced: as from `check_balance`. If not, there is no formation for the error to reach
             0 at, and ``rate`` is that of a balanced graph with the same arcs and gains.
@@ -94,10 +93,11 @@ def formation_rate(graph: Graph) -> FormationRate:
 
     Returns:
         A `FormationRate` with ``rate``, ``has_spanning_tree`` and ``balanced``, each of the batch's
-        shape, and ``leaders`` (..., n). A graph with an invalid arc has the rate NaN.
+        shape, and ``leaders`` (..., n). A graph with an invalid arc has the rate NaN. So has one
+        whose slowest mode could not be found for sure, and a direct call on it warns of that.
 
-    Traced or batched graphs of up to 256 nodes are solved in pure JAX, and others by SciPy. For a
-    strongly connected set of over 1000 nodes, SciPy examines only the 4 to 16 slowest modes.
+    Traced or batched graphs of up to 256 nodes are solved in pure JAX, and others in float64 by
+    NumPy and SciPy. Eigenvalues that rounding cannot part count as one, at their mean.
 
     The rate has a first derivative by the gains, which takes time n³. Where several eigenvalues
     share the smallest real part, it is the derivative of their mean.
@@ -126,13 +126,21 @@ def _rates(graph: Graph) -> list[Array]:
     if runs_in_jax(graph):
         return _rates_in_jax(graph, False)
     results = [((), numpy_arcs.real_dtype(graph)), ((), bool), ((graph.num_nodes,), bool)]
-    return numpy_arcs.on_host("formation_rate", _rate_by_scipy, results, graph)
+    function = _rate_or_warning if is_concrete(graph) else rate_by_blocks
+    return numpy_arcs.on_host("formation_rate", function, results, graph)
+
+
+def _rate_or_warning(arcs: Arcs) -> tuple[Any, ...]:
+    results = rate_by_blocks(arcs)
+    if np.isnan(results[0]) and arcs.valid.all():
+        warnings.warn(_UNSURE, RuntimeWarning, 6)
+    return results
 
 
 @partial(jax.jit, static_argnums=1)
 @lenient
 def _rates_in_jax(graph: Graph, with_gradient: bool) -> list[Array]:
-    return each_graph(in_chunks(partial(dense_rate, with_gradient), _MATRICES), graph)
+    return each_graph(in_chunks(partial(rate_in_jax, with_gradient), _MATRICES), graph)
 
 
 @jax.custom_jvp
@@ -153,94 +161,14 @@ def _(primals: tuple[Array, Graph], tangents: tuple[Array, Graph]) -> tuple[list
             "the derivative of formation_rate holds dense matrices, and those of "
             f"{graph.num_nodes:,} nodes do not fit in memory"
         )
-    *found, gradient = _rates_in_jax(graph, True)
-    found = found if graph.num_nodes <= MOST_DENSE_NODES else _rates(graph)
+    if runs_in_jax(graph):
+        *found, gradient = _rates_in_jax(graph, True)
+    else:
+        found, slopes = _rates(graph), [((graph.num_arcs,), numpy_arcs.real_dtype(graph))]
+        (gradient,) = numpy_arcs.on_host(
+            "formation_rate", gradient_by_numpy, slopes, graph, absent=True
+        )
     rate, *flags = (x.astype(gradient.dtype) for x in found)
     unknown = nan_derivative(jnp.ones((), bool), 0 * gain)  # or a second derivative would be 0
     change = jnp.sum((gradient + unknown) * tangents[0], -1)
     return [rate + unknown.sum(-1), *flags], [change, *map(jnp.zeros_like, flags)]
-
-
-def _rate_by_scipy(given: Arcs) -> tuple[Any, ...]:
-    from scipy.sparse import csr_array, diags_array
-    from scipy.sparse.csgraph import connected_components
-
-    n, arcs = given.unpadded, given.select(given.valid & (given.source != given.target))
-    source, target = arcs.source, arcs.target
-    count, labels = connected_components(adjacency(n, source, target), connection="strong")
-    closed = np.ones(count, bool)
-    closed[labels[source[labels[source] != labels[target]]]] = False
-    leaders, has_spanning_tree = np.pad(closed[labels], (0, given.n - n)), closed.sum() == 1
-    if not (has_spanning_tree and given.valid.all()):
-        return 0 if given.valid.all() else np.nan, has_spanning_tree, leaders
-
-    degree, sizes = np.bincount(source, arcs.gain, n).astype(float), np.bincount(labels)
-    rate = degree[((sizes == 1) & ~closed)[labels]].min(initial=np.inf)
-    order, ends = np.argsort(labels, kind="stable"), np.cumsum(sizes)
-    L = (diags_array(degree) - csr_array((arcs.gain, (source, target)), (n, n)))[order][:, order]
-    for label in np.flatnonzero(sizes > 1):
-        block = slice(ends[label] - sizes[label], ends[label])
-        values = _lowest_eigenvalues(_evened(L[block, block]))
-        if closed[label]:
-            values = np.delete(values, np.argmin(np.abs(values)))
-        rate = min(rate, values.real.min())
-    return rate, has_spanning_tree, leaders
-
-
-def _evened(L: Any) -> Any:
-    """A similar block, in which the two-way arcs of a spanning tree weigh the same both ways.
-
-    A platoon with unequal forward and backward gains needs a scaling that grows exponentially
-    along it, which balancing by sweeps does not reach. Here it is found in logarithms.
-    """
-    from scipy.sparse.csgraph import breadth_first_order
-
-    sizes = abs(L)
-    order, parent = breadth_first_order(sizes, 0, directed=False)
-    if len(order) < 3:
-        return L
-    nodes, above = order[1:], parent[order[1:]]
-    steps = np.nan_to_num(np.log(sizes[nodes, above] / sizes[above, nodes]) / 2, False, 0, 0, 0)
-    logs = np.zeros(L.shape[0])
-    for node, over, step in zip(nodes.tolist(), above.tolist(), steps.tolist(), strict=True):
-        logs[node] = logs[over] + step
-    if np.ptp(logs) < _LOPSIDED:
-        return L
-    scaled = L.tocoo(copy=True)
-    scaled.data *= np.exp(logs[scaled.col] - logs[scaled.row])
-    return scaled.tocsr() if np.abs(scaled.data).sum() < sizes.sum() else L
-
-
-def _eigenvalues(L: np.ndarray) -> np.ndarray:
-    """Those of a block, with the smallest accurate beside their own size."""
-    degree = np.abs(np.diagonal(L))
-    least, most = degree[degree > 0].min(initial=np.inf), degree.max()
-    if most <= _GRADED * least or L.diagonal().min() <= 0:
-        # One weak arc in a cycle makes it as ill-conditioned as a chain, until it is balanced.
-        d = with_numpy(balancing, np.abs(L - np.diag(np.diagonal(L))))
-        return np.linalg.eigvals(L * (d / d[:, None]))
-    # Elimination does not mind the scales of rows, and an inverse has the small end at its top.
-    large, scale = np.linalg.eigvals(L), 1 / degree[:, None]
-    inverse = np.linalg.solve((L + least * np.eye(len(L))) * scale, np.diagflat(scale))
-    large, inverted = large[np.abs(large) > (least * most) ** 0.5], np.linalg.eigvals(inverse)
-    return np.append(
-        large, 1 / inverted[np.argsort(-np.abs(inverted))[: len(L) - len(large)]] - least
-    )
-
-
-def _lowest_eigenvalues(L: Any) -> np.ndarray:
-    from scipy.sparse import eye_array
-    from scipy.sparse.linalg import ArpackNoConvergence, eigs
-
-    n = L.shape[0]
-    if n <= _DENSE_LIMIT:
-        return _eigenvalues(L.toarray())
-    start, scale = np.random.default_rng(0).normal(size=n), np.abs(L.diagonal()).max()
-    options = {"v0": start, "return_eigenvectors": False}
-    # Products alone do for well-connected graphs, which are the ones whose factors would fill.
-    # The shift keeps the eigenvalue 0 within reach of ARPACK's relative tolerance.
-    shifted = L + scale * eye_array(n)
-    try:
-        return eigs(shifted, 4, which="SR", ncv=60, tol=1e-10, maxiter=60, **options) - scale
-    except ArpackNoConvergence:
-        return eigs(L.tocsc(), 16, sigma=-1e-10 * scale, **options)

@@ -1,222 +1,171 @@
-"""The slowest decaying mode of a real Laplacian L, by repeated squaring in JAX.
+"""The slowest decaying mode of a real Laplacian, by repeated squaring of its `Decay`.
 
-The eigenvalue λ of L with the least real part is the eigenvalue exp(-tλ) of exp(-tL) with the
-greatest modulus. Squaring doubles t, and there are two stages:
-
-1. While the slowest mode is still large, exp(-tL) is squared as the stochastic matrix that it is.
-   Nothing cancels, so a rate far below the largest gain keeps its digits.
-2. The constant vector, whose eigenvalue is 0, is projected out. Squaring then goes on until the
-   traces of the powers show that only the slowest mode is left.
+Squaring goes on until the powers hold one eigenvalue or one complex pair. It settles only a mode
+that is well conditioned and that rounding parts from the next. The others go to the Schur form.
 """
 
-import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dqjax.algebra.components import totals
-from dqjax.runtime.backend import fori_loop, matmul, select, while_loop
-from dqjax.runtime.factorizations import one_by_one
+from dqjax.graphs.decay import Decay, Network, decay, sums
+from dqjax.graphs.doubtful_mode import Leading, is_accurate, leading_by_schur, rescaled
+from dqjax.runtime.backend import matmul, select, while_loop, xp
+from dqjax.runtime.members import Cost, batched_cond
+from dqjax.solvers.rules.equality import coincide, roundings
 
-_FIRST_TIME = 1 / 8  # over the largest degree, so that ‖tL‖ is at most 1/4
-_TAYLOR_DEGREE = {32: 6, 64: 12}  # by the bits of a float: enough for that norm
-_LEAST_TRACE = 0.25  # of the decaying modes, at which the first stage ends
-_ROUNDINGS = 8  # the error of one squaring, in units of the dtype's epsilon
-_LOOSEST = 1e-2  # traces with a larger relative error tell nothing
-_DEFECTIVE = 0.1  # the relative size of a nilpotent part that no near tie could be mistaken for
 _LOPSIDED = 1e4  # a power whose entries sum to this many times its radius is balanced
-_UNSPLIT = 10  # times √eps: the relative error of a power that still holds a whole cluster
-_THRESHOLD = 32  # the projector takes the eigenvalues within this factor of the greatest modulus
-_PURIFICATIONS = 5  # each squares the projector's error, which starts near 1 / _THRESHOLD
-
-
-class Power(NamedTuple):
-    """A power of exp(-tL) of spectral radius near 1, on the vectors that are 0 at the root."""
-
-    matrix: Array
-    exponents: Array  # (n,): entry (i, j) is scaled by 2^(exponents[j] - exponents[i])
+_SCHUR_MATRICES = 24  # real ones of order n, that the Schur form and its vectors hold at once
 
 
 class Mode(NamedTuple):
-    """The slowest mode, and powers in which the other modes have died away."""
+    """What is not sure is NaN."""
 
     rate: Array
-    last: Power
-    early: Power  # the last in which rounding cannot have split a defective eigenvalue
-    error: Array  # an estimate of the last power's relative error, from the worst on the way
-    split: Array  # whether it may hold only a part of a defective eigenvalue
-    root: Array  # one of the leaders
+    # The spectral projector on the slowest modes, over their number. The derivative of the rate in
+    # a direction dL is the trace of this times dL.
+    projector: Array | None
 
 
-def slowest_mode(gains: Array, leaders: Array, coupled: Array, wanted: Array) -> Mode:
-    """The slowest mode of the Laplacian of ``gains`` (n, n), whose graph has a spanning tree.
+def slowest_mode(
+    network: Network, wanted: Array, coupled: Array | None = None, exponents: Array | None = None
+) -> Mode:
+    """The slowest mode of a graph with a spanning tree. Unless ``wanted``, little work is done.
 
-    ``leaders`` flags the nodes that all others reach. Only the entries flagged in ``coupled``
-    count, which must leave out whole blocks. Unless ``wanted``, no squaring is done.
+    There is a projector if ``coupled`` is given, and that flag says whether its entries between
+    blocks are needed. ``exponents`` is a first guess at the balancing, as in `rescaled`.
     """
-    degrees, bounds = totals(gains, jnp.abs(gains))
-    degree = jnp.where(bounds.max() > 0, bounds.max(), 1)
-    start = _exponential((gains - jnp.diag(degrees)) * (_FIRST_TIME / degree))
-    T, doublings = _stochastic_power(start, leaders, jnp.diagonal(coupled) & ~leaders, wanted)
-    # Subtracting the row of the most visited leader cancels the fewest digits.
-    (visits,) = totals(jnp.where(leaders, T.T, 0))
-    root = jnp.argmax(jnp.where(leaders, visits, -jnp.inf))
-    M = jnp.where(coupled & (jnp.arange(len(T)) != root), T - T[root], 0)
-    last = _dominant_power(M, wanted)
-    rate = -last.log_radius * (degree * jnp.exp2(-doublings.astype(T.dtype)) / _FIRST_TIME)
-    early, log_radius, order = last.early  # scaled by an estimate that has since been bettered
-    early = early._replace(matrix=early.matrix * jnp.exp(order * (log_radius - last.log_radius)))
-    split = last.defective & (order < last.order)
-    return Mode(rate, Power(last.power, last.exponents), early, last.error, split, root)
+    D, n = decay(network, wanted), len(network.gains)
+    exponents = xp.zeros(n, np.int32) if exponents is None else exponents
+    last = _dominant_power(rescaled(D.within_blocks, exponents), exponents, wanted)
+    projector, count = _projector(last)
+
+    # The matrix has errors from its making, and its powers add their own.
+    eps, radius = np.finfo(projector.dtype).eps, xp.exp(last.log_radius)
+    (exposed,) = sums(*sums((rescaled(D.sizes, last.exponents) * projector.T) ** 2))
+    exposed *= count**2
+    error = roundings(n) * eps * (xp.sqrt(exposed) / radius + xp.sqrt(last.condition))
+    settled = _is_tame(exposed, n) & _is_tame(last.condition, n)
+    settled &= is_accurate(D, last.log_radius, error)
+    found = Leading(xp.where(settled, last.log_radius, np.nan), None, None)
+    doubtful = ~settled
+    if coupled is not None:
+        # The next mode has died away, so its logarithm lies over 1 / order behind.
+        clear = settled & last.found & ~coincide(1 / last.order, error, 0 * error, error)
+        projector = xp.where(clear, rescaled(projector, -last.exponents), np.nan)
+        found, doubtful = Leading(found.log_radius, projector, projector * np.nan), ~clear | coupled
+
+    cost = Cost(_SCHUR_MATRICES * projector.size * projector.dtype.itemsize)
+    found = batched_cond(wanted & doubtful, _settle, (D, last.exponents, coupled), found, cost)
+    rate = -found.log_radius * D.frequency
+    if found.within is None or found.whole is None:
+        return Mode(rate, None)
+    at_root, strong = xp.arange(n) == D.root, network.reaches & network.reaches.T
+    within, whole = (xp.where(at_root, -sums(P)[0][:, None], P) for P in (found.within, found.whole))
+    return Mode(rate, xp.where(strong, within, whole))
 
 
-def _exponential(X: Array) -> Array:
-    """Taylor's polynomial, evaluated in powers of X³ as Paterson and Stockmeyer do."""
-    square = matmul(X, X)
-    powers = X, square, matmul(X, square)
-
-    def three_terms(first: int) -> Array:
-        a, b, c = (power / math.factorial(first + k) for k, power in enumerate(powers))
-        return a + b + c
-
-    *earlier, last = range(1, _TAYLOR_DEGREE[jnp.finfo(X.dtype).bits], 3)
-    total = three_terms(last)
-    for first in reversed(earlier):
-        total = three_terms(first) + matmul(powers[2], total)
-    return total + jnp.eye(len(X), dtype=X.dtype)
+def _settle(fixed: tuple[Decay, Array, Array | None], old: Leading) -> Leading:
+    """What squaring has settled stays as it is."""
+    new = leading_by_schur(*fixed)
+    return Leading(
+        *(y if x is None else select(xp.isnan(x).any(), y, x) for x, y in zip(old, new, strict=True))
+    )
 
 
-def _stochastic_power(
-    T: Array, leaders: Array, followers: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """The last square whose decaying modes are not yet small, and the number of squarings."""
+def _is_tame(condition: Array, n: int) -> Array:
+    """Whether a squared condition number is small enough for squaring, whose error grows with it.
 
-    def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        T, count, _ = state
-        squared = matmul(T, T)
-        diagonal = jnp.diagonal(squared)
-        leading, following = totals(diagonal * leaders, jnp.abs(diagonal * followers))
-        decaying, (rows,) = jnp.abs(leading - 1) + following, totals(squared)
-        # Only a negative gain can make a mode grow.
-        large = (decaying > _LEAST_TRACE) & (decaying < 2 * len(T))
-        large &= count < -jnp.finfo(T.dtype).minexp
-        return jnp.where(large, squared * (1 / rows)[:, None], T), count + large, large
-
-    return while_loop(lambda state: state[2], square, (T, jnp.int32(0), wanted))[:2]
+    It is at most n for a normal matrix. Beyond that, a Schur form's `roundings` are allowed.
+    """
+    return condition <= roundings(n) * n
 
 
 class _Squaring(NamedTuple):
-    power: Array
-    exponents: Array
+    power: Array  # of spectral radius near 1
+    exponents: Array  # that balance it
     log_radius: Array  # the logarithm of the first matrix's spectral radius, as estimated so far
     order: Array  # the power of the first matrix that this is
+    condition: Array  # the square of the latest power's
+    found: Array  # whether one eigenvalue of any multiplicity, or one complex pair, is left
+    pair: Array
     running: Array
     lopsided: Array
-    early: tuple[Power, Array, Array]  # with its log_radius and order
-    error: Array
-    defective: Array  # whether some power has looked so
 
 
-def _dominant_power(M: Array, wanted: Array) -> _Squaring:
-    eps, zero, no = jnp.finfo(M.dtype).eps, jnp.zeros((), M.dtype), jnp.zeros((), bool)
+def _dominant_power(M: Array, exponents: Array, wanted: Array) -> _Squaring:
+    """Any other tie is squared until a rough estimate of the radius is exact."""
+    eps, zero, no = np.finfo(M.dtype).eps, xp.zeros((), M.dtype), xp.zeros((), bool)
+    n = len(M)
 
     def square(state: _Squaring) -> _Squaring:
         M, order = state.power, state.order
         N = matmul(M, M)
-        radius, found, size, condition, defective = _radius(M, N, order)
-        power, log_radius = N * (1 / radius**2), state.log_radius + jnp.log(radius) / order
-        error = jnp.maximum(state.error, eps * condition**1.5)
-        unsplit = _ROUNDINGS * eps * order**2 + error < _UNSPLIT * eps**0.5
+        radius, single, pair, size, condition = _estimate(M, N, order)
         return _Squaring(
-            power,
+            N * (1 / radius**2),
             state.exponents,
-            log_radius,
+            state.log_radius + xp.log(radius) / order,
             2 * order,
-            running=~found & (4 * _ROUNDINGS * eps * order < 1) & jnp.isfinite(radius),
+            condition,
+            single | pair,
+            pair & ~single,
+            running=~(single | pair) & _is_tame(condition, n) & (roundings(n) * eps * order < 1),
             lopsided=size > _LOPSIDED * radius**2,
-            early=select(
-                unsplit, (Power(power, state.exponents), log_radius, 2 * order), state.early
-            ),
-            error=error,
-            defective=state.defective | defective,
         )
 
     def square_and_balance(state: _Squaring) -> _Squaring:
         """A platoon's powers would overflow without steps of Osborne's balancing."""
         state = while_loop(lambda state: state.running & ~state.lopsided, square, state)
-        rows, columns = totals(jnp.abs(state.power), jnp.abs(state.power.T))
-        shift = jnp.trunc(jnp.log2((rows + 1) / (columns + 1)) / 2).astype(jnp.int32)
-        factor = jnp.ldexp(jnp.ones_like(rows), shift)
+        rows, columns = sums(xp.abs(state.power), xp.abs(state.power.T))
+        shift = xp.nan_to_num(xp.log2((rows + 1) / (columns + 1)) / 2, posinf=0, neginf=0)
+        shift = shift.astype(np.int32)
+        factor = xp.ldexp(xp.ones_like(rows), shift)
         power = state.power * (1 / factor)[:, None] * factor
         return state._replace(power=power, exponents=state.exponents + shift, lopsided=no)
 
-    first = Power(M, jnp.zeros(len(M), jnp.int32))
-    start = _Squaring(*first, zero, zero + 1, wanted, no, (first, zero, zero + 1), zero, no)
+    start = _Squaring(M, exponents, zero, zero + 1, zero, no, no, wanted, no)
     return while_loop(lambda state: state.running, square_and_balance, start)
 
 
 class _Estimate(NamedTuple):
     radius: Array
-    exact: Array
+    single: Array  # whether M is a multiple of a projector
+    pair: Array  # whether it has one complex pair, and no other eigenvalue but 0
     size: Array  # Σ |N|
-    condition: Array
-    defective: Array  # whether M looks like a power of a Jordan block
+    condition: Array  # squared
 
 
-def _radius(M: Array, N: Array, order: Array) -> _Estimate:
-    """The spectral radius of M, from the traces of its powers. N is its square.
-
-    It is exact if all that is left is one real eigenvalue, of any multiplicity, or one complex
-    pair. Any other tie is squared until a rough estimate is exact enough for the rate.
-    """
-    p1, p2 = totals(jnp.diagonal(M), jnp.diagonal(N))
+def _estimate(M: Array, N: Array, order: Array) -> _Estimate:
+    """The spectral radius of M, from the traces p1 … p4 of its powers. N is its square."""
+    p1, p2 = sums(xp.diagonal(M), xp.diagonal(N))
     real = p2 / p1
+    rest = N - real * M
     # A sum of |M[i, j] M[j, i]| measures M in a way that no scaling of the nodes changes.
-    sizes = (jnp.abs(x) for x in (M * M.T, N * N.T, N - real * M, N))
-    p3, p4, products, later_products, excess, size = totals(*totals(M * N.T, N * N.T, *sizes))
-    eps = jnp.finfo(M.dtype).eps
-
-    def noise(squared_moduli: Array, growth: Array | int = 1) -> Array:
-        """The relative error in the traces p1 … p4 of the first four powers."""
-        condition = products / squared_moduli
-        spread = jnp.maximum(jnp.sqrt(condition), growth)
-        return jnp.minimum(eps * (_ROUNDINGS * order * spread + condition**1.5), _LOOSEST)
-
-    # Equal eigenvalues make the traces a geometric sequence. A near tie disturbs that only to
-    # second order, so the matrix must also be a projector, or else clearly defective.
-    uneven = jnp.abs(p3 / (p2 * real) - 1) + jnp.abs(p4 / (p3 * real) - 1)
-    nilpotent = excess / size
-    repeated = (uneven < noise(p2)) & (nilpotent < noise(p2))
-    defective = (nilpotent > _DEFECTIVE) & (uneven < _LOOSEST * nilpotent**2)
-    is_real = (repeated | defective & (uneven < noise(p2, growth=order))) & (real > 0)
+    sizes = map(xp.abs, (M * M.T, N * N.T, rest * rest.T, rest, N))
+    p3, p4, products, later, unequal, excess, size = sums(*sums(M * N.T, N * N.T, *sizes))
+    rough, eps = xp.sqrt(later / products), np.finfo(M.dtype).eps
+    # The relative error of this power. What is under √eps has gone from the next.
+    condition = xp.sqrt(products) / rough
+    noise = xp.minimum(roundings(len(M)) * eps * condition * (order + condition), eps**0.5)
+    single = (unequal < noise**2 * later) & (excess < noise * size)
     # The traces of a pair follow the recurrence of its quadratic x² - p1 x + product.
     product = (p1**2 - p2) / 2
-    modulus = jnp.sqrt(product)
-    misfit = jnp.abs(p3 - p1 * p2 + product * p1) * modulus + jnp.abs(p4 - p1 * p3 + product * p2)
-    is_pair = (misfit < noise(2 * product) * product**2) & (p1**2 < (4 - _DEFECTIVE) * product)
-    rough = jnp.sqrt(later_products / products)
-    radius = jnp.where(is_real, real, jnp.where(is_pair, modulus, rough))
-    return _Estimate(radius, is_real | is_pair, size, products / radius**2, defective)
+    modulus = xp.sqrt(product)
+    misfit = xp.abs(p3 - p1 * p2 + product * p1) * modulus + xp.abs(p4 - p1 * p3 + product * p2)
+    pair = (misfit < noise * product**2) & (product - p1**2 / 4 > xp.sqrt(noise) * product)
+    radius = xp.where(single, xp.abs(real), xp.where(pair, modulus, rough))
+    return _Estimate(radius, single, pair, size, products / radius**2)
 
 
-def mean_projector(power: Power, root: Array) -> Array:
-    """The spectral projector on the slowest mode, over its multiplicity; NaN if it is unsure.
+def _projector(last: _Squaring) -> tuple[Array, Array]:
+    """The mean projector on what is left in the power, and the number of those eigenvalues.
 
-    The derivative of the rate in a direction dL is the trace of this times dL.
+    For a tie that was not found, the two have only a product: a power, which is of that size.
     """
-    M, dtype = power.matrix * _THRESHOLD, power.matrix.dtype
-    # x / (1 + x) is near 1 for a large x of any phase, and near 0 for a small one.
-    P = one_by_one(jnp.linalg.solve)(M + jnp.eye(len(M), dtype=dtype), M)
-
-    def purify(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        P = state[0]
-        squared = matmul(P, P)
-        return 3 * squared - 2 * matmul(squared, P), P
-
-    P, previous = fori_loop(0, _PURIFICATIONS, purify, (P, P))
-    multiplicity = jnp.round(jnp.trace(P))
-    sure = jnp.abs(P - previous).max() < jnp.finfo(dtype).eps ** (1 / 3) * jnp.abs(P).max()
-    P = jnp.ldexp(P, power.exponents[:, None] - power.exponents)
-    P = jnp.where(jnp.arange(len(P)) == root, -totals(P)[0][:, None], P)
-    return jnp.where(sure, P / multiplicity, jnp.nan)
+    M = last.power
+    N = matmul(M, M)
+    P = xp.where(last.pair, xp.trace(M) * M - N, N)
+    count = xp.where(last.found, xp.trace(P), 1)
+    return P * (1 / count), count
