@@ -11,11 +11,15 @@ from jax import Array
 
 from dqjax.graphs.decay import Decay
 from dqjax.operators.structure import balancing
-from dqjax.runtime.backend import branch, fori_loop, matmul, put, xp
+from dqjax.runtime.backend import branch, exponent_of, fori_loop, matmul, put, two_to, xp
 from dqjax.runtime.factorizations import solve_upper
 from dqjax.solvers.dense.clusters import Blocks, decompose, mean, most
 from dqjax.solvers.rules.equality import coincide, roundings
 from dqjax.solvers.rules.stopping import precision
+
+# Rounding adds terms of random sign to a trace. Their sum seldom exceeds this many of its errors.
+_DEVIATIONS = 4
+_DERIVATIVE_SLACK = 10  # as for a dual part: it may be this much less accurate than its value
 
 
 class Leading(NamedTuple):
@@ -28,7 +32,10 @@ class Leading(NamedTuple):
 
 def rescaled(matrix: Array, exponents: Array) -> Array:
     """The similar matrix whose entry (i, j) is scaled by 2^(exponents[j] - exponents[i])."""
-    return xp.ldexp(matrix, exponents - exponents[:, None])
+    info = np.finfo(matrix.dtype)
+    steps = (exponents - exponents[:, None]).astype(f"int{info.bits}")
+    steps = xp.clip(steps, 4 - 2 * info.maxexp, 2 * info.maxexp - 4)  # each half is in range
+    return matrix * two_to(steps >> 1) * two_to(steps - (steps >> 1))
 
 
 def is_accurate(decay: Decay, log_radius: Array, error: Array) -> Array:
@@ -38,48 +45,50 @@ def is_accurate(decay: Decay, log_radius: Array, error: Array) -> Array:
 
 def leading_by_schur(decay: Decay, exponents: Array, coupled: Array | None) -> Leading:
     """See `slowest_mode` for the arguments."""
-    M, sizes = (rescaled(x, exponents) for x in (decay.matrix, decay.sizes))
-    n, (_, eps, *_, bound) = len(M), precision(M.dtype)
-    d = balancing(xp.where(xp.eye(n, dtype=bool), 0, sizes))
-    M, sizes = (x * (d / d[:, None]) for x in (M, sizes))
-    M = M.astype(np.result_type(M.dtype, np.complex64))
+    n, limits = len(exponents), precision(decay.matrix.dtype)
+    sizes = xp.where(xp.eye(n, dtype=bool), 0, rescaled(decay.sizes, exponents))
+    exponents = exponents + exponent_of(balancing(sizes)).astype(exponents.dtype)
+    M = rescaled(decay.matrix, exponents).astype(np.result_type(sizes.dtype, np.complex64))
+    floor = xp.sqrt((rescaled(decay.sizes, exponents) ** 2).sum(0))
     inner = xp.where(decay.reaches & decay.reaches.T, M, 0)
-    floor = xp.sqrt((sizes**2).sum(0))
-    found = decompose(eps, None, Blocks(inner, decay.reaches, xp.zeros(n, bool), floor))
-    T, Q, same = found.T, found.Q, found.clusters.same
+    found = decompose(limits.eps, None, Blocks(inner, decay.reaches, xp.zeros(n, bool), floor))
+    T, Q, same, values = found.T, found.Q, found.clusters.same, xp.diagonal(found.T)
 
-    split = _separated(T, same | ~found.block)
-    centre, condition = mean(same, xp.diagonal(T)), split.condition(same)
-    modulus, noise = xp.abs(centre), found.noise * condition
-    top, spread = xp.argmax(modulus), most(same, xp.abs(xp.diagonal(T) - centre))
-    near = modulus + 2 * spread + roundings(n) * noise >= modulus[top]
-    error = roundings(n) * noise
-    slow = coincide(modulus, error, modulus[top], error[top])
-    across = found.block & (slow != slow[:, None])
-    gap = xp.where(across, xp.abs(xp.diagonal(T) - centre[:, None]), np.inf).min(1)
-    single, resolvent = _examined(split.blocks - xp.diag(centre), same, noise, gap, modulus[top])
-    # A cluster that is not one eigenvalue may have its members anywhere in its scatter.
-    doubt = xp.where(near | slow, error + xp.where(single, 0, 2 * spread), 0)
-    log_radius, miss = xp.log(modulus[top]), (modulus + doubt).max() / modulus[top] - 1
-    sure = is_accurate(decay, log_radius, miss) & xp.isfinite(modulus + noise + floor).all()
-    log_radius = xp.where(sure, log_radius, np.nan)
+    split, centre = _separated(T, same | ~found.block), mean(same, values)
+    modulus, noise = xp.abs(centre), found.noise * (condition := split.condition(same))
+    radius, error = modulus.max(), roundings(n) * noise
+    tied = coincide(modulus, error, radius, error[xp.argmax(modulus)])
+    slow = modulus >= xp.where(tied, modulus, np.inf).min()
+    # From each cluster to the other side of that divide: within its block, and in any.
+    gaps = xp.where(slow != slow[:, None], xp.abs(values - centre[:, None]), np.inf)
+    gaps = xp.stack([xp.where(found.block, gaps, np.inf), gaps]).min(-1)
+    N = (split.blocks - xp.diag(centre)) / radius.astype(T.dtype)
+    single, resolvent = _examined(N, same, _DEVIATIONS * found.noise / radius, gaps / radius)
+    # A cluster that is not one eigenvalue may have its members anywhere across its scatter.
+    error += xp.where(single, 0, 2 * most(same, xp.abs(values - centre)))
+    sure = is_accurate(decay, xp.log(radius), (modulus + error).max() / radius - 1)
+    sure &= xp.isfinite(modulus + error).all()
+    log_radius = xp.where(sure, xp.log(radius), np.nan)
     if coupled is None:
         return Leading(log_radius, None, None)
 
-    sure &= (noise * resolvent).max() <= bound**0.5 / 2
+    # Beside a tie, well-conditioned modes only mix, which leaves a slope between their own.
+    resolvent = resolvent / radius + xp.where(condition > roundings(n), 1 / gaps, 0)
+    sure = sure & ((noise * resolvent).max(1) <= _DERIVATIVE_SLACK * limits.bound)
     back = xp.argsort(found.order)
 
-    def projector(split: _Separated) -> Array:
+    def projector(split: _Separated, sure: Array) -> Array:
         P = matmul(matmul(Q, split.right * slow), matmul(split.left, Q.conj().T)).real
-        P = P[back[:, None], back] * (d[:, None] / d) / slow.sum().astype(P.dtype)
-        P = rescaled(P, -exponents)
+        P = rescaled(P[back[:, None], back] / slow.sum().astype(P.dtype), -exponents)
         return xp.where(sure & xp.isfinite(P), P, np.nan)
 
     def whole(_: Array) -> Array:
         outer = matmul(Q.conj().T, matmul(M[found.order[:, None], found.order], Q))
-        return projector(_separated(xp.where(found.block, T, outer), slow == slow[:, None]))
+        return projector(
+            _separated(xp.where(found.block, T, outer), slow == slow[:, None]), sure[1]
+        )
 
-    within = projector(split)
+    within = projector(split, sure[0])
     return Leading(log_radius, within, branch(coupled, whole, within * np.nan))
 
 
@@ -116,22 +125,23 @@ def _separated(T: Array, tied: Array) -> _Separated:
     return _Separated(solve_upper(left.T, identity), blocks.T + xp.diag(values), left.T)
 
 
-def _examined(N: Array, same: Array, noise: Array, gap: Array, unit: Array) -> tuple[Array, Array]:
-    """Whether each cluster is one eigenvalue, and what its scatter adds to its resolvent at a gap.
+def _examined(N: Array, same: Array, noise: Array, gaps: Array) -> tuple[Array, Array]:
+    """Whether each cluster is one eigenvalue, and what its coupling adds to its resolvent at gaps.
 
     N holds the clusters less their means. If one is nilpotent, the trace of each power Nᵏ is 0. An
     error of ``noise`` scatters the eigenvalues widely, but moves that trace by k noise ‖Nᵏ⁻¹‖.
     """
-    N, noise, gap = N / unit.astype(N.dtype), noise / unit, gap / unit
     count = same.sum(1)
 
     def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        power, single, resolvent, weight = state
+        power, weight, single, resolvent = state
         squares = xp.where(same, (power.real**2 + power.imag**2).sum(0), 0).sum(1)
-        size, power, weight = xp.sqrt(squares), matmul(power, N), weight / gap
+        size, power, weight = xp.sqrt(squares), matmul(power, N), weight / gaps
         trace = xp.abs(xp.where(same, xp.diagonal(power), 0).sum(1))
-        single &= (k > count) | (trace <= noise * size * k)
-        return power, single, resolvent + xp.where((k <= count) & (size > 0), size * weight, 0), weight
+        counts = (k <= count) & (size > 0)
+        single &= ~counts | (trace <= noise * size * k)
+        return power, weight, single, resolvent + xp.where(counts, size * weight, 0)
 
-    _, single, resolvent, _ = fori_loop(2, count.max() + 1, step, (N, count > 0, 0 * noise, 1 / gap))
-    return single, resolvent / unit
+    start = N, 1 / gaps, count > 0, xp.zeros_like(gaps)
+    *_, single, resolvent = fori_loop(2, count.max() + 1, step, start)
+    return single, resolvent

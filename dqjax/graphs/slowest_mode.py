@@ -11,7 +11,7 @@ from jax import Array
 
 from dqjax.graphs.decay import Decay, Network, decay, sums
 from dqjax.graphs.doubtful_mode import Leading, is_accurate, leading_by_schur, rescaled
-from dqjax.runtime.backend import matmul, select, while_loop, xp
+from dqjax.runtime.backend import exponent_of, matmul, select, two_to, while_loop, xp
 from dqjax.runtime.members import Cost, batched_cond
 from dqjax.solvers.rules.equality import coincide, roundings
 
@@ -37,8 +37,10 @@ def slowest_mode(
     blocks are needed. ``exponents`` is a first guess at the balancing, as in `rescaled`.
     """
     D, n = decay(network, wanted), len(network.gains)
-    exponents = xp.zeros(n, np.int32) if exponents is None else exponents
-    last = _dominant_power(rescaled(D.within_blocks, exponents), exponents, wanted)
+    if exponents is None:
+        last = _dominant_power(D.within_blocks, xp.zeros(n, np.int32), wanted)
+    else:
+        last = _dominant_power(rescaled(D.within_blocks, exponents), exponents, wanted)
     projector, count = _projector(last)
 
     # The matrix has errors from its making, and its powers add their own.
@@ -62,7 +64,9 @@ def slowest_mode(
     if found.within is None or found.whole is None:
         return Mode(rate, None)
     at_root, strong = xp.arange(n) == D.root, network.reaches & network.reaches.T
-    within, whole = (xp.where(at_root, -sums(P)[0][:, None], P) for P in (found.within, found.whole))
+    within, whole = (
+        xp.where(at_root, -sums(P)[0][:, None], P) for P in (found.within, found.whole)
+    )
     return Mode(rate, xp.where(strong, within, whole))
 
 
@@ -70,7 +74,10 @@ def _settle(fixed: tuple[Decay, Array, Array | None], old: Leading) -> Leading:
     """What squaring has settled stays as it is."""
     new = leading_by_schur(*fixed)
     return Leading(
-        *(y if x is None else select(xp.isnan(x).any(), y, x) for x, y in zip(old, new, strict=True))
+        *(
+            y if x is None else select(xp.isnan(x).any(), y, x)
+            for x, y in zip(old, new, strict=True)
+        )
     )
 
 
@@ -119,11 +126,10 @@ def _dominant_power(M: Array, exponents: Array, wanted: Array) -> _Squaring:
         """A platoon's powers would overflow without steps of Osborne's balancing."""
         state = while_loop(lambda state: state.running & ~state.lopsided, square, state)
         rows, columns = sums(xp.abs(state.power), xp.abs(state.power.T))
-        shift = xp.nan_to_num(xp.log2((rows + 1) / (columns + 1)) / 2, posinf=0, neginf=0)
-        shift = shift.astype(np.int32)
-        factor = xp.ldexp(xp.ones_like(rows), shift)
-        power = state.power * (1 / factor)[:, None] * factor
-        return state._replace(power=power, exponents=state.exponents + shift, lopsided=no)
+        shift = (exponent_of(rows + 1) - exponent_of(columns + 1)) // 2
+        power = state.power * two_to(-shift)[:, None] * two_to(shift)
+        exponents = state.exponents + shift.astype(np.int32)
+        return state._replace(power=power, exponents=exponents, lopsided=no)
 
     start = _Squaring(M, exponents, zero, zero + 1, zero, no, no, wanted, no)
     return while_loop(lambda state: state.running, square_and_balance, start)

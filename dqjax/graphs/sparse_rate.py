@@ -40,10 +40,15 @@ def rate_by_blocks(given: Arcs) -> tuple[Any, ...]:
     leaving, sizes = np.bincount(source, arcs.gain * leaves, n).astype(float), np.bincount(labels)
     rate = leaving[((sizes == 1) & ~closed)[labels]].min(initial=np.inf)
     order, ends = np.argsort(labels, kind="stable"), np.cumsum(sizes)
-    gains, leaving = csr_array((arcs.gain, (source, target)), (n, n))[order][:, order], leaving[order]
+    gains, leaving = (
+        csr_array((arcs.gain, (source, target)), (n, n))[order][:, order],
+        leaving[order],
+    )
 
     def blocks() -> list[float]:
-        larger = ((slice(ends[k] - sizes[k], ends[k]), closed[k]) for k in np.flatnonzero(sizes > 1))
+        larger = (
+            (slice(ends[k] - sizes[k], ends[k]), closed[k]) for k in np.flatnonzero(sizes > 1)
+        )
         return [_block_rate(gains[own, own], leaving[own], leads) for own, leads in larger]
 
     return np.min(with_numpy(blocks), initial=rate), has_spanning_tree, leaders

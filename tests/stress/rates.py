@@ -6,21 +6,28 @@ of those are their mean's, which an ordered Schur form gives even if they are de
 
 from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import linalg
+from scipy.optimize import nnls
 from scipy.sparse.csgraph import connected_components
 
 import dqjax as dq
 
 BATCH = 64
 SMALL, LARGE = (12, 36), (32, 128)  # nodes and arcs; fewer arcs are padded
-# Relative errors in the gains that may tie modes: those of float64, and then 1 to 100 of float32.
-ROUNDINGS = 1e-13, 1e-7, 3e-7, 1e-6, 3e-6, 1e-5
-WELL_CONDITIONED = 100  # the norm of a projector
-RATE_ERROR, TAME_RATE_ERROR, GRADIENT_ERROR = 1e-3, 1e-4, 1e-2
+# Relative errors in the gains that may join eigenvalues: float64's, and then 1 to 300 of float32's.
+ROUNDINGS = 1e-13, 1e-7, 3e-7, 1e-6, 3e-6, 1e-5, 3e-5
+# Real parts within the first share of the rate are equal. Beyond the second they must be parted.
+EQUAL, TIED = 1e-11, 1e-4
+# A mode is well conditioned if its condition number is at most this, and the others are either
+# that share of the rate behind, or have condition × rate / distance at most that.
+WELL_CONDITIONED, FAR, SENSITIVE = 30, 0.25, 1e4
+# The relative errors that are allowed, for such a mode and for any other.
+TAME_RATE_ERROR, RATE_ERROR = 1e-4, 1e-3
+TAME_GRADIENT_ERROR, GRADIENT_ERROR = 5e-3, 3e-2
+LEAST_ERROR = 1e-6  # of a slope, which is the difference of two entries of a projector
 
 
 def others(rng, source, n):
@@ -72,7 +79,9 @@ def weakly_joined(rng, n, m):
     """A ring, whose modes circle for long, and a well-mixed group that it hardly hears."""
     k = rng.integers(4, n // 4)
     ring, (source, target) = np.arange(k, n), with_chords(rng, k, 2 * k)
-    gain = np.r_[rng.uniform(0.5, 2, n + 2 * k), 10 ** rng.uniform(-7, -2, 2) * [1, rng.integers(2)]]
+    gain = np.r_[
+        rng.uniform(0.5, 2, n + 2 * k), 10 ** rng.uniform(-7, -2, 2) * [1, rng.integers(2)]
+    ]
     return np.r_[source, ring, k, 0], np.r_[target, np.roll(ring, -1), 0, k], gain
 
 
@@ -109,45 +118,53 @@ FAMILIES = {
 }
 
 
-class Truth(NamedTuple):
-    rate: float
-    gradient: np.ndarray
-    tame: bool  # well conditioned, and not defective
-    simple: bool  # one real eigenvalue, or one complex pair
+class Spectrum:
+    """That of a graph's real Laplacian, from each block's left and right eigenvectors."""
 
+    def __init__(self, source, target, gain, n):
+        A = np.zeros((n, n))
+        np.add.at(A, (source, target), gain)
+        count, labels = connected_components(A != 0, connection="strong")
+        self.source, self.target, self.present = source, target, gain != 0
+        self.L, self.strong = np.diag(A.sum(1)) - A, labels == labels[:, None]
+        self.has_tree = count - len(set(labels[(A * ~self.strong).any(1)])) == 1
+        self.values, self.condition = np.zeros(n, complex), np.ones(n)
+        for own in np.unique(self.strong, axis=0):
+            self.values[own], W, V = linalg.eig(self.L[own][:, own], left=True)
+            self.condition[own] = 1 / np.maximum(np.abs((W.conj() * V).sum(0)), 1e-16)
+        self.decaying = np.arange(n) != np.abs(self.values).argmin()
 
-def truths(source, target, gain, n):
-    """The answers for each of the `ROUNDINGS`, the exact one first."""
-    A = np.zeros((n, n))
-    np.add.at(A, (source, target), gain)
-    count, labels = connected_components(A != 0, connection="strong")
-    strong = labels == labels[:, None]
-    if count - len(set(labels[(A * ~strong).any(1)])) > 1:  # several groups of leaders
-        yield Truth(0, 0 * gain, True, False)
-        return
-    L = np.diag(A.sum(1)) - A
-    values, W, V = linalg.eig(L * strong, left=True)
-    kept = np.arange(n) != np.abs(values).argmin()
-    condition = 1 / np.maximum(np.abs((W.conj() * V).sum(0)), 1e-16)
-    distance, least = np.abs(values - values[:, None]), values.real[kept].min()
-    for rounding in ROUNDINGS:
+    def centres(self, rounding):
+        """For each eigenvalue, the mean real part of those that this error cannot part from it."""
+        values, kept = self.values, self.decaying
         # A first-order error overstates the scatter of a defective eigenvalue without limit.
-        widest = least * min(0.3, 2 * rounding ** (1 / 8))
-        error = np.minimum(rounding * condition * np.abs(values), widest)
-        near = (distance <= np.minimum(error, error[:, None])) & kept & kept[:, None]
-        label = connected_components(near)[1]
+        error = np.abs(values) * np.minimum(rounding * self.condition, rounding ** (1 / 8))
+        near = np.abs(values - values[:, None]) <= np.minimum(error, error[:, None])
+        label = connected_components(near & self.strong & kept & kept[:, None])[1]
         same = label == label[:, None]
-        centre, error = same @ values.real / same.sum(1), np.where(same.sum(1) > 1, 0, error)
-        first = np.where(kept, centre, np.inf).argmin()
-        slow = kept & (centre - centre[first] <= np.maximum(error, error[first]) + rounding * least)
-        P = projector(L * strong, values, slow)
-        slopes = P[source, source] - P[target, source] * strong[source, target]
-        if not gain.all():  # an absent arc may join blocks
-            P = projector(L, values, slow)
-            slopes = np.where(gain == 0, P[source, source] - P[target, source], slopes)
-        tame = condition[slow].max() <= WELL_CONDITIONED
-        simple = slow.sum() == 1 + (abs(values[first].imag) > 1e-9 * least)
-        yield Truth(centre[first], slopes / slow.sum(), tame, simple)
+        return np.where(kept, same @ values.real / same.sum(1), np.inf)
+
+    def readings(self):
+        """Each rate that float32 may find, and each group of modes that it may count as slowest."""
+        each = [self.centres(rounding) for rounding in ROUNDINGS]
+        rates, groups = np.min(each, 1), []
+        for rate, centres in zip(rates, each, strict=True):
+            window = TIED * np.clip(self.condition[centres <= 1.01 * rate].max() / 10, 1, 10)
+            groups += [
+                np.abs(centres / x - 1) < EQUAL for x in centres[centres / rate < 1 + window]
+            ]
+        return rates, np.unique(groups, axis=0)
+
+    def gradient(self, slow):
+        """That of the mean of those modes. An absent arc may join blocks, and feels them all."""
+        source, target, P = self.source, self.target, np.zeros(self.L.shape)
+        for own in np.unique(self.strong[slow], axis=0):
+            P[np.ix_(own, own)] = projector(self.L[own][:, own], self.values[own], slow[own])
+        slopes = P[source, source] - P[target, source]
+        if not self.present.all():
+            P = projector(self.L, self.values, slow)
+            slopes = np.where(self.present, slopes, P[source, source] - P[target, source])
+        return slopes / slow.sum()
 
 
 def projector(L, values, chosen):
@@ -158,22 +175,41 @@ def projector(L, values, chosen):
 
 def judge(rate, gradient, *network):
     """The counts that one result adds to."""
-    answers = truths(*network)
-    exact = next(answers)
+    spectrum = Spectrum(*network)
+    if not spectrum.has_tree:
+        wrong = rate != 0 or gradient[spectrum.present].any()
+        return Counter(cases=1, wrong=int(wrong), solvable=1, refused=0, failed=0, nan_gradient=0)
+    centres = spectrum.centres(ROUNDINGS[0])
+    exact, slow = centres.min(), centres / centres.min() < 1 + EQUAL
+    values, condition = spectrum.values, spectrum.condition
+    # A neighbour that rounding can move as far as the slowest mode spoils its condition too.
+    gaps = np.abs(values[slow, None] - values[~slow]).min(0)
+    sensitivity = exact * (np.maximum(condition[~slow], condition[slow].max()) / gaps).max()
+    behind = values[~slow & spectrum.decaying].real.min(initial=np.inf) / exact - 1
+    tame = condition[slow].max() <= WELL_CONDITIONED and (behind > FAR or sensitivity <= SENSITIVE)
+    simple = slow.sum() == 1 + (abs(values[slow][0].imag) > 1e-9 * exact)
 
-    def agrees(truth):
-        bound = TAME_RATE_ERROR if exact.tame else RATE_ERROR
-        error = np.abs(gradient - truth.gradient) / max(np.abs(truth.gradient).max(), 1e-30)
-        return not (abs(rate - truth.rate) > bound * truth.rate or (error > GRADIENT_ERROR).any())
+    def agrees(rates, groups):
+        """The gradient of a tie is a weighted mean of those of its groups."""
+        slopes, known = np.transpose([*map(spectrum.gradient, groups)]), ~np.isnan(gradient)
+        sizes = np.abs(slopes).max(0)
+        rows = np.vstack([slopes[known], np.ones(len(groups))]) / sizes
+        weights = nnls(rows, np.append(gradient[known], 1))[0] / sizes
+        fit = slopes @ (weights / weights.sum() if weights.any() else weights)
+        bound = TAME_GRADIENT_ERROR if tame and behind > TIED else GRADIENT_ERROR
+        return not (
+            np.abs(rate / rates - 1).min() > (TAME_RATE_ERROR if tame else RATE_ERROR)
+            or (np.abs(gradient - fit) > bound * np.abs(fit).max() + LEAST_ERROR).any()
+        )
 
     no_rate, no_gradient = bool(np.isnan(rate)), bool(np.isnan(gradient).any())
     return Counter(
         cases=1,
-        wrong=int(not (agrees(exact) or any(map(agrees, answers)))),
-        solvable=int(exact.tame),
-        refused=int(exact.tame and no_rate),
+        wrong=int(not (agrees(exact, [slow]) or agrees(*spectrum.readings()))),
+        solvable=int(tame),
+        refused=int(tame and no_rate),
         failed=int(no_rate or no_gradient),
-        nan_gradient=int(exact.tame and exact.simple and no_gradient),
+        nan_gradient=int(tame and simple and no_gradient),
     )
 
 
@@ -208,7 +244,9 @@ def networks_of(family, count):
 def tally_family(family, count, report=print):
     networks, total = networks_of(family, count), Counter()
     gradients, result = solve(networks, np.float32, FAMILIES[family][1])
-    for i, (network, rate, gradient) in enumerate(zip(networks, result.rate, gradients, strict=True)):
+    for i, (network, rate, gradient) in enumerate(
+        zip(networks, result.rate, gradients, strict=True)
+    ):
         total.update(verdict := judge(rate, gradient[: len(network[0])], *network))
         for fault in "wrong", "refused", "nan_gradient":
             if verdict[fault]:
