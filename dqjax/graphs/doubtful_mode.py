@@ -58,7 +58,7 @@ def leading_by_schur(decay: Decay, exponents: Array, coupled: Array | None) -> L
     modulus, noise = xp.abs(centre), found.noise * (condition := split.condition(same))
     radius, error = modulus.max(), roundings(n) * noise
     tied = coincide(modulus, error, radius, error[xp.argmax(modulus)])
-    slow = modulus >= xp.where(tied, modulus, np.inf).min()
+    slow = tied | (modulus > xp.where(tied, modulus, np.inf).min())
     # From each cluster to the other side of that divide: within its block, and in any.
     gaps = xp.where(slow != slow[:, None], xp.abs(values - centre[:, None]), np.inf)
     gaps = xp.stack([xp.where(found.block, gaps, np.inf), gaps]).min(-1)
