@@ -10,7 +10,7 @@ from dqjax.graphs import numpy_arcs
 from dqjax.graphs.decay import Network
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.numpy_arcs import Arcs
-from dqjax.graphs.routes import masked_arcs
+from dqjax.graphs.routes import MOST_DENSE_NODES, masked_arcs
 from dqjax.graphs.slowest_mode import slowest_mode
 from dqjax.operators.indices import in_range
 from dqjax.operators.structure import reachable
@@ -36,7 +36,8 @@ def gradient_by_numpy(arcs: Arcs) -> list[np.ndarray]:
     ends = np.stack([arcs.source, arcs.target])
     inside, valid = ((ends >= 0) & (ends < arcs.n)).all(0), np.all(arcs.valid | (arcs.gain == 0))
     arrays = *(ends * inside), np.where(arcs.valid, arcs.gain, 0), np.arange(arcs.n) < arcs.unpadded
-    return [np.where(inside, with_numpy(_dense_rate, True, *arrays, valid)[3], np.nan)]
+    found = with_numpy(_dense_rate, True, *arrays, valid, threads=arcs.n > MOST_DENSE_NODES)
+    return [np.where(inside, found[3], np.nan)]
 
 
 def _dense_rate(

@@ -142,6 +142,6 @@ def _examined(N: Array, same: Array, noise: Array, gaps: Array) -> tuple[Array, 
         single &= ~counts | (trace <= noise * size * k)
         return power, weight, single, resolvent + xp.where(counts, size * weight, 0)
 
-    start = N, 1 / gaps, count > 0, xp.zeros_like(gaps)
+    start: tuple[Array, ...] = N, 1 / gaps, count > 0, xp.zeros_like(gaps)
     *_, single, resolvent = fori_loop(2, count.max() + 1, step, start)
     return single, resolvent

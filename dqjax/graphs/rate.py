@@ -73,6 +73,7 @@ class FormationRate(Waitable):
         notes = [f"rate {rate}"]
         for holds, fault in (
             (self.has_spanning_tree, "no directed spanning tree, so the agents cannot all agree"),
+            (~np.isnan(self.rate), "an arc is invalid, or the slowest mode is not sure"),
             (self.balanced, "not balanced, so the error levels off above 0"),
         ):
             fails = ~np.asarray(holds)
@@ -133,7 +134,7 @@ def _rates(graph: Graph) -> list[Array]:
 def _rate_or_warning(arcs: Arcs) -> tuple[Any, ...]:
     results = rate_by_blocks(arcs)
     if np.isnan(results[0]) and arcs.valid.all():
-        warnings.warn(_UNSURE, RuntimeWarning, 6)
+        warnings.warn(_UNSURE, RuntimeWarning, 7)
     return results
 
 

@@ -6,12 +6,13 @@ that is well conditioned and that rounding parts from the next. The others go to
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from dqjax.graphs.decay import Decay, Network, decay, sums
 from dqjax.graphs.doubtful_mode import Leading, is_accurate, leading_by_schur, rescaled
-from dqjax.runtime.backend import exponent_of, matmul, select, two_to, while_loop, xp
+from dqjax.runtime.backend import exponent_of, matmul, two_to, while_loop, xp
 from dqjax.runtime.members import Cost, batched_cond
 from dqjax.solvers.rules.equality import coincide, roundings
 
@@ -73,12 +74,7 @@ def slowest_mode(
 def _settle(fixed: tuple[Decay, Array, Array | None], old: Leading) -> Leading:
     """What squaring has settled stays as it is."""
     new = leading_by_schur(*fixed)
-    return Leading(
-        *(
-            y if x is None else select(xp.isnan(x).any(), y, x)
-            for x, y in zip(old, new, strict=True)
-        )
-    )
+    return jax.tree.map(lambda x, y: xp.where(xp.isnan(x).any(), y, x), old, new)
 
 
 def _is_tame(condition: Array, n: int) -> Array:

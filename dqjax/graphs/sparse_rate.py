@@ -8,7 +8,9 @@ from dqjax.algebra.dual import DualComplex
 from dqjax.graphs.connectivity import adjacency
 from dqjax.graphs.decay import Network
 from dqjax.graphs.numpy_arcs import Arcs
+from dqjax.graphs.routes import MOST_DENSE_NODES
 from dqjax.graphs.slowest_mode import slowest_mode
+from dqjax.runtime.backend import xp
 from dqjax.runtime.direct import with_numpy
 from dqjax.solvers.krylov.projection import certified
 from dqjax.solvers.rules.adjoint import Sparse, sparse_adjoint
@@ -51,58 +53,63 @@ def rate_by_blocks(given: Arcs) -> tuple[Any, ...]:
         )
         return [_block_rate(gains[own, own], leaving[own], leads) for own, leads in larger]
 
-    return np.min(with_numpy(blocks), initial=rate), has_spanning_tree, leaders
+    rates = with_numpy(blocks, threads=MOST_DENSE_NODES < sizes.max() <= _DENSE_LIMIT)
+    return np.min(rates, initial=rate), has_spanning_tree, leaders
 
 
 def _block_rate(gains: Sparse, leaving: np.ndarray, closed: bool) -> float:
     """``leaving`` is each node's gain on the arcs out of the block. A closed one has none."""
-    n, exponents = len(leaving), _evening(gains)
+    n, logs = len(leaving), _evening(gains)
     if n > _DENSE_LIMIT:
-        rate = _by_sparse_solver(gains, leaving, closed, exponents)
+        rate = _by_sparse_solver(gains, leaving, closed, logs)
         if n > _FALLBACK_LIMIT or not np.isnan(rate):
             return rate
     nodes = np.ones(n + (not closed), bool)
     matrix, leaders = np.zeros((len(nodes),) * 2), nodes if closed else np.arange(n + 1) == n
     matrix[:n, :n] = gains.toarray()
     if not closed:  # one more node stands for all that the block follows
-        matrix[:n, n], exponents = leaving, np.pad(exponents, (0, 1))
-    arguments: Any = Network(matrix, ~leaders[:, None] | leaders, leaders, nodes), np.True_  # type: ignore[arg-type]
-    return float(slowest_mode(*arguments, exponents=exponents).rate)
+        matrix[:n, n], logs = leaving, np.pad(logs, (0, 1))
+    arrays: Any = matrix, ~leaders[:, None] | leaders, leaders, nodes
+    exponents = xp.asarray(logs.round(), np.int32)
+    return float(slowest_mode(Network(*arrays), xp.ones((), bool), exponents=exponents).rate)
 
 
 def _evening(gains: Sparse) -> Any:
-    """The exponents that make the two-way arcs of a spanning tree weigh the same both ways.
+    """The scaling, in log₂, that makes the two-way arcs of a spanning tree weigh alike both ways.
 
     A platoon with unequal forward and backward gains needs a scaling that grows exponentially
-    along it, which balancing by sweeps does not reach. They are 0 unless they shrink the block.
+    along it, which balancing by sweeps does not reach. It is 0 unless it shrinks the block.
     """
     from scipy.sparse.csgraph import breadth_first_order
 
     sizes, logs = abs(gains), np.zeros(gains.shape[0])
     order, parent = breadth_first_order(sizes, 0, directed=False)
     if len(order) < 3:
-        return logs.astype(np.int32)
+        return logs
     nodes, above = order[1:], parent[order[1:]]
     steps = np.nan_to_num(np.log2(sizes[nodes, above] / sizes[above, nodes]) / 2, False, 0, 0, 0)
     for node, over, step in zip(nodes.tolist(), above.tolist(), steps.tolist(), strict=True):
         logs[node] = logs[over] + step
     entries = sizes.tocoo()
     scaled = entries.data * np.exp2(logs[entries.col] - logs[entries.row])
-    return np.round(logs * (scaled.sum() < entries.data.sum())).astype(np.int32)
+    return logs * (scaled.sum() < entries.data.sum())
 
 
-def _by_sparse_solver(gains: Sparse, leaving: np.ndarray, closed: bool, exponents: Any) -> float:
+def _by_sparse_solver(gains: Sparse, leaving: np.ndarray, closed: bool, logs: np.ndarray) -> float:
     """From the two eigenvalues of least real part; NaN unless they converged, and stand out."""
     from scipy.sparse import diags_array
 
     L, n = (diags_array(gains.sum(1) + leaving) - gains).tocsr().tocoo(), len(leaving)
-    data: Any = np.ldexp(L.data, exponents[L.col] - exponents[L.row]) + 0j
+    data: Any = L.data * np.exp2(logs[L.col] - logs[L.row]) + 0j
     matrix = sparse_adjoint(n, (L.row, L.col, DualComplex.from_parts(data, 0 * data)))
     rule, matrix = Rule.of(matrix, np.float64, None, probe_row(matrix.ring, n, np.float64))
     solution = certified(matrix, rule, block_pairs(matrix, rule, Target(_REQUEST), 0, 0))
     values = solution.value.standard.real
     place = np.abs(values).argmax() if closed else 0  # the other may be the constant mode's 0
-    error = solution.residual[place] + roundings(n) * rule.precision.eps * rule.unit_s
+    error = (
+        solution.residual[place]
+        + roundings(np.bincount(L.row).max()) * rule.precision.eps * rule.unit_s
+    )
     # The solver's errors follow the largest gains, so a long ring's rate keeps few digits.
     sure = solution.converged.all() and error <= precision(np.float32).bound * abs(values[place])
     return float(values[place]) if sure else np.nan

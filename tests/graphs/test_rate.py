@@ -1,6 +1,4 @@
-"""A formation's rate and its gradient in JAX, against NumPy's eigenvalues and closed forms."""
-
-from dataclasses import replace
+"""A formation's rate and its gradient, against NumPy's eigenvalues and closed forms."""
 
 import jax
 import numpy as np
@@ -9,34 +7,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components
 
 import dqjax as dq
+from dqjax.graphs import sparse_rate
+from tests.stress import rates
+from tests.stress.rates import rate_of, solve
 
-COUNT, N, M = 64, 12, 36  # of every batch, so that one compilation serves for each precision
+COUNT, (N, M) = rates.BATCH, rates.SMALL  # so that one compilation serves for each precision
 PRECISIONS = pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-11), (np.float32, 2e-5)])
 NODES = np.arange(N)
-
-
-def rate_of(gain, graph):
-    result = dq.formation_rate(replace(graph, gain=gain))
-    return result.rate, result
-
-
-with_gradients = jax.jit(jax.vmap(jax.grad(rate_of, has_aux=True)))
 
 
 def graph_of(source, target, gain=1.0, n=N, dtype=float):
     weight = dq.DualNumber(np.ones(len(source), dtype))
     return dq.Graph(n, source, target, weight, gain=np.broadcast_to(gain, len(source)))
-
-
-def solve(networks, dtype):
-    """The results and gradients for (source, target, gain, n), each padded to one size."""
-    rows = [[*(np.pad(x, (0, M - len(x))) for x in arrays), np.int32(n)] for *arrays, n in networks]
-    source, target, gain, n = map(
-        np.stack, zip(*rows + rows[:1] * (COUNT - len(rows)), strict=True)
-    )
-    weight = dq.DualNumber(np.ones((COUNT, M), dtype))
-    graphs = dq.Graph(N, source, target, weight, gain=gain, _unpadded=n)
-    return jax.tree.map(lambda x: np.asarray(x)[: len(rows)], with_gradients(graphs.gain, graphs))
 
 
 def network(source, target, gain=1.0, n=N):
@@ -103,6 +85,95 @@ def test_a_repeated_mode_has_the_derivative_of_its_mean(name, dtype, tol):
     assert_allclose(gradient, np.pad(slopes, (0, M - len(slopes))), atol=max(5 * tol, 1e-7))
 
 
+@pytest.mark.parametrize("name", SPECIAL)
+def test_a_direct_gradient_is_the_same(name):
+    graph, (rate, slopes) = graph_of(*SPECIAL[name]), differences(*SPECIAL[name])
+    gradient, result = jax.grad(rate_of, has_aux=True)(graph.gain, graph)
+    assert_allclose(result.rate, rate, rtol=1e-11)
+    assert_allclose(gradient, slopes, atol=1e-7)
+
+
+def watching_two(*target):
+    return network(np.repeat(NODES, 2), target)
+
+
+CLOSE = {
+    "real parts 0.1% apart": watching_two(
+        5, 10, 6, 8, 9, 4, 0, 8, 7, 10, 1, 6, 3, 1, 8, 5, 4, 11, 10, 11, 7, 3, 9, 0
+    ),
+    "a pair that turns half round": network(
+        [0, 1, 2, 3, 4, 5, 6, 7, 6, 5, 1, 7, 0, 3, 2, 6, 5, 7],
+        [1, 2, 3, 4, 5, 6, 7, 0, 2, 7, 0, 1, 2, 7, 0, 2, 1, 4],
+        [1, 1, 1, 1, 1.1, 1.1, 1, 1, 1, 1.1, 1, 1, 1, 1.1, 1, 1, 1, 0.9],
+        8,
+    ),
+    "followers 0.01% apart": network([1, 2], [0, 0], [1, 1.0001], 3),
+}
+
+
+@PRECISIONS
+@pytest.mark.parametrize("name", CLOSE)
+def test_a_simple_mode_has_its_own_gradient_beside_a_close_one(name, dtype, tol):
+    (gradient,), result = solve([CLOSE[name]], dtype)
+    rate, slopes = differences(*CLOSE[name])
+    assert_allclose(result.rate, rate, rtol=tol)
+    assert_allclose(gradient[: len(slopes)], slopes, atol=max(10 * tol, 1e-7))
+
+
+@PRECISIONS
+def test_a_defective_rate_is_the_mean_of_its_cluster(dtype, tol):
+    """The characteristic polynomial has integer coefficients, and gives the rate 2."""
+    arrays = watching_two(7, 11, 4, 5, 9, 0, 7, 11, 9, 5, 6, 9, 8, 5, 8, 6, 4, 9, 2, 6, 0, 8, 9, 3)
+    (gradient,), result = solve([arrays], dtype)
+    direct = dq.formation_rate(graph_of(*arrays, dtype=dtype))
+    assert_allclose([result.rate[0], direct.rate, gradient[:24].sum()], 2, rtol=tol)
+
+
+def test_a_cluster_that_is_not_one_eigenvalue_has_no_rate():
+    """Float32 cannot part these modes, and their mean is 2% above the slowest."""
+    source, target, gain, n = watching_two(
+        7, 11, 4, 5, 9, 0, 7, 11, 9, 5, 6, 9, 8, 5, 8, 6, 4, 9, 2, 6, 0, 8, 9, 3
+    )
+    arrays = source, target, gain + 1e-4 * np.cos(np.arange(24)), n
+    rate = spectrum(*arrays)[0]
+    assert rate < 1.96
+    assert_allclose(solve([arrays], np.float64)[1].rate, rate, rtol=1e-8)
+    gradient, result = solve([arrays], np.float32)
+    assert np.isnan(result.rate).all() and np.isnan(gradient[0, :24]).all()
+    assert "not sure" in repr(result)
+
+
+@PRECISIONS
+def test_modes_that_circle_a_ring_do_not_hide_a_far_slower_one(dtype, tol):
+    leaks = 2.0 ** -np.arange(30, 40)
+    arcs = np.r_[1:N, 1], np.r_[2:N, 1, 0]
+    networks = [network(*arcs, np.r_[np.ones(N - 1), leak]) for leak in leaks]
+    gradients, result = solve(networks, dtype)
+    direct = [dq.formation_rate(graph_of(*arrays)).rate for arrays in networks]
+    assert_allclose([result.rate, direct] / leaks[None], 1 / (N - 1), rtol=max(tol, 1e-9))
+    assert_allclose(gradients[:, N - 1], 1 / (N - 1), rtol=max(tol, 1e-9))
+
+
+@pytest.mark.parametrize("family", [k for k, x in rates.FAMILIES.items() if x[1] == rates.SMALL])
+def test_a_slice_of_the_stress_test(family):
+    faults = []
+    count = rates.tally_family(family, 2 * COUNT, faults.append)
+    assert not faults and count["solvable"] > 10
+    assert count["failed"] <= (COUNT if family == "nearly defective" else 4)
+
+
+def test_the_judge_sees_each_kind_of_fault():
+    arrays = CLOSE["followers 0.01% apart"][:2] + (np.array([1, 1.001]), 3)
+
+    def faults(rate, gradient):
+        return set(+rates.judge(rate, np.array(gradient), *arrays)) - {"cases", "solvable"}
+
+    assert not faults(1, [1, 0])
+    assert faults(1.001, [1, 0]) == faults(1, [0.5, 0.5]) == faults(1, [2, 0]) == {"wrong"}
+    assert faults(1, [np.nan] * 2) == {"failed", "nan_gradient"}
+    assert faults(np.nan, [np.nan] * 2) == {"failed", "nan_gradient", "refused"}
+
+
 @PRECISIONS
 @pytest.mark.parametrize("equal", [True, False])
 def test_random_graphs_with_absent_arcs(equal, dtype, tol):
@@ -133,10 +204,8 @@ def test_a_rate_far_below_the_largest_gain_keeps_its_digits(dtype, tol):
     assert_allclose(solve(networks, dtype)[1].rate, [small, small, 2.0**79, 2.0**-81], rtol=tol)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "least", "atol"), [(np.float64, 0.2, 1e-2), (np.float32, 0.03, 1e-2)]
-)
-def test_the_defective_winners_of_a_sweep_have_the_right_gradient_or_nan(dtype, least, atol):
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_defective_winners_of_a_sweep_have_the_right_gradient_or_nan(dtype):
     """Each agent watches two others. The best have a rate of 2, shared by up to 9 eigenvalues."""
     ahead = np.random.default_rng(0).integers(2, 10, (10_000, 20))
     ahead[:, :10], source = 1, np.tile(np.arange(10), 2)
@@ -150,8 +219,8 @@ def test_the_defective_winners_of_a_sweep_have_the_right_gradient_or_nan(dtype, 
         high, low = (spectrum(source, target, gain + h * step, n)[:count] for h in (1e-9, -1e-9))
         expected.append((high - low).mean() / 2e-9)
     found = np.isfinite(gradients).all(1)  # in the others, rounding mixes the rate with other modes
-    assert found.mean() > least
-    assert_allclose(gradients[found] @ step, np.array(expected)[found], atol=atol)
+    assert found.mean() > 0.9
+    assert_allclose(gradients[found] @ step, np.array(expected)[found], atol=1e-3)
 
 
 def test_an_invalid_graph_spoils_only_itself():
@@ -181,8 +250,8 @@ def test_the_gradient_is_blind_to_signs_and_padding_and_has_no_derivative():
     def along(scale):
         return jax.jvp(lambda scale: rate_of(scale * batch.gain, batch)[0], (scale,), (1.0,))
 
-    (rates, slopes), (_, curvature) = jax.jit(lambda x: jax.jvp(along, (x,), (1.0,)))(2.0)
-    assert_allclose([rates, slopes], [[2, 1], [1, 0.5]])
+    (values, slopes), (_, curvature) = jax.jit(lambda x: jax.jvp(along, (x,), (1.0,)))(2.0)
+    assert_allclose([values, slopes], [[2, 1], [1, 0.5]])
     assert np.isnan(curvature).all()
 
 
@@ -190,3 +259,37 @@ def test_a_graph_of_over_256_nodes_has_a_gradient():
     graph = graph_of(*ring(260))
     gradient, result = jax.jit(jax.grad(rate_of, has_aux=True))(graph.gain, graph)
     assert_allclose([result.rate, *(260 * gradient)], 1 - np.cos(2 * np.pi / 260), rtol=1e-8)
+
+
+def ring_with_leaves(n, count):
+    """The leaves' modes are nearer zero than the ring's, whose real part is less."""
+    leaf, hub, gain = n + np.arange(count), n // count * np.arange(count), np.linspace(1, 2, count)
+    source, target, ones, _ = ring(n)
+    gain = np.r_[ones, np.tile(gain / n, 2)]
+    return network(np.r_[source, leaf, hub], np.r_[target, hub, leaf], gain, n + count)
+
+
+def test_over_1000_nodes_the_rate_is_the_least_real_part():
+    graph = graph_of(*ring_with_leaves(1000, 20))
+    found = dq.formation_rate(graph).rate, jax.jit(rate_of)(graph.gain, graph)[0]
+    assert_allclose(found, 4.797236799644e-5, rtol=1e-8)  # by numpy.linalg.eigvals
+    platoon_rate = dq.formation_rate(graph_of(*platoon(1100, 0.1))).rate
+    assert_allclose(platoon_rate, 1.1 - 2 * np.sqrt(0.1) * np.cos(np.pi / 1100), rtol=1e-10)
+
+
+def test_a_rate_that_rounding_hides_from_the_sparse_solver_is_nan():
+    n = 2100
+    graph = graph_of(np.r_[1:n, 1], np.r_[2:n, 1, 0], np.r_[np.ones(n - 1), 1e-14], n)
+    with pytest.warns(RuntimeWarning, match="could not be found for sure") as caught:
+        assert np.isnan(dq.formation_rate(graph).rate)
+    assert caught[0].filename == __file__
+
+
+def test_a_sparse_solve_that_does_not_converge_gives_the_dense_rate_or_nan(monkeypatch):
+    arrays = ring_with_leaves(100, 20)
+    monkeypatch.setattr(sparse_rate, "_REQUEST", sparse_rate._REQUEST._replace(max_products=5))
+    monkeypatch.setattr(sparse_rate, "_DENSE_LIMIT", 100)
+    assert_allclose(dq.formation_rate(graph_of(*arrays)).rate, spectrum(*arrays)[0], rtol=1e-10)
+    monkeypatch.setattr(sparse_rate, "_FALLBACK_LIMIT", 100)
+    with pytest.warns(RuntimeWarning, match="could not be found for sure"):
+        assert np.isnan(dq.formation_rate(graph_of(*arrays)).rate)
