@@ -17,7 +17,8 @@ from dqjax.solvers.dense.clusters import Blocks, decompose, mean, most
 from dqjax.solvers.rules.equality import coincide, roundings
 from dqjax.solvers.rules.stopping import precision
 
-# Rounding adds terms of random sign to a trace. Their sum seldom exceeds this many of its errors.
+# Rounding moves an eigenvalue or a trace by a sum of terms of random sign. That seldom exceeds this
+# many times one rounding error at its condition.
 _DEVIATIONS = 4
 _DERIVATIVE_SLACK = 10  # as for a dual part: it may be this much less accurate than its value
 
@@ -56,7 +57,7 @@ def leading_by_schur(decay: Decay, exponents: Array, coupled: Array | None) -> L
 
     split, centre = _separated(T, same | ~found.block), mean(same, values)
     modulus, noise = xp.abs(centre), found.noise * (condition := split.condition(same))
-    radius, error = modulus.max(), roundings(n) * noise
+    radius, error = modulus.max(), roundings(n) * found.noise + _DEVIATIONS * noise
     tied = coincide(modulus, error, radius, error[xp.argmax(modulus)])
     slow = tied | (modulus > xp.where(tied, modulus, np.inf).min())
     # From each cluster to the other side of that divide: within its block, and in any.
@@ -72,6 +73,9 @@ def leading_by_schur(decay: Decay, exponents: Array, coupled: Array | None) -> L
     if coupled is None:
         return Leading(log_radius, None, None)
 
+    # A tie as wide as the rate's own bound only says that an ill-conditioned mode might be slowest.
+    width = 1 - xp.where(slow, modulus, radius).min() / radius
+    sure &= is_accurate(decay, log_radius, _DERIVATIVE_SLACK * width)
     # Beside a tie, well-conditioned modes only mix, which leaves a slope between their own.
     resolvent = resolvent / radius + xp.where(condition > roundings(n), 1 / gaps, 0)
     sure = sure & ((noise * resolvent).max(1) <= _DERIVATIVE_SLACK * limits.bound)

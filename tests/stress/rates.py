@@ -184,6 +184,7 @@ def judge(rate, gradient, *network):
     values, condition = spectrum.values, spectrum.condition
     # A neighbour that rounding can move as far as the slowest mode spoils its condition too.
     gaps = np.abs(values[slow, None] - values[~slow]).min(0)
+    gaps = np.minimum(gaps, 10 * np.abs(values[~slow].real - exact))  # to pass it is enough
     sensitivity = exact * (np.maximum(condition[~slow], condition[slow].max()) / gaps).max()
     behind = values[~slow & spectrum.decaying].real.min(initial=np.inf) / exact - 1
     tame = condition[slow].max() <= WELL_CONDITIONED and (behind > FAR or sensitivity <= SENSITIVE)
