@@ -17,6 +17,7 @@ from dqjax.runtime.backend import is_hosted, matmul, select, while_loop, xp
 _FIRST_TIME = 1 / 8  # over the largest degree, so that ‖tL‖ is at most 1/4
 _TAYLOR_DEGREE = {32: 6, 64: 12}  # by the bits of a float: enough for that norm
 _LEAST_TRACE = 0.25  # of the decaying modes, at the time that is taken
+_MOST_HIDDEN = 0.75  # the modulus that the traces may have missed, at twice that time or later
 
 
 class Network(NamedTuple):
@@ -107,7 +108,7 @@ def _stochastic_power(
         leading, following = sums(diagonal * leaders, xp.abs(diagonal * followers))
         rows, apart = sums(squared, xp.abs(squared - squared[0]))
         large = xp.abs(leading - 1) + following > _LEAST_TRACE
-        again = large | (xp.where(unpadded, apart, 0).max() > 2 * _LEAST_TRACE)
+        again = large | (xp.where(unpadded, apart, 0).max() > _MOST_HIDDEN)
         # Negative gains can make a mode grow, by a factor of exp(2 t gain) at most.
         again &= halved > xp.maximum(cancelled, np.finfo(T.dtype).tiny)
         new = squared * (1 / rows)[:, None], halved

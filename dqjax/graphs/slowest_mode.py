@@ -12,7 +12,7 @@ from jax import Array
 
 from dqjax.graphs.decay import Decay, Network, decay, sums
 from dqjax.graphs.doubtful_mode import Leading, is_accurate, leading_by_schur, rescaled
-from dqjax.runtime.backend import exponent_of, matmul, two_to, while_loop, xp
+from dqjax.runtime.backend import branch, exponent_of, for_any, matmul, two_to, while_loop, xp
 from dqjax.runtime.members import Cost, batched_cond
 from dqjax.solvers.rules.equality import coincide, roundings
 
@@ -42,13 +42,14 @@ def slowest_mode(
         last = _dominant_power(D.within_blocks, xp.zeros(n, np.int32), wanted)
     else:
         last = _dominant_power(rescaled(D.within_blocks, exponents), exponents, wanted)
-    projector, count = _projector(last)
+    scaled = for_any(last.exponents.any())
 
-    # The matrix has errors from its making, and its powers add their own.
-    eps, radius = np.finfo(projector.dtype).eps, xp.exp(last.log_radius)
-    (exposed,) = sums(*sums((rescaled(D.sizes, last.exponents) * projector.T) ** 2))
-    exposed *= count**2
+    # The matrix has errors from its making, which the last power weighs, and squaring adds its own.
+    eps, radius = np.finfo(D.matrix.dtype).eps, xp.exp(last.log_radius)
+    sizes = branch(scaled, lambda x: rescaled(x, last.exponents), D.sizes)
+    (exposed,) = sums(*sums((sizes * last.power.T) ** 2))
     error = roundings(n) * eps * (xp.sqrt(exposed) / radius + xp.sqrt(last.condition))
+    error += eps * xp.sqrt(last.condition) * last.hump
     settled = _is_tame(exposed, n) & _is_tame(last.condition, n)
     settled &= is_accurate(D, last.log_radius, error)
     found = Leading(xp.where(settled, last.log_radius, np.nan), None, None)
@@ -56,10 +57,11 @@ def slowest_mode(
     if coupled is not None:
         # The next mode has died away, so its logarithm lies over 1 / order behind.
         clear = settled & last.found & ~coincide(1 / last.order, error, 0 * error, error)
-        projector = xp.where(clear, rescaled(projector, -last.exponents), np.nan)
+        projector = branch(scaled, lambda x: rescaled(x, -last.exponents), _projector(last))
+        projector = xp.where(clear, projector, np.nan)
         found, doubtful = Leading(found.log_radius, projector, projector * np.nan), ~clear | coupled
 
-    cost = Cost(_SCHUR_MATRICES * projector.size * projector.dtype.itemsize)
+    cost = Cost(_SCHUR_MATRICES * D.matrix.size * D.matrix.dtype.itemsize)
     found = batched_cond(wanted & doubtful, _settle, (D, last.exponents, coupled), found, cost)
     rate = -found.log_radius * D.frequency
     if found.within is None or found.whole is None:
@@ -80,9 +82,9 @@ def _settle(fixed: tuple[Decay, Array, Array | None], old: Leading) -> Leading:
 def _is_tame(condition: Array, n: int) -> Array:
     """Whether a squared condition number is small enough for squaring, whose error grows with it.
 
-    It is at most n for a normal matrix. Beyond that, a Schur form's `roundings` are allowed.
+    It is at most n for a normal matrix. The condition may exceed that by a Schur form's `roundings`.
     """
-    return condition <= roundings(n) * n
+    return condition <= roundings(n) ** 2 * n
 
 
 class _Squaring(NamedTuple):
@@ -91,6 +93,7 @@ class _Squaring(NamedTuple):
     log_radius: Array  # the logarithm of the first matrix's spectral radius, as estimated so far
     order: Array  # the power of the first matrix that this is
     condition: Array  # the square of the latest power's
+    hump: Array  # the greatest such square so far, over its order
     found: Array  # whether one eigenvalue of any multiplicity, or one complex pair, is left
     pair: Array
     running: Array
@@ -112,22 +115,26 @@ def _dominant_power(M: Array, exponents: Array, wanted: Array) -> _Squaring:
             state.log_radius + xp.log(radius) / order,
             2 * order,
             condition,
+            xp.maximum(state.hump, condition / order),
             single | pair,
             pair & ~single,
             running=~(single | pair) & _is_tame(condition, n) & (roundings(n) * eps * order < 1),
             lopsided=size > _LOPSIDED * radius**2,
         )
 
-    def square_and_balance(state: _Squaring) -> _Squaring:
+    def balance(state: _Squaring) -> _Squaring:
         """A platoon's powers would overflow without steps of Osborne's balancing."""
-        state = while_loop(lambda state: state.running & ~state.lopsided, square, state)
         rows, columns = sums(xp.abs(state.power), xp.abs(state.power.T))
-        shift = (exponent_of(rows + 1) - exponent_of(columns + 1)) // 2
+        shift = xp.where(state.lopsided, (exponent_of(rows + 1) - exponent_of(columns + 1)) // 2, 0)
         power = state.power * two_to(-shift)[:, None] * two_to(shift)
         exponents = state.exponents + shift.astype(np.int32)
         return state._replace(power=power, exponents=exponents, lopsided=no)
 
-    start = _Squaring(M, exponents, zero, zero + 1, zero, no, no, wanted, no)
+    def square_and_balance(state: _Squaring) -> _Squaring:
+        state = while_loop(lambda state: state.running & ~state.lopsided, square, state)
+        return branch(for_any(state.lopsided), balance, state)
+
+    start = _Squaring(M, exponents, zero, zero + 1, zero, zero, no, no, wanted, no)
     return while_loop(lambda state: state.running, square_and_balance, start)
 
 
@@ -161,13 +168,9 @@ def _estimate(M: Array, N: Array, order: Array) -> _Estimate:
     return _Estimate(radius, single, pair, size, products / radius**2)
 
 
-def _projector(last: _Squaring) -> tuple[Array, Array]:
-    """The mean projector on what is left in the power, and the number of those eigenvalues.
-
-    For a tie that was not found, the two have only a product: a power, which is of that size.
-    """
+def _projector(last: _Squaring) -> Array:
+    """The projector on the eigenvalues that were found, over their number."""
     M = last.power
     N = matmul(M, M)
     P = xp.where(last.pair, xp.trace(M) * M - N, N)
-    count = xp.where(last.found, xp.trace(P), 1)
-    return P * (1 / count), count
+    return P * (1 / xp.trace(P))
