@@ -82,7 +82,7 @@ def _settle(fixed: tuple[Decay, Array, Array | None], old: Leading) -> Leading:
 def _is_tame(condition: Array, n: int) -> Array:
     """Whether a squared condition number is small enough for squaring, whose error grows with it.
 
-    It is at most n for a normal matrix. The condition may exceed that by a Schur form's `roundings`.
+    It is at most n for a normal matrix. Its root may be larger by a Schur form's `roundings`.
     """
     return condition <= roundings(n) ** 2 * n
 
