@@ -20,6 +20,7 @@ from dqjax.algebra.similarity import standardize
 from dqjax.operators.protocol import LinearMap
 from dqjax.solvers.rules.equality import coincide, copies
 from dqjax.solvers.rules.ordering import Target
+from dqjax.solvers.rules.rows import safe_length
 from dqjax.solvers.rules.starts import scattered
 from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution
@@ -48,8 +49,8 @@ def match(
 ) -> Matching:
     """``left`` holds pairs of the conjugate transpose, or is None if A is Hermitian."""
     left = right if left is None else left
-    own, other = standard_values(right.value), standard_values(left.value).standard
-    other, index = other if A.ring.tail else other.conj(), jnp.arange(len(other))
+    own = standard_values(right.value)
+    index = jnp.arange(len(own))
     largest = jnp.nanmax(jnp.abs(own.standard))
     bound_s, bound_d = _distances(A, right, left, jnp.where(largest > 0, largest, 1))
     usable = bound_s <= rule.precision.bound * jnp.fmax(rule.unit_s, largest)
@@ -60,9 +61,7 @@ def match(
     )
     standard = copies(own.standard, error_s)
 
-    nearest = jnp.argmin(bound_s, 1)
-    found = usable.any(1) & coincide(other, bound_s.min(1), own.standard[nearest], error_s[nearest])
-    belongs = standard[:, nearest] & found
+    belongs = standard[:, jnp.argmin(bound_s, 1)] & usable.any(1)
     rank = (standard & (index <= index[:, None])).sum(1)
     partner = jnp.argmax(belongs & (jnp.cumsum(belongs, 1) == rank[:, None]), 1)
     regular = (belongs.sum(1) == standard.sum(1)) & (right.converged | ~standard).all(1)
@@ -101,6 +100,6 @@ def _residuals(A: LinearMap, solution: Solution) -> DualNumber:
 
 
 def _magnitudes(x: Dual) -> DualNumber:
-    """Each entry's largest component, for each part. No square can vanish."""
-    parts = (jnp.abs(x.ring.components(part)).max(-1) for part in (x.standard, x.dual))
+    """The magnitude of each part of each entry."""
+    parts = (safe_length(x.ring.components(part)) for part in (x.standard, x.dual))
     return DualNumber.from_parts(*parts)
