@@ -211,7 +211,8 @@ def _joins(found: Decomposition) -> tuple[Array, Array]:
     uncertain = (odd[:, None] & odd) | (distances(height) <= xp.minimum(doubt[:, None], doubt))
     distance = xp.where(found.block & ~old.same & uncertain, distance, xp.inf)
     nearest = distance.min(1)
-    error = found.radius[:, None] + extent[:, None] + extent
+    error = found.radius[:, None] + xp.maximum(old.spread[:, None], old.spread)
+    error += 2 * xp.minimum(extent[:, None], extent)  # two scattered clusters may share one ring
     # A large first-order error holds only as far as the nearest neighbour. The least holds for all.
     is_nearest = (distance <= nearest[:, None] * _NEAREST) & found.block
     error, least = xp.where(is_nearest, error, 0), roundings(len(unit)) * found.noise
