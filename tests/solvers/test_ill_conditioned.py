@@ -44,6 +44,24 @@ def test_a_normal_eigenvalue_beside_a_jordan_block():
         assert_allclose(ref.standard_form(sol.value)[sol.status == 0], 1, atol=2e-7)
 
 
+def test_the_points_of_a_scattered_jordan_block_are_not_simple_eigenvalues():
+    """In float32 the ring has a radius of about 3e-3, and the true values lie within 2e-4 of 1."""
+    members = []
+    for coupling in np.geomspace(0.05, 1, 24):
+        standard = np.diag([1, 0.9999, 0.9998]) + coupling * np.eye(3, k=1)
+        members.append(precise.enlarged(ref.embedded(standard), ORDER, np.float32))
+    for platform in None, "gpu":
+        sol = batched(dq.eig, members, platform)
+        assert not sol.status[:, 3:].any()
+        claimed = np.isin(sol.status[:, :3], [Status.CONVERGED, Status.DEFECTIVE])
+        assert_allclose(ref.standard_form(sol.value)[:, :3, 0][claimed], 1, atol=1e-3)
+
+
+def test_a_real_value_with_a_long_dual_vector_converges():
+    sol = dq.eig(precise.case_of("nearly defective", dq.DualComplex, 8, 3, np.float64))
+    assert sol.converged.all()
+
+
 @pytest.mark.filterwarnings("ignore:some eigenvalues are NaN")
 @pytest.mark.parametrize(("n", "dtype", "rtol"), [(10, np.float64, 1e-8), (6, np.float32, 1e-3)])
 def test_the_standard_parts_of_a_companion_matrix_do_not_depend_on_the_dual(n, dtype, rtol):

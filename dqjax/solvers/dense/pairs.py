@@ -114,7 +114,8 @@ def general_pairs(
     dual = xp.where(hermitian, scalar_of(ring, dual[:, 0].real), dual)
     standard, largest = found.value, xp.abs(clusters.centre).max()
     noise = xp.abs(standard.imag) <= NEGLIGIBLE * rule.precision.tolerance / eps * found.noise
-    noise &= clusters.real | (xp.abs(standard.imag) <= found.radius)
+    harmless = xp.abs(standard.imag) * reduction.growth <= negligible  # to the dual residual
+    noise &= clusters.real | ((xp.abs(standard.imag) <= found.radius) & harmless)
     standard = xp.where(noise, standard.real, standard)[source]
     value = Parts(scalar_of(ring, standard), select(clean[source], dual, 0 * dual))
 
@@ -124,9 +125,9 @@ def general_pairs(
     sizes = Sizes(change, eps * factor, xp.abs(standard), length(dual), growth * factor)
     condition = Parts(clusters.condition[source], reduction.condition.dual[source] * factor)
     scale = trusted_scale(rule, largest, floor)
-    claim = verdict(
-        rule._replace(scale_s=scale).trusts(sizes, condition) | hermitian, Status.INACCURATE
-    )
+    ring_gap = _ring_gap(found)
+    trusted = rule._replace(scale_s=scale).trusts(sizes, condition) & (ring_gap[source] == 0)
+    claim = verdict(trusted | hermitian, Status.INACCURATE)
     refused = ~clean[source] if target.request.allow_defective else reduction.defective[place]
     is_one = _is_one_value(found, rule, eps)
     cause = xp.where(is_one, code(Status.DEFECTIVE), code(Status.INACCURATE))
@@ -142,10 +143,24 @@ def general_pairs(
         vector,
         claim,
         merit[source],
-        (found.radius + xp.where(is_one, 0, roundings(len(X)) * clusters.spread))[source],
+        (found.radius + roundings(len(X)) * xp.where(is_one, ring_gap, clusters.spread))[source],
         condition,
         hermitian | xp.zeros(matrix.n, bool),
     )
+
+
+def _ring_gap(found: Decomposition) -> Array:
+    """For a value that may be one point of a Jordan block's ring, the gap to the next; else 0.
+
+    A change δ scatters a block into points that are at most 2π κ δ apart, and there the first-order
+    error κ δ is too small. δ may be twice the usual backward error.
+    """
+    clusters = found.clusters
+    condition = xp.minimum(clusters.condition[:, None], clusters.condition)
+    gaps = rough_abs(clusters.centre[:, None] - clusters.centre)
+    near = gaps <= 4 * np.pi * _BACKWARD_ERROR * condition * found.noise
+    near &= found.block & ~clusters.same & (condition > roundings(len(gaps)))
+    return most(near & ~found.defective[:, None], gaps)
 
 
 def _is_one_value(found: Decomposition, rule: Rule, eps: float) -> Array:
