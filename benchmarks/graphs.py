@@ -13,7 +13,7 @@ import dqjax as dq
 from benchmarks import peers
 from benchmarks.harness import Row, best, in_new_process, in_turns, interleaved, once, peer_best
 from benchmarks.matrices import FAMILIES, family
-from dqjax.solvers.dense.powers import WIDE_PRODUCT
+from dqjax.solvers.dense.squaring import WIDE_PRODUCT
 
 solve = jax.jit(jax.vmap(dq.dominant_eig))
 squaring = jax.jit(jax.vmap(partial(dq.dominant_eig, method="squaring")))

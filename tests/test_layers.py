@@ -7,7 +7,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dqjax"
 LAYERS = [["runtime"], ["algebra"], ["operators"], ["solvers.solution"]]
-LAYERS += [[f"solvers.{room}"] for room in ("rules", "linear", "dense", "krylov", "sparse")]
+LAYERS += [[f"solvers.{room}"] for room in ("rules", "routes", "dense", "krylov", "sparse")]
 LAYERS += [["solvers"], ["graphs"], ["sync", "calibration"]]
 LAYERS += [["io", "plot"], ["cli"]]
 # The public namespaces gather names from below. Only the command uses them.

@@ -10,7 +10,7 @@ from jax import Array
 from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion, Operand, convert
 from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.rings import QUATERNION
-from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.namespace import HIGHEST
 
 

@@ -18,7 +18,7 @@ from dqjax.algebra.products import dual_matmul, dual_product
 from dqjax.algebra.rings import COMPLEX, QUATERNION, REAL, dual_norm
 from dqjax.algebra.storage import DualArray, Plain, Updater, plain_array
 from dqjax.runtime.backend import xp
-from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.promotion import compiled, fused, lenient
 from dqjax.runtime.records import exportable
 

@@ -13,7 +13,7 @@ from dqjax.algebra.factorizations.lu import identity_like, inverse, solution
 from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.norms import part_norms
 from dqjax.algebra.similarity import default_rtol
-from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.promotion import lenient
 
 # A dual part that should vanish holds up to this many rounding errors of the standard part.

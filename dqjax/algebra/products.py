@@ -19,12 +19,12 @@ from jax.interpreters import ad, batching, mlir
 
 from dqjax.algebra.quaternion import conjugate, matmul, matmul_by_components
 from dqjax.algebra.rings import QUATERNION, Ring
-from dqjax.runtime.blocks import in_blocks
-from dqjax.runtime.meshes import on_one_device
+from dqjax.runtime.batches.blocks import in_blocks
+from dqjax.runtime.batches.meshes import on_one_device
 from dqjax.runtime.promotion import lenient
 
 T = TypeVar("T", bound=Any)
-Parts = tuple[Array, Array]
+_Operand = tuple[Array, Array]
 
 
 def dual_product(times: Callable[[T, T], T], a: tuple[T, T], b: tuple[T, T]) -> tuple[T, T]:
@@ -32,7 +32,7 @@ def dual_product(times: Callable[[T, T], T], a: tuple[T, T], b: tuple[T, T]) -> 
     return times(a[0], b[0]), times(a[0], b[1]) + times(a[1], b[0])
 
 
-def dual_matmul(ring: Ring, a: Parts, b: Parts) -> Parts:
+def dual_matmul(ring: Ring, a: _Operand, b: _Operand) -> _Operand:
     """The product of (..., m, n) and (..., n, k) matrices."""
     if ring is not QUATERNION or a[0].shape[:-3] != b[0].shape[:-3] or not on_one_device():
         return dual_product(ring.matmul, a, b)

@@ -14,11 +14,11 @@ from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.quaternion import TABLE, conjugate, multiply
 from dqjax.algebra.rings import safe_norm
 from dqjax.algebra.storage import Plain, plain_array
-from dqjax.runtime.backend import einsum, xp
-from dqjax.runtime.blocks import over_leading_axes
+from dqjax.runtime.backend import einsum, fori_loop, xp
+from dqjax.runtime.batches.blocks import over_leading_axes
+from dqjax.runtime.batches.meshes import with_automatic_axes
 from dqjax.runtime.direct import direct
 from dqjax.runtime.lapack import LU, one_by_one
-from dqjax.runtime.meshes import with_automatic_axes
 from dqjax.runtime.namespace import HIGHEST
 from dqjax.runtime.promotion import compiled, lenient
 from dqjax.runtime.records import is_concrete
@@ -120,17 +120,39 @@ def _rotation_matrix(q: Array) -> Array:
     return einsum("...p,...r,prij->...ij", q, q, ROTATION.astype(q.dtype))
 
 
+def nearest_quaternions(matrices: Array, squarings: int = 0) -> Array:
+    """Multiples of the quaternions of the rotations nearest to matrices (..., 3, 3).
+
+    Each is the leading eigenvector of a 4 × 4 form, which for a rotation is 4 q qᵀ. Its column with
+    the largest diagonal entry is never small, even at half turns, and power steps start from that.
+    A matrix that is far from any multiple of a rotation needs some ``squarings`` of the form first.
+    """
+    size = xp.abs(matrices).max((-2, -1), keepdims=True)
+    matrices = matrices / xp.where(size > 0, size, 1)
+    size = xp.sqrt(xp.sum(matrices**2, (-2, -1), keepdims=True) / 3)
+    table = ((ROTATION + ROTATION.swapaxes(0, 1)) / 2).astype(size.dtype)
+    # With the batch last and the sums written out, each step is one vectorised kernel.
+    form = einsum("...ij,prij->pr...", matrices / xp.where(size > 0, size, 1), table)
+    identity = xp.eye(4, dtype=size.dtype).reshape(4, 4, *(1,) * (form.ndim - 2))
+    form = form + (3 if squarings else 1) * identity  # 3 leaves no eigenvalue negative
+
+    def square(_: Array, form: Array) -> Array:
+        squared = xp.asarray(sum(row[:, None] * row for row in form))
+        return squared * (1 / sum(squared[p, p] for p in range(4)))
+
+    form = fori_loop(0, squarings, square, form) if squarings else form
+    first = xp.argmax((form * identity).sum(1), 0)
+    q = xp.moveaxis(first[..., None] == np.arange(4), -1, 0).astype(size.dtype)
+    for _ in range(_POWER_STEPS):
+        q = xp.sum(form * q, 1)
+    return xp.moveaxis(q, 0, -1)
+
+
 @compiled
 def _nearest_quaternion(R: Array) -> tuple[Array, Array]:
     """The rotation nearest to R, and where R is too far from any; the result is NaN there."""
     R = R.astype(jnp.result_type(R, float))
-    # K = 4 q qᵀ for an exact rotation. Its column with the largest diagonal entry is never
-    # small, even at half turns, and power steps carry that column to the nearest rotation.
-    K = einsum("...ij,prij->...pr", R, ROTATION.astype(R.dtype))
-    K = (K + K.mT) / 2 + xp.eye(4, dtype=R.dtype)
-    q = (xp.argmax(xp.diagonal(K, 0, -2, -1), -1)[..., None] == np.arange(4)).astype(R.dtype)
-    for _ in range(_POWER_STEPS):
-        q = xp.sum(K * q[..., None, :], -1)
+    q = nearest_quaternions(R)
     q = q * leading_sign(q) / safe_norm(q, -1)[..., None]
     close = xp.all(xp.abs(_rotation_matrix(q) - R) <= _RIGID_SLACK, (-2, -1))
     return xp.where(close[..., None], q, xp.nan), ~close

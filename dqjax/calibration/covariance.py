@@ -13,16 +13,16 @@ from dqjax.calibration.least_squares import (
     predicted,
     residuals,
 )
-from dqjax.calibration.pairs import Pairs, product
+from dqjax.calibration.pairs import PosePairs, product
 from dqjax.runtime.backend import matmul, xp
-from dqjax.runtime.blocks import replaced
+from dqjax.runtime.batches.blocks import replaced
 
 _ISOTROPIC_PAIRS = 20  # the weight, in pairs, of the belief that noise is alike in all directions
 _FEW = 7.0  # widens a covariance by 1 + _FEW / (degrees of freedom), much as the F distribution
 _EFFICIENCY = 0.95  # of the robust weights on Gaussian noise
 
 
-def covariance(pairs: Pairs, poses: Array, fit: Fit, least: Array) -> Array:
+def covariance(pairs: PosePairs, poses: Array, fit: Fit, least: Array) -> Array:
     """The covariance of the twists from these poses to the true ones, with the held ones fixed.
 
     A camera's noise is larger in depth, and its rotation and translation err together. So this is

@@ -22,14 +22,14 @@ from dqjax.algebra.storage import plain_array
 from dqjax.calibration import least_squares
 from dqjax.calibration.covariance import covariance, with_unknowns
 from dqjax.calibration.kronecker import start
-from dqjax.calibration.pairs import Pairs, homogeneous, inverted
+from dqjax.calibration.pairs import PosePairs, homogeneous, inverted
 from dqjax.calibration.result import Details, HandEye, HandEyeStatus
 from dqjax.calibration.stations import stations
 from dqjax.calibration.verdict import Verdict, verdict
 from dqjax.runtime.backend import for_each, matmul, stop_gradient, xp
-from dqjax.runtime.batches import over_batch
+from dqjax.runtime.batches.axes import over_batch
+from dqjax.runtime.batches.members import Cost, bounded
 from dqjax.runtime.direct import as_numpy, is_direct, placed_like
-from dqjax.runtime.members import Cost, bounded
 from dqjax.runtime.namespace import on_host
 from dqjax.runtime.promotion import lenient
 
@@ -150,7 +150,7 @@ def _one_set(
     given, n = where(present, stack([A, B]), 1), len(present)
     both, alone = to_matrix(stop_gradient(given)), xp.arange(n, dtype=np.int32)
     eps = float(jnp.finfo(dtype).eps)
-    pairs = Pairs(
+    pairs = PosePairs(
         both[0], both[1], present, alone, present.astype(both.dtype), motions, robust, eps
     )
     space = _NUMBERS_A_PAIR * n * both.dtype.itemsize
@@ -206,7 +206,7 @@ def _one_set(
     )
 
 
-def _search(pairs: Pairs) -> _Found:
+def _search(pairs: PosePairs) -> _Found:
     station, share = stations(pairs)
     pairs = replace(pairs, station=station, share=share)
     both = for_each(lambda B: start(replace(pairs, B=B)), xp.stack([pairs.B, inverted(pairs.B)]))
@@ -227,6 +227,6 @@ def _search(pairs: Pairs) -> _Found:
     return _Found(fit, origins, given.least, station, share, given.ratio, judged)
 
 
-def _recentred(pairs: Pairs, origins: Array) -> Pairs:
+def _recentred(pairs: PosePairs, origins: Array) -> PosePairs:
     shift_A, shift_B = origins - xp.eye(4, dtype=origins.dtype)
     return replace(pairs, A=pairs.A - shift_A, B=pairs.B - shift_B)

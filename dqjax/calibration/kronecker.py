@@ -9,19 +9,18 @@ from typing import NamedTuple
 
 from jax import Array
 
-from dqjax.algebra.rigid import ROTATION
+from dqjax.algebra.rigid import ROTATION, nearest_quaternions
 from dqjax.calibration.definite import inverse, least_eigenvector
 from dqjax.calibration.observability import LEAST_SWING, levers, noise_floor
-from dqjax.calibration.pairs import CROSS, Pairs, homogeneous, mean, squares
-from dqjax.runtime.backend import einsum, fori_loop, matmul, while_loop, xp
-from dqjax.runtime.blocks import replaced
+from dqjax.calibration.pairs import CROSS, PosePairs, homogeneous, mean, squares
+from dqjax.runtime.backend import einsum, matmul, while_loop, xp
+from dqjax.runtime.batches.blocks import replaced
 from dqjax.runtime.namespace import unstack
 
 _ROUNDS, _MOST_ROUNDS = 4, 20  # of reweighting
 _FALL = 2.0  # while a variance falls by this factor in a round, a far outlier still has weight
 _FAR, _FAR_WEIGHT = 20.0, 0.01  # a χ² that few positions exceed, and the first weight of those
-_POWER_STEPS = 4
-_SQUARINGS = 12  # before them, for a matrix that is far from any multiple of a rotation
+_SQUARINGS = 12  # for a matrix that is far from any multiple of a rotation
 # Half turns about perpendicular axes leave up to four rotations that fit. The translations choose
 # among them, with this share of the weight that the rotations have in their weakest direction.
 _TIE_BREAK = 0.1
@@ -33,7 +32,7 @@ class Start(NamedTuple):
     poses: Array  # (2, 4, 4): X and Z
     weights: Array  # (n,), near 0 for outliers
     variance: Array  # (2,)
-    least: Array  # (2,), the `Pairs.resolution`
+    least: Array  # (2,), the `PosePairs.resolution`
     spread: Array  # the larger variance of the two sides' positions
     ratio: Array  # of A's lengths to B's
     correlation: Array  # between the translations from which the ratio comes
@@ -42,7 +41,7 @@ class Start(NamedTuple):
 _Round = tuple[Array, Start, Array]  # its number, its result, and whether another follows
 
 
-def start(pairs: Pairs) -> Start:
+def start(pairs: PosePairs) -> Start:
     """The estimate. A robust one is found again with less weight on the pairs that fit worst."""
     weights = pairs.share
     if not pairs.robust:
@@ -60,7 +59,7 @@ def start(pairs: Pairs) -> Start:
     return while_loop(lambda state: state[2], again, first)[1]
 
 
-def _first_weights(pairs: Pairs, weights: Array) -> Array:
+def _first_weights(pairs: PosePairs, weights: Array) -> Array:
     """Less for far positions, which would set the ratio of units by themselves and so fit well."""
     offsets = [(x - pairs.centre(weights, x))[:, :3, 3] for x in (pairs.A, pairs.B)]
     distances = squares(xp.stack(offsets))
@@ -68,7 +67,7 @@ def _first_weights(pairs: Pairs, weights: Array) -> Array:
     return weights * xp.where((distances > _FAR * usual[:, None]).any(0), _FAR_WEIGHT, 1)
 
 
-def _estimate(pairs: Pairs, weights: Array) -> Start:
+def _estimate(pairs: PosePairs, weights: Array) -> Start:
     least, n = pairs.resolution(weights), len(weights)
     centre_A, centre_B = pairs.centre(weights, pairs.A), pairs.centre(weights, pairs.B)
     R_A, R_B = pairs.A[:, :3, :3], pairs.B[:, :3, :3]
@@ -127,7 +126,9 @@ def _estimate(pairs: Pairs, weights: Array) -> Start:
     )
 
 
-def _from_axes_and_levers(pairs: Pairs, weights: Array, kronecker: Array, least: Array) -> Array:
+def _from_axes_and_levers(
+    pairs: PosePairs, weights: Array, kronecker: Array, least: Array
+) -> Array:
     """R_Z for motions about one axis or none, which leave the eigenvector open.
 
     It turns B's axes and levers into A's. ``kronecker`` is the mean product for the motions.
@@ -146,13 +147,5 @@ def _moments(weights: Array, x: Array, y: Array) -> Array:
 
 def _nearest_rotation(matrix: Array, squarings: int = 0) -> Array:
     """A rotation near a multiple of any matrix (3, 3)."""
-    table = (ROTATION + ROTATION.swapaxes(0, 1)).reshape(16, 9).astype(matrix.dtype) / 2
-    size = xp.linalg.norm(matrix) / 3**0.5 + xp.finfo(matrix.dtype).eps
-    # For a multiple of the rotation by the quaternion q, this is 4 q qᵀ.
-    form = matmul(table, matrix.ravel() / size).reshape(4, 4) + xp.eye(4, dtype=matrix.dtype)
-    if squarings:
-        form += 2 * xp.eye(4, dtype=form.dtype)  # which leaves no eigenvalue negative
-        form = fori_loop(0, squarings, lambda _, x: matmul(x, x) / (x**2).sum(), form)
-    q = form[xp.argmax(xp.diagonal(form))]
-    q = fori_loop(0, _POWER_STEPS, lambda _, q: matmul(form, q), q)
+    q, table = nearest_quaternions(matrix, squarings), ROTATION.reshape(16, 9).astype(matrix.dtype)
     return matmul(xp.outer(q, q).ravel(), table).reshape(3, 3) / matmul(q, q)

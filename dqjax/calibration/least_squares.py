@@ -14,9 +14,9 @@ from jax import Array
 from dqjax.algebra.derivatives import with_derivative
 from dqjax.calibration.definite import inverse, is_definite
 from dqjax.calibration.observability import noise_floor, under, weakest_direction
-from dqjax.calibration.pairs import CROSS, Pairs, homogeneous, inverted, product, squares
+from dqjax.calibration.pairs import CROSS, PosePairs, homogeneous, inverted, product, squares
 from dqjax.runtime.backend import einsum, matmul, while_loop, xp
-from dqjax.runtime.blocks import replaced
+from dqjax.runtime.batches.blocks import replaced
 from dqjax.runtime.namespace import is_hosted
 
 _MAX_STEPS = 100
@@ -24,7 +24,7 @@ _ROBUST_STEPS = 2  # with weights from the median, before the pairs are divided 
 _SURE = 12.0  # χ² of 3 degrees of freedom, up to which a pair is an inlier from the beginning
 _OUTLIER = 25.0  # and beyond which it remains an outlier: noise exceeds it once in 65,000 times
 _TAILS = 8.0  # the χ² of both residuals at which an inlier has half the weight, as in Student's t
-_TOLERANCE = 1e-4  # of the last step, in standard deviations
+TOLERANCE = 1e-4  # of the last step, in standard deviations
 _SETTLED = 0.3  # and of one after which the residuals are good enough to choose inliers
 _HEAVY = 1.0  # a pair outweighs the others where the error of their fit exceeds its own noise
 
@@ -60,13 +60,13 @@ def _moved(poses: Array, step: Array) -> Array:
     return matmul(poses, homogeneous(xp.eye(3, dtype=step.dtype) + R, shift))
 
 
-def mismatch(pairs: Pairs, poses: Array) -> Array:
+def mismatch(pairs: PosePairs, poses: Array) -> Array:
     """(Z B)⁻¹ A X, which is the identity for a pair that fits."""
     moved = einsum("ij,njk->nik", inverted(poses[-1]), matmul(pairs.A, poses[0]))
     return product(inverted(pairs.B), moved)
 
 
-def residuals(pairs: Pairs, poses: Array) -> tuple[Array, Array]:
+def residuals(pairs: PosePairs, poses: Array) -> tuple[Array, Array]:
     """Vectors (2, 3, n), and squares (2, n).
 
     A turn by θ has the square (2 sin(θ / 2))², and the vector is the slope of half of that, sin θ.
@@ -77,7 +77,7 @@ def residuals(pairs: Pairs, poses: Array) -> tuple[Array, Array]:
     return xp.stack([turn, shift.T]), xp.stack([chord, squares(shift)])
 
 
-def jacobian(pairs: Pairs) -> Array:
+def jacobian(pairs: PosePairs) -> Array:
     """Of the residuals where they vanish, (2, 3, n, 12) or (2, 3, n, 6). It depends only on B."""
     of_Z = -adjoint(inverted(pairs.B))
     of_X = xp.broadcast_to(xp.eye(6, dtype=of_Z.dtype), of_Z.shape)
@@ -85,7 +85,7 @@ def jacobian(pairs: Pairs) -> Array:
     return both.swapaxes(0, 1).reshape(2, 3, len(both), -1)
 
 
-def precisions(pairs: Pairs, inliers: Array, errors: Array, least: Array) -> Array:
+def precisions(pairs: PosePairs, inliers: Array, errors: Array, least: Array) -> Array:
     """One over the variances (2,) of the residuals."""
     count = inliers.sum()
     turn, shift = matmul(errors, inliers) / (3 * count) + least
@@ -131,8 +131,8 @@ def _gradient(J: Array, weights: Array, r: Array) -> Array:
     return matmul((weights[:, None] * r).ravel(), J.reshape(r.size, -1))
 
 
-def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
-    """The fit from these poses and weights, with the `Pairs.resolution` as ``least``.
+def refine(pairs: PosePairs, poses: Array, weights: Array, least: Array) -> Fit:
+    """The fit from these poses and weights, with the `PosePairs.resolution` as ``least``.
 
     After some steps with robust weights, the pairs that fit best become the inliers. Each time the
     fit has settled they are reviewed, until that changes nothing.
@@ -172,7 +172,7 @@ def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
         if pairs.robust:
             choice = replaced(divided & ~fit.reviewed & ~(length > _SETTLED**2), review, choice)
         inliers, tried, reviewed = choice
-        finished = reviewed & ~(length > _TOLERANCE**2)  # or NaN
+        finished = reviewed & ~(length > TOLERANCE**2)  # or NaN
         poses = _moved(fit.poses, move)
         return Fit(poses, inliers, held, variance, fit.steps + 1, tried, reviewed, finished)
 
@@ -190,7 +190,7 @@ def refine(pairs: Pairs, poses: Array, weights: Array, least: Array) -> Fit:
 
 
 def _review(
-    pairs: Pairs, fit: Fit, weights: Array, fitted: Array, r: Array, errors: Array
+    pairs: PosePairs, fit: Fit, weights: Array, fitted: Array, r: Array, errors: Array
 ) -> tuple[Array, Array, Array]:
     """`Fit.inliers`, `Fit.tried` and `Fit.reviewed`. ``fitted`` is `predicted`, over the noise.
 
@@ -225,12 +225,12 @@ def _review(
 
 
 class _Solved(NamedTuple):
-    pairs: Pairs
+    pairs: PosePairs
     fit: Fit
     least: Array
 
 
-def differentiable(pairs: Pairs, fit: Fit, least: Array) -> Array:
+def differentiable(pairs: PosePairs, fit: Fit, least: Array) -> Array:
     """``fit.poses`` as a function of the pairs, if the fit has converged."""
     return fit.poses if is_hosted() else _poses(_Solved(pairs, fit, least))
 

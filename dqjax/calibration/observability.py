@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from dqjax.calibration.definite import ROUNDINGS, inverse, is_definite, least_eigenvector
-from dqjax.calibration.pairs import Pairs, mean, product, squares
+from dqjax.calibration.pairs import PosePairs, mean, product, squares
 from dqjax.runtime.backend import einsum, matmul, xp
 
 LEAST_SWING = float(np.radians(2))
 SWING_OVER_NOISE = 3.0  # noise alone swings a direction by √2 of its standard deviation
 
 
-def swings_of(pairs: Pairs, weights: Array, x: Array) -> Array:
+def swings_of(pairs: PosePairs, weights: Array, x: Array) -> Array:
     """The swings (3, 3) of the poses (n, 4, 4), in the frame that moves."""
     turns = (x - pairs.centre(weights, x))[:, :3, :3]
     return einsum("nij,nik->jk", weights[:, None, None] * turns, turns) / weights.sum()
@@ -42,7 +42,7 @@ def under(floor: Array, swings: Array, direction: Array) -> Array:
     return xp.where(xp.trace(swings) / 3 < floor, xp.eye(3, dtype=swings.dtype), weak)
 
 
-def levers(pairs: Pairs, weights: Array, x: Array, least: Array) -> Array:
+def levers(pairs: PosePairs, weights: Array, x: Array, least: Array) -> Array:
     """The positions (n, 3) of the point on the moving side that moves least, about their mean.
 
     The two sides have the same levers but for the rotation of Z, whatever the translation of X.
@@ -53,7 +53,7 @@ def levers(pairs: Pairs, weights: Array, x: Array, least: Array) -> Array:
     return moves[..., 3] - matmul(moves[..., :3], matmul(inverse(swings + ridge), pull))
 
 
-def rotation_is_known(pairs: Pairs, weights: Array, variance: Array, least: Array) -> Array:
+def rotation_is_known(pairs: PosePairs, weights: Array, variance: Array, least: Array) -> Array:
     """Whether every turn of Z moves an axis of the motions, or their levers, beyond the noise."""
     turns = (pairs.A - pairs.centre(weights, pairs.A))[:, :3, :3]
     arms, same = levers(pairs, weights, pairs.A, least), xp.eye(3, dtype=turns.dtype)
@@ -64,7 +64,7 @@ def rotation_is_known(pairs: Pairs, weights: Array, variance: Array, least: Arra
     return is_definite(signal - noise_floor(xp.ones((), turns.dtype), xp.trace(signal)) * same)
 
 
-def unchecked(pairs: Pairs, weights: Array, floor: Array) -> Array:
+def unchecked(pairs: PosePairs, weights: Array, floor: Array) -> Array:
     """Flags (n,) on the readings of each station on which a direction rests.
 
     Without it the direction swings under the floor, and has lost over half of its information.

@@ -17,7 +17,7 @@ from dqjax.runtime.records import pytree
 _CHI2_MEDIAN = 2.366  # of χ² with 3 degrees of freedom
 _BISECTIONS = 9  # they find a median within 10% among values that span 20 decades
 _HALF_WIDTH = 16.0  # the χ² of both residuals at which a pair's weight falls to a quarter
-_FINEST = 1e-7  # no sensor resolves this share of a radian, or of the extent of its motion
+FINEST = 1e-7  # no sensor resolves this share of a radian, or of the extent of its motion
 _ROUNDINGS = 8  # in one residual
 
 CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).mT.reshape(3, 9)  # of each v -> e_k × v
@@ -25,7 +25,7 @@ CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).mT.reshape(3, 9)  # of each v ->
 
 @pytree("motions", "robust", "eps")
 @dataclass(frozen=True)
-class Pairs:
+class PosePairs:
     """Poses A and B (n, 4, 4), which are the identity where ``present`` is False.
 
     Wherever pairs are counted or weighed, each counts as its ``share``.
@@ -65,8 +65,8 @@ class Pairs:
         """The variances (2,) below which residuals say nothing about the noise."""
         rounding = (_ROUNDINGS * self.eps) ** 2
         reach = mean(weights, squares(self.A[:, :3, 3]) + squares(self.B[:, :3, 3]))
-        length = _FINEST**2 * self.spread(weights, self.A) + rounding * reach
-        return xp.stack([_FINEST**2 + rounding, xp.where(length > 0, length, rounding)])
+        length = FINEST**2 * self.spread(weights, self.A) + rounding * reach
+        return xp.stack([FINEST**2 + rounding, xp.where(length > 0, length, rounding)])
 
     def median_variance(self, errors: Array, least: Array) -> Array:
         """The variances (2,), ``least`` or more, that medians of squared residuals (2, n) imply."""

@@ -7,7 +7,7 @@ Each station therefore has the weight of one pair, however long the hand rested 
 import numpy as np
 from jax import Array
 
-from dqjax.calibration.pairs import Pairs, mean, squares
+from dqjax.calibration.pairs import PosePairs, mean, squares
 from dqjax.runtime.backend import fori_loop, matmul, scatter_add, xp
 
 # A hand has not moved if it stays within this turn and this share of the range of its positions.
@@ -17,7 +17,7 @@ _NO_MOTION = 1e-9  # the weight of a motion that is a rest, which any X fits
 _ORDERS = np.sin(np.arange(1, 25) ** 2).reshape(2, 12)
 
 
-def stations(pairs: Pairs) -> tuple[Array, Array]:
+def stations(pairs: PosePairs) -> tuple[Array, Array]:
     """For each pair, the index of the pair that stands for its station, and its share of that."""
     present, n = pairs.present, len(pairs.present)
     weights = present.astype(pairs.A.dtype)

@@ -16,10 +16,10 @@ from dqjax.calibration.observability import (
     under,
     weakest_direction,
 )
-from dqjax.calibration.pairs import Pairs, squares
+from dqjax.calibration.pairs import PosePairs, squares
 from dqjax.calibration.result import HandEyeStatus as Status
 from dqjax.runtime.backend import einsum, matmul, xp
-from dqjax.runtime.blocks import replaced
+from dqjax.runtime.batches.blocks import replaced
 
 _MISFIT = 0.3  # residuals above this share of the motion are no longer noise
 _LEAST_INLIERS = 0.6  # of the pairs beyond those that any X and Z can meet
@@ -47,7 +47,7 @@ class Verdict(NamedTuple):
     unchecked: Array  # (n,), flags on the pairs on which a direction rests
 
 
-def verdict(pairs: Pairs, given: Start, inverted: Start, fit: Fit) -> Verdict:
+def verdict(pairs: PosePairs, given: Start, inverted: Start, fit: Fit) -> Verdict:
     """``given`` and ``inverted`` are the starts for B and for its inverse."""
     spare, kept = xp.round(pairs.share.sum()) - pairs.unknowns, fit.inliers.sum() - pairs.unknowns
     freedom = xp.maximum(3 * spare - 3, 1)
@@ -104,7 +104,7 @@ def verdict(pairs: Pairs, given: Start, inverted: Start, fit: Fit) -> Verdict:
 
 
 def _unknown(
-    pairs: Pairs, fit: Fit, least: Array, floor: Array, little: Array, lone: Array
+    pairs: PosePairs, fit: Fit, least: Array, floor: Array, little: Array, lone: Array
 ) -> Unknown:
     """For a fit with one weak direction, or with ``little`` rotation, or with ``lone`` pairs."""
     first = lone & (pairs.station == pairs.station[xp.argmax(lone)])

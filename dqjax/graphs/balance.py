@@ -189,7 +189,7 @@ def balance_within(
 ) -> Balance:
     """`check_balance` by SciPy. Without ``tol``, a cycle may be off by its arcs' leeway too."""
     n, m, real = graph.num_nodes, graph.num_arcs, numpy_arcs.real_dtype(graph)
-    balanced, defect, standard, dual, cycle = numpy_arcs.on_host(
+    balanced, defect, standard, dual, cycle = numpy_arcs.each_graph(
         "check_balance",
         partial(_check, m, float(jnp.finfo(real).eps), leeway),
         [((), bool), ((m,), real), ((n, 4), real), ((n, 4), real), ((n,), np.int32)],

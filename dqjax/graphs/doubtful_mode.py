@@ -13,8 +13,9 @@ from dqjax.graphs.decay import Decay
 from dqjax.operators.structure import balancing
 from dqjax.runtime.backend import branch, exponent_of, fori_loop, matmul, put, two_to, xp
 from dqjax.runtime.factorizations import solve_upper
-from dqjax.solvers.dense.clusters import Blocks, decompose, mean, most
-from dqjax.solvers.rules.equality import coincide, roundings
+from dqjax.solvers.dense.eigensolver import decompose
+from dqjax.solvers.dense.schur import Blocks, mean, most
+from dqjax.solvers.rules.ordering import coincide, roundings
 from dqjax.solvers.rules.stopping import precision
 
 # Rounding moves an eigenvalue or a trace by a sum of terms of random sign. That seldom exceeds this
@@ -52,7 +53,7 @@ def leading_by_schur(decay: Decay, exponents: Array, coupled: Array | None) -> L
     M = rescaled(decay.matrix, exponents).astype(np.result_type(sizes.dtype, np.complex64))
     floor = xp.sqrt((rescaled(decay.sizes, exponents) ** 2).sum(0))
     inner = xp.where(decay.reaches & decay.reaches.T, M, 0)
-    found = decompose(limits.eps, None, Blocks(inner, decay.reaches, xp.zeros(n, bool), floor))
+    found = decompose(Blocks(inner, decay.reaches, xp.zeros(n, bool), floor), limits.eps)
     T, Q, same, values = found.T, found.Q, found.clusters.same, xp.diagonal(found.T)
 
     split, centre = _separated(T, same | ~found.block), mean(same, values)

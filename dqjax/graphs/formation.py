@@ -21,7 +21,7 @@ from dqjax.graphs.placement import at_ends, check_poses, present_weights
 from dqjax.graphs.routes import each_graph
 from dqjax.graphs.signs import arc_signs
 from dqjax.runtime.backend import fori_loop
-from dqjax.runtime.devices import varying
+from dqjax.runtime.batches.devices import varying
 from dqjax.runtime.promotion import compiled, lenient
 from dqjax.runtime.records import Waitable, is_concrete, record, updated
 

@@ -17,7 +17,7 @@ from dqjax.graphs.routes import each_graph
 from dqjax.operators.protocol import require_dense
 from dqjax.operators.sparse import SparseMatrix, scatter_dense
 from dqjax.runtime.backend import scatter_add, xp
-from dqjax.runtime.devices import each_member
+from dqjax.runtime.batches.devices import each_member
 from dqjax.runtime.direct import direct
 from dqjax.runtime.promotion import fused, lenient
 from dqjax.runtime.records import is_concrete, updated

@@ -216,7 +216,7 @@ def no_derivative(name: str) -> TypeError:
 
 
 @lenient
-def on_host(
+def each_graph(
     name: str,
     function: Callable[..., Sequence[ArrayLike]],
     results: Sequence[tuple[tuple[int, ...], Any]],

@@ -128,7 +128,7 @@ def _rates(graph: Graph) -> list[Array]:
         return _rates_in_jax(graph, False)
     results = [((), numpy_arcs.real_dtype(graph)), ((), bool), ((graph.num_nodes,), bool)]
     function = _rate_or_warning if is_concrete(graph) else rate_by_blocks
-    return numpy_arcs.on_host("formation_rate", function, results, graph)
+    return numpy_arcs.each_graph("formation_rate", function, results, graph)
 
 
 def _rate_or_warning(arcs: Arcs) -> tuple[Any, ...]:
@@ -166,7 +166,7 @@ def _(primals: tuple[Array, Graph], tangents: tuple[Array, Graph]) -> tuple[list
         *found, gradient = _rates_in_jax(graph, True)
     else:
         found, slopes = _rates(graph), [((graph.num_arcs,), numpy_arcs.real_dtype(graph))]
-        (gradient,) = numpy_arcs.on_host(
+        (gradient,) = numpy_arcs.each_graph(
             "formation_rate", gradient_by_numpy, slopes, graph, absent=True
         )
     rate, *flags = (x.astype(gradient.dtype) for x in found)

@@ -17,8 +17,8 @@ from dqjax.algebra.dual import DualQuaternion, convert
 from dqjax.algebra.quaternion import conjugate, multiply
 from dqjax.graphs.graph import Graph, arc_gains, batch_shape, core_ndims, unpadded_count
 from dqjax.operators.indices import in_range
-from dqjax.runtime.devices import each_member
-from dqjax.runtime.members import Cost, bounded
+from dqjax.runtime.batches.devices import each_member
+from dqjax.runtime.batches.members import Cost, bounded
 from dqjax.runtime.records import is_concrete, updated
 
 R = TypeVar("R")

@@ -12,11 +12,11 @@ from jax.scipy.linalg import cho_solve
 
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.quaternion import conjugate, multiply
-from dqjax.algebra.rigid import ROTATION, leading_sign
+from dqjax.algebra.rigid import ROTATION, leading_sign, nearest_quaternions
 from dqjax.graphs import numpy_arcs
 from dqjax.graphs.arrays import on_device
 from dqjax.graphs.dense_forest import dense_forest, forest_rotations
-from dqjax.graphs.dense_rotations import nearest_quaternions, rotation_laplacian
+from dqjax.graphs.dense_rotations import rotation_laplacian
 from dqjax.graphs.forest import Forest, forest_poses, spanning_forest
 from dqjax.graphs.graph import Graph
 from dqjax.graphs.information import precisions
@@ -32,8 +32,8 @@ from dqjax.graphs.routes import (
 )
 from dqjax.graphs.systems import Systems, difference
 from dqjax.runtime.backend import matmul
+from dqjax.runtime.batches.members import Cost, batched_cond
 from dqjax.runtime.factorizations import one_by_one
-from dqjax.runtime.members import Cost, batched_cond
 from dqjax.runtime.promotion import compiled, lenient
 from dqjax.runtime.records import is_concrete
 
@@ -162,7 +162,9 @@ def arc_signs(graph: Graph, start: DualQuaternion | None = None) -> Array:
     if runs_in_jax(graph, (rotations, 2)):
         return _batch_signs(graph, rotations)
     results, extra = [((m,), numpy_arcs.real_dtype(graph))], (rotations, 2)
-    return numpy_arcs.on_host("align_signs", _signs_by_scipy, results, graph, extra, absent=True)[0]
+    return numpy_arcs.each_graph(
+        "align_signs", _signs_by_scipy, results, graph, extra, absent=True
+    )[0]
 
 
 @lenient

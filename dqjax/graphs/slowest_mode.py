@@ -13,8 +13,8 @@ from jax import Array
 from dqjax.graphs.decay import Decay, Network, decay, sums
 from dqjax.graphs.doubtful_mode import Leading, is_accurate, leading_by_schur, rescaled
 from dqjax.runtime.backend import branch, exponent_of, for_any, matmul, two_to, while_loop, xp
-from dqjax.runtime.members import Cost, batched_cond
-from dqjax.solvers.rules.equality import coincide, roundings
+from dqjax.runtime.batches.members import Cost, batched_cond
+from dqjax.solvers.rules.ordering import coincide, roundings
 
 _LOPSIDED = 1e4  # a power whose entries sum to this many times its radius is balanced
 _SCHUR_MATRICES = 24  # real ones of order n, that the Schur form and its vectors hold at once

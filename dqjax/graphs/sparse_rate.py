@@ -12,11 +12,10 @@ from dqjax.graphs.routes import MOST_DENSE_NODES
 from dqjax.graphs.slowest_mode import slowest_mode
 from dqjax.runtime.backend import xp
 from dqjax.runtime.direct import with_numpy
-from dqjax.solvers.krylov.projection import certified
-from dqjax.solvers.rules.adjoint import Sparse, sparse_adjoint
-from dqjax.solvers.rules.equality import roundings
-from dqjax.solvers.rules.ordering import Request, Target
-from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.rules.certify import certify
+from dqjax.solvers.rules.matrix import Sparse, sparse_adjoint
+from dqjax.solvers.rules.ordering import Request, Target, roundings
+from dqjax.solvers.rules.problem import probe_row
 from dqjax.solvers.rules.stopping import Rule, precision
 from dqjax.solvers.sparse.irreducible import block_pairs
 
@@ -103,7 +102,7 @@ def _by_sparse_solver(gains: Sparse, leaving: np.ndarray, closed: bool, logs: np
     data: Any = L.data * np.exp2(logs[L.col] - logs[L.row]) + 0j
     matrix = sparse_adjoint(n, (L.row, L.col, DualComplex.from_parts(data, 0 * data)))
     rule, matrix = Rule.of(matrix, np.float64, None, probe_row(matrix.ring, n, np.float64))
-    solution = certified(matrix, rule, block_pairs(matrix, rule, Target(_REQUEST), 0, 0))
+    solution = certify(matrix, rule, block_pairs(matrix, rule, Target(_REQUEST), 0, 0), sure=False)
     values = solution.value.standard.real
     place = np.abs(values).argmax() if closed else 0  # the other may be the constant mode's 0
     error = (

@@ -7,14 +7,14 @@ rounded only once when JAX is in float32.
 import numpy as np
 
 from dqjax.algebra.dual import DualQuaternion
-from dqjax.algebra.rigid import ROTATION
+from dqjax.algebra.rigid import nearest_quaternions
 from dqjax.graphs import numpy_arcs
 from dqjax.graphs.arrays import on_device
+from dqjax.runtime.namespace import on_host
 
 FAR = 1e5  # map coordinates, of which float32 loses centimetres or more
 OFF_UNIT = 0.1  # the error in a quaternion's length that is more than printing explains
 SLACK = 1e-3  # how far from unit length, or from the plane, rounding may have left a pose
-_POWER_STEPS = 4  # each gains two digits or more on a matrix that is nearly a rotation
 
 
 def from_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,13 +61,10 @@ def checked_rows(name: str, poses: DualQuaternion) -> np.ndarray:
     return to_rows(poses)
 
 
-def nearest_quaternions(R: np.ndarray) -> np.ndarray:
+def quaternions_of(R: np.ndarray) -> np.ndarray:
     """The quaternions (m, 4), with w >= 0, of matrices (m, 3, 3) that are nearly rotations."""
-    K = (R.reshape(-1, 9) @ ROTATION.reshape(16, 9).T).reshape(-1, 4, 4)
-    K = (K + K.mT) / 2 + np.eye(4)  # 4 q qᵀ for an exact rotation
-    q = np.eye(4)[np.diagonal(K, 0, 1, 2).argmax(1)]
-    for _ in range(_POWER_STEPS):
-        q = np.einsum("kpr,kr->kp", K, q)
+    with on_host():
+        q = np.asarray(nearest_quaternions(R))  # type: ignore[arg-type]
     return numpy_arcs.one_sign(numpy_arcs.unit(q))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dqjax.graphs import numpy_arcs
 from dqjax.io.g2o_layouts import LineError
-from dqjax.io.poses import OFF_UNIT, nearest_quaternions
+from dqjax.io.poses import OFF_UNIT, quaternions_of
 from dqjax.io.trajectory_names import Header
 from dqjax.io.trajectory_table import Table, is_value
 from dqjax.io.trajectory_times import Clock, guess_ticks
@@ -188,7 +188,7 @@ def _matrix_fits(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row, whether it holds a rotation, and whether a last row is 0 0 0 1."""
     T = entries.reshape(len(entries), -1, 4)
     with np.errstate(all="ignore"):
-        nearest = numpy_arcs.rotation_matrices(nearest_quaternions(T[:, :3, :3]))
+        nearest = numpy_arcs.rotation_matrices(quaternions_of(T[:, :3, :3]))
         turn = (np.abs(nearest - T[:, :3, :3]) <= _OFF_ROTATION).all((1, 2))
     return turn, (np.abs(T[:, 3:] - [0, 0, 0, 1]) <= _SINGLE).all((1, 2))
 
@@ -207,7 +207,7 @@ def read_poses(table: Table, layout: Layout) -> numpy_arcs.Poses:
                 "order, add a header such as r11,r12,r13,r21,r22,r23,r31,r32,r33,x,y,z",
             )
         R = entries.reshape(len(entries), -1, 4)[:, :3, :3]
-        return numpy_arcs.Poses(nearest_quaternions(R), entries[:, 3:12:4])
+        return numpy_arcs.Poses(quaternions_of(R), entries[:, 3:12:4])
     with np.errstate(all="ignore"):
         length = np.linalg.norm(entries[:, 3:], axis=1)
     if (wrong := np.abs(length - 1) > OFF_UNIT).any():

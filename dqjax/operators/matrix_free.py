@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 from dqjax.algebra.arrays import zeros
 from dqjax.algebra.dual import D, Dual, DualComplex, DualNumber, DualQuaternion
 from dqjax.operators.protocol import LinearMap
-from dqjax.runtime.devices import replicated, replicated_axes, varying
+from dqjax.runtime.batches.devices import replicated, replicated_axes, varying
 from dqjax.runtime.records import assign, is_concrete, pytree, updated
 
 

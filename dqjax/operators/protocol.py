@@ -16,7 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 from dqjax.algebra.arrays import eye
 from dqjax.algebra.dual import Dual, as_dual, convert
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.batches import over_batch
+from dqjax.runtime.batches.axes import over_batch
 from dqjax.runtime.memory import require_memory
 from dqjax.runtime.promotion import lenient
 

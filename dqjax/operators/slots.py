@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from dqjax.algebra.components import Components, joint_sums
 from dqjax.algebra.rings import Ring
 
-Parts = tuple[Array, ...]
+PartArrays = tuple[Array, ...]
 T = TypeVar("T", Array, Components)
 
 # An entry left over for a plain list costs about this many times an entry in a slot.
@@ -46,26 +46,26 @@ def _terms(times: Callable[[T, T], T], data: Sequence[T], x: Sequence[T]) -> tup
     return (standard,) if len(x) == 1 else (standard, times(data[0], x[1]) + times(data[1], x[0]))
 
 
-def products(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
+def products(ring: Ring, data: PartArrays, column: Array, x: PartArrays) -> PartArrays:
     """Each entry times the entry of x at its column."""
     packed = jnp.stack(x, 1)  # one cache line an entry
     entries = packed.at[column].get(mode="fill", fill_value=0, wrap_negative_indices=False)
     return _terms(ring.multiply, data, jnp.unstack(entries, axis=1))
 
 
-def _zeros(data: Parts, x: Parts) -> Parts:
+def _zeros(data: PartArrays, x: PartArrays) -> PartArrays:
     """Zeros typed like the product, which inside shard_map may vary between devices."""
     return (jnp.zeros_like(data[0][0] * x[0]),) * len(x)
 
 
-def _by_slots(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
-    def add(y: Parts, slot: tuple[Parts, Array]) -> tuple[Parts, None]:
+def _by_slots(ring: Ring, data: PartArrays, column: Array, x: PartArrays) -> PartArrays:
+    def add(y: PartArrays, slot: tuple[PartArrays, Array]) -> tuple[PartArrays, None]:
         return tuple(map(operator.add, y, products(ring, slot[0], slot[1], x))), None
 
     return lax.scan(add, _zeros(data, x), (data, column))[0]
 
 
-def _by_rows(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
+def _by_rows(ring: Ring, data: PartArrays, column: Array, x: PartArrays) -> PartArrays:
     (width, n), count = column.shape, 2**ring.rank
     rows = min(n, max(1, _CHUNK // width))
     packed = jnp.pad(jnp.concatenate([ring.components(part) for part in x], 1), ((0, 1), (0, 0)))
@@ -73,7 +73,7 @@ def _by_rows(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
     def grouped(arrays: Sequence[Array]) -> list[Components]:
         return [Components(arrays[i : i + count]) for i in range(0, len(arrays), count)]
 
-    def chunk(i: Array, y: Parts) -> Parts:
+    def chunk(i: Array, y: PartArrays) -> PartArrays:
         start = jnp.minimum(i * rows, n - rows)
         index, *own = (lax.dynamic_slice_in_dim(a, start, rows, 1) for a in (column, *data))
         entries = packed.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -88,7 +88,7 @@ def _by_rows(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def slot_product(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
+def slot_product(ring: Ring, data: PartArrays, column: Array, x: PartArrays) -> PartArrays:
     """The product of the slots with a vector."""
     by_rows, by_slots = partial(_by_rows, ring), partial(_by_slots, ring)
     return lax.platform_dependent(data, column, x, cpu=by_rows, default=by_slots)
@@ -96,12 +96,14 @@ def slot_product(ring: Ring, data: Parts, column: Array, x: Parts) -> Parts:
 
 @partial(slot_product.defjvp, symbolic_zeros=True)
 def _slot_product_jvp(
-    ring: Ring, primals: tuple[Parts, Array, Parts], tangents: tuple[Parts, Array, Parts]
-) -> tuple[Parts, Parts]:
+    ring: Ring,
+    primals: tuple[PartArrays, Array, PartArrays],
+    tangents: tuple[PartArrays, Array, PartArrays],
+) -> tuple[PartArrays, PartArrays]:
     """Tangents go slot by slot, which JAX can transpose."""
     data, column, x = primals
 
-    def filled(change: Parts, like: Parts) -> Parts | None:
+    def filled(change: PartArrays, like: PartArrays) -> PartArrays | None:
         if all(isinstance(part, SymbolicZero) for part in change):
             return None
         pairs = zip(change, like, strict=True)

@@ -19,9 +19,9 @@ from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion, as
 from dqjax.algebra.storage import Plain
 from dqjax.operators.indices import checked_indices, in_range
 from dqjax.operators.protocol import LinearMap, require_dense
-from dqjax.operators.slots import Parts, plan, products, slot_product
+from dqjax.operators.slots import PartArrays, plan, products, slot_product
 from dqjax.runtime.backend import may_hold, scatter_add, xp
-from dqjax.runtime.batches import over_batch
+from dqjax.runtime.batches.axes import over_batch
 from dqjax.runtime.direct import direct
 from dqjax.runtime.promotion import fused
 from dqjax.runtime.records import assign, is_concrete, pytree, updated
@@ -197,8 +197,8 @@ class SparseMatrix(LinearMap):
     def apply_standard(self, x: Array) -> Array:
         return self._product((x,))[0]
 
-    def _product(self, x: Parts) -> Parts:
-        def parts(data: Dual) -> Parts:
+    def _product(self, x: PartArrays) -> PartArrays:
+        def parts(data: Dual) -> PartArrays:
             return (data.standard, data.dual)[: len(x)]
 
         listed = tuple(

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from dqjax.runtime.blocks import any_member
-from dqjax.runtime.devices import varying
+from dqjax.runtime.batches.blocks import any_member
+from dqjax.runtime.batches.devices import varying
 from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.memory import size_of
 from dqjax.runtime.namespace import HIGHEST, is_hosted, xp

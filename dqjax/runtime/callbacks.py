@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from dqjax.runtime.devices import varying
+from dqjax.runtime.batches.devices import varying
 from dqjax.runtime.direct import key_as_words, with_numpy
 from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.namespace import is_hosted

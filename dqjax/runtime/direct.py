@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dqjax.runtime.batches.devices import home
 from dqjax.runtime.blas import one_blas_thread
-from dqjax.runtime.devices import home
 from dqjax.runtime.namespace import is_hosted, on_host
 from dqjax.runtime.promotion import fused, lenient
 from dqjax.runtime.records import is_concrete

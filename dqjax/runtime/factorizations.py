@@ -5,7 +5,7 @@ None of them raises on a singular or non-finite matrix.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from dqjax.runtime import lapack
 from dqjax.runtime.backend import is_hosted, matmul, while_loop, xp
-from dqjax.runtime.devices import varying
+from dqjax.runtime.batches.devices import varying
 from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.qr_algorithm import polished, qr_schur, triangular_eigenvectors
 
@@ -24,21 +24,9 @@ _BLOCK = 64  # columns of work space, enough for LAPACK's blocked methods
 _LARGEST_BATCHED = 128
 
 
-def _routine(name: str, matrix: Array) -> Any:
-    from scipy.linalg import get_lapack_funcs
-
-    return get_lapack_funcs(name, (matrix,))
-
-
 def one_by_one(function: Callable[..., Result]) -> Callable[..., Result]:
     """`lapack.one_by_one`, of which NumPy has no need."""
     return function if is_hosted() else lapack.one_by_one(function)
-
-
-@one_by_one
-def _lu(matrix: Array) -> tuple[Array, Array]:
-    triangles, _, permutation = lax.linalg.lu(matrix.T)
-    return triangles, permutation
 
 
 def _divide(triangles: Array, x: Array, lower: bool, transposed: bool) -> Array:
@@ -46,40 +34,11 @@ def _divide(triangles: Array, x: Array, lower: bool, transposed: bool) -> Array:
     return lax.linalg.triangular_solve(triangles, x, left_side=True, **options)
 
 
-_by_lu = one_by_one(lambda lu, b: _divide(lu, _divide(lu, b, True, False), False, False))
-_by_transpose = one_by_one(lambda lu, b: _divide(lu, _divide(lu, b, False, True), True, True))
-
-
 def finite(matrix: Array) -> Array:
     """The matrix with zeros for NaN and infinity, on which LAPACK's iterations may not end."""
     if isinstance(matrix, np.ndarray) and np.isfinite(np.vdot(matrix, matrix)):
         return matrix
     return xp.where(xp.isfinite(matrix), matrix, 0)
-
-
-class Factors(NamedTuple):
-    """P Mᵀ = L U. LAPACK reads the rows of M as columns, so the transpose costs no copy."""
-
-    triangles: Array
-    pivots: Array  # LAPACK's swaps on the host, and else the permutation
-
-    @classmethod
-    def of(cls, matrix: Array) -> "Factors":
-        if is_hosted():
-            return cls(*_routine("getrf", matrix)(matrix.T)[:2])
-        return cls(*_lu(matrix))
-
-    def solve(self, b: Array, adjoint: bool = False) -> Array:
-        """The x with M x = b, or with M* x = b."""
-        if is_hosted():
-            getrs = _routine("getrs", self.triangles)
-            return getrs(*self, b.conj())[0].conj() if adjoint else getrs(*self, b, 1)[0]
-
-        if adjoint:
-            return _by_lu(self.triangles, b.conj()[self.pivots]).conj()
-        index = jnp.arange(len(b), dtype=self.pivots.dtype)
-        back = jnp.where(self.pivots == index[:, None], index, 0).max(1)
-        return _by_transpose(self.triangles, b)[back]
 
 
 def solve_once(matrix: Array, b: Array, c: Array) -> tuple[Array, Array]:
@@ -92,8 +51,8 @@ def solve_once(matrix: Array, b: Array, c: Array) -> tuple[Array, Array]:
     if is_hosted() and matrix.ndim > 2:
         return _solve_each(matrix, b), _solve_each(matrix.mT, c.conj()).conj()
     if is_hosted():
-        factors = Factors.of(matrix)
-        return factors.solve(b), factors.solve(c, adjoint=True)
+        factors = lapack.LU(matrix)
+        return factors.divide(b), factors.divide(c, adjoint=True)
 
     def solve(bordered: Array, c: Array) -> tuple[Array, Array]:
         triangles = lax.linalg.lu(bordered.T)[0]
@@ -117,7 +76,7 @@ def _solve_each(matrices: Any, b: Any) -> Any:
 def solve_upper(triangle: Array, b: Array) -> Array:
     """The x with triangle @ x = b."""
     if is_hosted():
-        return _routine("trtrs", triangle)(triangle, b)[0]
+        return lapack.routine("trtrs", triangle)(triangle, b)[0]
     return one_by_one(partial(lax.linalg.triangular_solve, left_side=True))(triangle, b)
 
 
@@ -200,7 +159,9 @@ def _schur_by_lapack(matrix: Array) -> tuple[Array, Array]:
     above, filler = index[:, None] < index, float(info.tiny / info.eps)
     filled = xp.where(above & (matrix == 0), filler, matrix)
     if is_hosted():
-        T, *_, Q, _, failed = _routine("gees", filled)(bool, filled, lwork=_BLOCK * len(filled))
+        T, *_, Q, _, failed = lapack.routine("gees", filled)(
+            bool, filled, lwork=_BLOCK * len(filled)
+        )
         T = T * np.nan if failed else T
     else:
         T, Q = one_by_one(lax.linalg.schur)(filled)

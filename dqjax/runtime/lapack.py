@@ -16,9 +16,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from dqjax.runtime.blocks import mapped_axes, over_leading_axes
-from dqjax.runtime.meshes import in_shares, mesh_of, varying_like
-from dqjax.runtime.namespace import HIGHEST
+from dqjax.runtime.batches.blocks import mapped_axes, over_leading_axes
+from dqjax.runtime.batches.meshes import in_shares, mesh_of, varying_like
+from dqjax.runtime.namespace import HIGHEST, is_hosted
 from dqjax.runtime.promotion import lenient
 
 R = TypeVar("R")
@@ -118,7 +118,7 @@ _LOWER, _UNIT, _TRANSPOSED = {"lower": True}, {"unit_diagonal": True}, {"transpo
 _by_lower, _by_lower_transposed = _substitution(_LOWER), _substitution(_LOWER | _TRANSPOSED)
 _by_lu = _substitution(_LOWER | _UNIT, {})
 _by_lu_transposed = _substitution(_TRANSPOSED, _LOWER | _UNIT | _TRANSPOSED)
-_lu = one_by_one(lambda a: lax.linalg.lu(a)[:2])
+_lu = one_by_one(lambda a: tuple(lax.linalg.lu(a)))
 
 
 def _linear_solve(a: Array, b: Array, factors: Any, solve: _Solve, transposed: _Solve) -> Array:
@@ -139,27 +139,54 @@ def solve_lower(a: Array, b: Array) -> Array:
     return _linear_solve(a, b, a, _by_lower, _by_lower_transposed)
 
 
+def routine(name: str, matrix: Array) -> Any:
+    """SciPy's wrapper of LAPACK for the matrix's dtype."""
+    from scipy.linalg import get_lapack_funcs
+
+    return get_lapack_funcs(name, (matrix,))
+
+
 class LU:
-    """The LU factorisation of real or complex matrices (..., n, n), with partial pivoting."""
+    """The LU factorisation of real or complex matrices (..., n, n), with partial pivoting.
+
+    NumPy takes one matrix, and factorises its transpose, which costs LAPACK no copy.
+    """
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
-        self.triangles, self.swaps = over_leading_axes(
-            _lu, matrix.shape[:-2], lax.stop_gradient(matrix)
-        )
+        if is_hosted():
+            self.triangles, self.swaps, _ = routine("getrf", matrix)(matrix.T)
+            return
+        factors = over_leading_axes(_lu, matrix.shape[:-2], lax.stop_gradient(matrix))
+        self.triangles, self.swaps, self._order = factors
 
     def solve(self, b: Array) -> Array:
         """matrix⁻¹ b for b (..., n, k), which has derivatives in both."""
-        order = lax.linalg.lu_pivots_to_permutation(self.swaps, self.matrix.shape[-1])
+        factors = self.triangles, self._order
+        return _linear_solve(self.matrix, b, factors, _divided_by_lu, _divided_by_transpose)
 
-        def rows(x: Array, index: Array) -> Array:
-            index = jnp.expand_dims(index, (*range(x.ndim - index.ndim - 1), -1))
-            return jnp.take_along_axis(x, index, -2, mode="promise_in_bounds")
+    def divide(self, b: Array, adjoint: bool = False) -> Array:
+        """The vector x with M x = b, or with M* x = b, for one matrix M. It has no derivative."""
+        if is_hosted():
+            getrs = partial(routine("getrs", self.triangles), self.triangles, self.swaps)
+            return getrs(b.conj())[0].conj() if adjoint else getrs(b, 1)[0]
+        factors = self.triangles, self._order
+        if adjoint:
+            return _divided_by_transpose(factors, b.conj()[:, None])[:, 0].conj()
+        return _divided_by_lu(factors, b[:, None])[:, 0]
 
-        return _linear_solve(
-            self.matrix,
-            b,
-            (self.triangles, order),
-            lambda lu, b: _by_lu(lu[0], rows(b, lu[1])),
-            lambda lu, b: rows(_by_lu_transposed(lu[0], b), jnp.argsort(lu[1])),
-        )
+
+def _rows(x: Array, index: Array) -> Array:
+    index = jnp.expand_dims(index, (*range(x.ndim - index.ndim - 1), -1))
+    return jnp.take_along_axis(x, index, -2, mode="promise_in_bounds")
+
+
+def _divided_by_lu(factors: tuple[Array, Array], b: Array) -> Array:
+    return _by_lu(factors[0], _rows(b, factors[1]))
+
+
+def _divided_by_transpose(factors: tuple[Array, Array], b: Array) -> Array:
+    triangles, order = factors
+    index = jnp.arange(order.shape[-1], dtype=order.dtype)
+    back = jnp.where(order[..., None, :] == index[:, None], index, 0).max(-1)  # quicker than a sort
+    return _rows(_by_lu_transposed(triangles, b), back)

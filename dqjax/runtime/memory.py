@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 import jax
 
-from dqjax.runtime.devices import Device, default_device, home
+from dqjax.runtime.batches.devices import Device, default_device, home
 
 
 def container_limits(root: Path = Path("/")) -> Iterator[int]:

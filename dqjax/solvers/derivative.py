@@ -1,63 +1,240 @@
 """The one derivative rule for pairs: differentiate the eigen-equation, never the loop.
 
 For a simple pair and a change E of A, the changes x of v and μ of λ solve A x - x λ - v μ = -E v
-over dual values, with x in the gauge. Any other pair has NaN for its derivative, unless what comes
-in (a tangent, or a cotangent after masking) is exactly zero.
+over dual values, with x in the gauge. That is two solves with one standard matrix, which is regular
+just when λ_s is simple. Any other pair has NaN for its derivative, unless what comes in (a tangent,
+or a cotangent after masking) is exactly zero.
 """
 
 from __future__ import annotations
 
-import enum
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from dqjax.algebra.dual import Dual
-from dqjax.operators.dense import Dense, MatrixLike, as_operator
+from dqjax.operators.dense import MatrixLike, as_operator
 from dqjax.operators.entries import entries_on_host
 from dqjax.operators.protocol import LinearMap, matched
-from dqjax.operators.sparse import SparseMatrix
-from dqjax.runtime.backend import select
+from dqjax.runtime.backend import branch, fori_loop, matmul, select, while_loop, xp
+from dqjax.runtime.batches.devices import each_member, varying
+from dqjax.runtime.batches.members import Cost, batched_cond
 from dqjax.runtime.callbacks import through_host, widened
-from dqjax.runtime.devices import each_member, varying
-from dqjax.runtime.members import Cost, batched_cond
+from dqjax.runtime.factorizations import finite
+from dqjax.runtime.lapack import LU, one_by_one
 from dqjax.runtime.promotion import lenient
-from dqjax.solvers.dense.limits import SMALL, can_fall_back, cpu_chunk, work_space
-from dqjax.solvers.linear.correction import neumann
-from dqjax.solvers.linear.tangents import (
-    Deflated,
-    Pair,
-    Solver,
-    by_factors,
-    by_iteration,
-    dual_solve,
-    is_isolated,
-    which_isolated,
+from dqjax.solvers.krylov.gmres import MOST_STEPS, Map, gmres, neumann, nudge
+from dqjax.solvers.routes import (
+    DENSE_LU,
+    GMRES,
+    SPARSE_LU,
+    Method,
+    cpu_chunk,
+    derivative_route,
+    work_space,
 )
-from dqjax.solvers.rules.adjoint import sparse_adjoint
-from dqjax.solvers.rules.gauge import leading_entry
-from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored
-from dqjax.solvers.rules.rows import Parts, from_rows, length, safe_length, to_rows
-from dqjax.solvers.rules.starts import probe, probe_row
+from dqjax.solvers.rules.certify import leading_entry
+from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored, deflated, sparse_adjoint
+from dqjax.solvers.rules.ordering import coincide, roundings, standard_form
+from dqjax.solvers.rules.problem import probe, probe_row
+from dqjax.solvers.rules.rows import (
+    Parts,
+    all_spanned,
+    complex_form,
+    conjugate,
+    from_rows,
+    inner,
+    length,
+    project_out,
+    safe_length,
+    spanned,
+    times,
+    to_rows,
+    width,
+)
 from dqjax.solvers.rules.stopping import Precision, precision
 from dqjax.solvers.solution import Solution, solution_ndims
-from dqjax.solvers.sparse.factors import by_sparse_factors
+from dqjax.solvers.sparse.factors import factor_cost, factorise
 
 State = TypeVar("State")
+# A derivative is off by the pair's error over the gap. So that it keeps two digits, a value counts
+# as uncertain by this many times that error.
+_RESIDUALS = 100
+# A random start has a share of about 1 / √N in the direction that grows most, and hardly ever this
+# many times less.
+_LEAST_SHARE = 100
+# The error in λ may be this share of the gap. At a Jordan block it is as large as the gap.
+_SEPARATED = 0.02
+_NEAR_STEPS = 100  # that a solve may take with factors beside its eigenvalue
+_GROWTH_ACCURACY = 1e-3  # the accuracy of a solve that only measures growth
 
-_MAX_STEPS = 5000
+
+class _Eigenpair(NamedTuple):
+    """An eigenpair as rows, in the units of its matrix."""
+
+    vector: Parts
+    value: Parts
+    simple: Array | None = None  # whether λ_s is known to be; None if that has to be found out
 
 
-class Strategy(enum.Enum):
-    """What is known of the eigenvalues whose equation is solved."""
+class _Deflated(NamedTuple):
+    """K = A_s - t + v v*, for the standard pair turned so that its value t is complex."""
 
-    DOMINANT = enum.auto()  # none is larger
-    ANY = enum.auto()
+    matrix: Matrix
+    v: Array
+    t: Array
+    turn: Array
+
+    @classmethod
+    def of(cls, matrix: Matrix, pair: _Eigenpair) -> _Deflated:
+        t, turn = complex_form(matrix.ring, pair.value.standard)
+        return cls(matrix, times(matrix.ring, pair.vector.standard, turn), t, turn)
+
+
+# (b, whether K* is meant, the relative accuracy) -> K⁻¹ b, or NaN if the solve fails
+_Solver = Callable[[Array, bool, float], Array]
+
+
+def _by_factors(system: _Deflated) -> _Solver:
+    matrix = system.matrix
+    assert isinstance(matrix, Stored)
+    factors = LU(deflated(matrix.ring, matrix.parts.standard, system.v, system.t))
+    return lambda b, adjoint, _: factors.divide(b, adjoint)
+
+
+def _by_iteration(
+    system: _Deflated, precondition: Callable[[Map, Array, bool], Map], max_steps: int
+) -> _Solver:
+    """``precondition(product, t, adjoint)`` is near the inverse of product - t, away from v."""
+    rows = spanned(system.matrix.ring, system.v)
+
+    def solve(b: Array, adjoint: bool, rtol: float) -> Array:
+        matrix, t = (
+            (system.matrix.adjoint(), system.t.conj()) if adjoint else (system.matrix, system.t)
+        )
+        inverse = precondition(matrix.standard, t, adjoint)
+
+        def product(z: Array) -> Array:
+            return matrix.standard(z) - t * z + (z - project_out(rows, z)[0])
+
+        def preconditioner(z: Array) -> Array:
+            rest = project_out(rows, z)[0]
+            return project_out(rows, inverse(rest))[0] + (z - rest)
+
+        result = gmres(product, preconditioner, b, rtol, max_steps)
+        return xp.where(result.converged, result.x, np.nan)
+
+    return solve
+
+
+def _by_sparse_factors(system: _Deflated) -> _Solver:
+    """Iteration with factors beside the eigenvalue; first without, if products are far cheaper."""
+    standard = system.matrix.parts.standard.astype(complex, copy=False)  # type: ignore[union-attr]
+    real = np.isrealobj(system.v)
+    factors = cache(lambda: factorise(standard, nudge(xp.asarray(system.t + 0j), real)))
+
+    def inverse(z: Array, adjoint: bool) -> Array:
+        x = factors().solve(z.astype(complex), adjoint)
+        return x.real if real else x
+
+    solvers = [
+        _by_iteration(system, lambda _, __, adjoint: lambda z: inverse(z, adjoint), _NEAR_STEPS)
+    ]
+    if factor_cost(standard) > MOST_STEPS:
+        solvers.append(_by_iteration(system, lambda *_: lambda z: z, MOST_STEPS))
+
+    def solve(b: Array, adjoint: bool, rtol: float) -> Array:
+        while np.isnan(x := solvers[-1](b, adjoint, rtol)).any() and len(solvers) > 1:
+            solvers.pop()
+        return x
+
+    return solve
+
+
+def _is_isolated(system: _Deflated, solve: _Solver, precision: Precision) -> Array:
+    """Whether the standard eigenvalue is simple, by more than the error in the pair.
+
+    Inverse iteration on the deflated matrix finds the distance to the next eigenvalue.
+    """
+    matrix, v, t, _ = system
+    ring, root = matrix.ring, len(v) ** 0.5
+    if matrix.n == 1:
+        return xp.ones((), bool)
+    error = xp.maximum(length(matrix.standard(v) - t * v), precision.eps)
+    least_gap = _RESIDUALS * error
+
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x = solve(state[1], False, _GROWTH_ACCURACY / root)
+        x = x - times(ring, v, inner(ring, v, x))
+        return state[0] + 1, x / length(x), length(x)
+
+    def undecided(state: tuple[Array, Array, Array]) -> Array:
+        steps, worst = state[0], _LEAST_SHARE * root * state[2]
+        return (steps == 0) | (
+            (steps == 1) & ((worst * least_gap > 1) | (worst * worst * error > 1))
+        )
+
+    start = xp.zeros((), np.int32), probe_row(ring, matrix.n, error.dtype, seed=1), error
+    _, x, growth = while_loop(undecided, refine, start)
+    coupling = length(inner(ring, v, matrix.standard(x)))  # λ's error is error × coupling / gap
+    apart = ~coincide(0 * growth, least_gap, 1 / growth, 0)
+    return apart & (error * coupling * growth**2 < _SEPARATED)
+
+
+def _which_isolated(
+    matrix: Matrix, pairs: _Eigenpair, converged: Array, precision: Precision
+) -> Array:
+    """`_is_isolated` for a whole spectrum, whose vectors give its condition numbers."""
+    ring, V, value = matrix.ring, finite(pairs.vector.standard), pairs.value.standard
+    residual = length(jax.vmap(matrix.standard)(V) - times(ring, V, value))
+    rows = all_spanned(ring, V)
+    # The rows of V⁻¹ are the left vectors. The shift lets a defective value repeat its vector.
+    least, identity = roundings(len(rows)) * precision.eps, xp.eye(len(rows), dtype=V.dtype)
+    inverse = one_by_one(xp.linalg.inv)(matmul(rows, rows.conj().T) + least * identity)
+    condition = xp.sqrt(xp.abs(xp.diagonal(inverse)))[:: width(ring)]
+    error = xp.maximum(_RESIDUALS * xp.maximum(residual, precision.eps), least * condition)
+    error = xp.where(converged, error, _RESIDUALS * precision.eps)
+    points = standard_form(ring, pairs.value).standard
+    return coincide(points[:, None], error[:, None], points, error).sum(1) == 1
+
+
+def _dual_solve(
+    adjoint: bool,
+    system: _Deflated,
+    solve: _Solver,
+    pair: _Eigenpair,
+    precision: Precision,
+    b: Parts,
+) -> Parts:
+    """The x for a b that is not zero, or NaN if the pair has no derivative."""
+    ring, v = system.matrix.ring, pair.vector
+    matrix = system.matrix.adjoint() if adjoint else system.matrix
+    value_d = conjugate(ring, pair.value.dual) if adjoint else pair.value.dual
+
+    def divided(right: Array) -> Array:
+        size = safe_length(right)
+        x = solve(times(ring, right / size, system.turn), adjoint, precision.tolerance)
+        return times(ring, x * size, conjugate(ring, system.turn))
+
+    def substitute(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        right, _, earlier = state
+        x = branch(xp.any(right != 0), divided, right)
+        along = times(ring, v.standard, inner(ring, v.dual, x)) + times(
+            ring, v.dual, inner(ring, v.standard, x)
+        )
+        return second - (matrix.dual(x) - times(ring, x, value_d) + along), earlier, x
+
+    # The system is triangular: the standard part comes first, or in the adjoint the dual.
+    first, second = b[::-1] if adjoint else b
+    _, *x = fori_loop(0, 2, substitute, (first, first, first))
+    simple = _is_isolated(system, solve, precision) if pair.simple is None else pair.simple
+    return select(simple, Parts(*(x[::-1] if adjoint else x)), b.map(lambda z: z * np.nan))
 
 
 class _Equation(NamedTuple):
@@ -65,14 +242,14 @@ class _Equation(NamedTuple):
 
     A: LinearMap
     unit: Array
-    pair: Pair
+    pair: _Eigenpair
 
     @classmethod
     def of(cls, A: LinearMap, v: Dual, value: Dual, simple: Array | None) -> _Equation:
         vector, scalar = _rows(v), _rows(value[None])
         unit = jnp.maximum(_gain(A), safe_length(scalar.standard))
         unit = jnp.where(jnp.isfinite(unit) & (unit > 0), unit, 1)
-        return cls(A, unit, Pair(vector, scalar.map(lambda x: x / unit), simple))
+        return cls(A, unit, _Eigenpair(vector, scalar.map(lambda x: x / unit), simple))
 
 
 def _rows(x: Dual) -> Parts:
@@ -83,39 +260,29 @@ def _gain(A: LinearMap) -> Array:
     return safe_length(Mapped(A).standard(probe_row(A.ring, A.n, A.real_dtype)))
 
 
-Task = Callable[[Deflated, Solver, Pair, Precision, State], State]
+_Task = Callable[[_Deflated, _Solver, _Eigenpair, Precision, State], State]
 
 
 def _using(
-    task: Task[State],
+    task: _Task[State],
     matrix: Matrix,
-    solver: Callable[[Deflated], Solver],
+    solver: Callable[[_Deflated], _Solver],
     equation: _Equation,
     state: State,
 ) -> State:
-    system = Deflated.of(matrix.over(equation.unit, equation.unit), equation.pair)
+    system = _Deflated.of(matrix.over(equation.unit, equation.unit), equation.pair)
     return task(system, solver(system), equation.pair, precision(equation.A.real_dtype), state)
 
 
-def _on_host(task: Task[State], equation: _Equation, state: State) -> State:
+def _on_host(task: _Task[State], equation: _Equation, state: State) -> State:
     equation = _Equation(equation.A, *widened((equation.unit, equation.pair)))
     matrix = sparse_adjoint(equation.A.n, entries_on_host(equation.A))
-    return _using(task, matrix, by_sparse_factors, equation, state)
-
-
-def _dual_solve(
-    adjoint: bool, system: Deflated, solve: Solver, pair: Pair, limits: Precision, b: Parts
-) -> Parts:
-    return dual_solve(system, solve, pair, b, adjoint, limits)
-
-
-def _is_isolated(system: Deflated, solve: Solver, _: Pair, limits: Precision, __: Array) -> Array:
-    return is_isolated(system, solve, limits)
+    return _using(task, matrix, _by_sparse_factors, equation, state)
 
 
 def _run(
-    strategy: Strategy,
-    task: Task[State],
+    dominant: bool,
+    task: _Task[State],
     failed: Callable[[State], Array],
     needed: Array,
     equation: _Equation,
@@ -124,35 +291,30 @@ def _run(
     """The task where it is needed, with the solver that suits the matrix."""
     A, using = equation.A, partial(_using, task)
 
-    def direct(equation: _Equation, state: State) -> State:
-        return using(Stored.of(equation.A.todense()), by_factors, equation, state)
+    def by_lu(equation: _Equation, state: State) -> State:
+        return using(Stored.of(equation.A.todense()), _by_factors, equation, state)
 
-    def iterative(equation: _Equation, state: State) -> State:
-        dominant = strategy is Strategy.DOMINANT
+    def by_gmres(equation: _Equation, state: State) -> State:
         solver = partial(
-            by_iteration,
+            _by_iteration,
             precondition=lambda product, t, _: neumann(product, t) if dominant else lambda z: z,
-            max_steps=_MAX_STEPS,
+            max_steps=MOST_STEPS,
         )
         return using(Mapped(equation.A), solver, equation, state)
 
-    hosted = partial(_on_host, task)
     factorising = Cost(work_space(A) // 4, rare=False, on_cpu=cpu_chunk(A))
-    if A.n <= SMALL or (isinstance(A, Dense) and strategy is Strategy.ANY):
-        return batched_cond(needed, direct, equation, state, factorising)
-    if isinstance(A, SparseMatrix) and strategy is Strategy.ANY:
-        return batched_cond(
-            needed, partial(through_host, hosted, iterative), equation, state, Cost(alone=True)
-        )
-    result = batched_cond(
-        needed, iterative, equation, state, Cost(1024 * A.n * A.real_dtype.itemsize, rare=False)
-    )
-    if not can_fall_back(A):
-        return result
-    again = needed & failed(result)
-    return batched_cond(
-        again, direct, equation, select(again, state, result), factorising._replace(rare=True)
-    )
+    solvers: dict[Method, tuple[Callable[[_Equation, State], State], Cost]] = {
+        DENSE_LU: (by_lu, factorising),
+        SPARSE_LU: (partial(through_host, partial(_on_host, task), by_gmres), Cost(alone=True)),
+        GMRES: (by_gmres, Cost(1024 * A.n * A.real_dtype.itemsize, rare=False)),
+    }
+    first, *fallbacks = (solvers[method] for method in derivative_route(A, dominant))
+    result = batched_cond(needed, first[0], equation, state, first[1])
+    for solver, cost in fallbacks:
+        again = needed & failed(result)
+        start = select(again, state, result)
+        result = batched_cond(again, solver, equation, start, cost._replace(rare=True))
+    return result
 
 
 def _known_simple(A: LinearMap, solution: Solution) -> Array | None:
@@ -162,18 +324,20 @@ def _known_simple(A: LinearMap, solution: Solution) -> Array | None:
     vectors, values = _rows(solution.vector.T), _rows(solution.value[:, None])
     unit = jnp.fmax(_gain(A), jnp.nanmax(safe_length(values.standard)))
     unit = jnp.where(unit > 0, unit, 1)
-    pairs = Pair(vectors, values.map(lambda x: x / unit))
-    return which_isolated(Mapped(A, unit, unit), pairs, solution.converged, precision(A.real_dtype))
+    pairs = _Eigenpair(vectors, values.map(lambda x: x / unit))
+    return _which_isolated(
+        Mapped(A, unit, unit), pairs, solution.converged, precision(A.real_dtype)
+    )
 
 
-def _differentiable(strategy: Strategy, A: LinearMap, solution: Solution) -> Array:
+def _differentiable(dominant: bool, A: LinearMap, solution: Solution) -> Array:
     if (simple := _known_simple(A, solution)) is not None:
         return solution.converged & simple
 
     def one(v: Dual, value: Dual, converged: Array) -> Array:
         return _run(
-            strategy,
-            _is_isolated,
+            dominant,
+            lambda system, solve, _, limits, __: _is_isolated(system, solve, limits),
             jnp.logical_not,
             converged,
             _Equation.of(A, v, value, None),
@@ -189,7 +353,7 @@ def _second(function: Callable[[Parts], Parts], _: object, b: Parts) -> Parts:
 
 
 def _tangents(
-    strategy: Strategy,
+    dominant: bool,
     A: LinearMap,
     dA: LinearMap,
     v: Dual,
@@ -226,7 +390,7 @@ def _tangents(
     def inverse(adjoint: bool, b: Parts) -> Parts:
         wanted = jnp.any(b.standard != 0) | jnp.any(b.dual != 0)
         x = _run(
-            strategy,
+            dominant,
             partial(_dual_solve, adjoint),
             lambda x: jnp.isnan(length(x.dual)),
             ok & wanted,
@@ -252,19 +416,19 @@ def _tangents(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(strategy: Strategy, A: LinearMap, solution: Solution) -> Solution:
+def _attach(dominant: bool, A: LinearMap, solution: Solution) -> Solution:
     return solution
 
 
 @_attach.defjvp
 @lenient
 def _attach_jvp(
-    strategy: Strategy, primals: tuple[LinearMap, Solution], tangents: tuple[LinearMap, Solution]
+    dominant: bool, primals: tuple[LinearMap, Solution], tangents: tuple[LinearMap, Solution]
 ) -> tuple[Solution, Solution]:
     A, solution = primals
     simple = _known_simple(*lax.stop_gradient(primals))
-    solution = _attach(strategy, A, solution)  # so that the rule can be differentiated in turn
-    one = partial(_tangents, strategy, A, tangents[0])
+    solution = _attach(dominant, A, solution)  # so that the rule can be differentiated in turn
+    one = partial(_tangents, dominant, A, tangents[0])
     each = jax.vmap(one, (1, 0, 0, 0), (1, 0)) if solution.status.ndim else one
     vector, value = each(solution.vector, solution.value, solution.converged, simple)
     return solution, replace(tangents[1], vector=vector, value=value)
@@ -273,18 +437,18 @@ def _attach_jvp(
 @partial(jax.jit, static_argnums=(0, 1))
 @lenient
 def _each(
-    function: Callable[..., State], strategy: Strategy, A: LinearMap, solution: Solution
+    function: Callable[..., State], dominant: bool, A: LinearMap, solution: Solution
 ) -> State:
     return each_member(
-        lambda A, solution: function(strategy, A, varying(solution)),
+        lambda A, solution: function(dominant, A, varying(solution)),
         (A, solution),
         A.core_ndims() + solution_ndims(solution),
     )
 
 
-def with_derivative(strategy: Strategy, A: LinearMap, solution: Solution) -> Solution:
-    """The solution, unchanged, as a differentiable function of A."""
-    return _each(_attach, strategy, A, solution)
+def with_derivative(dominant: bool, A: LinearMap, solution: Solution) -> Solution:
+    """The solution, unchanged, as a differentiable function of A. Its pair may be dominant."""
+    return _each(_attach, dominant, A, solution)
 
 
 @lenient
@@ -311,5 +475,5 @@ def has_derivative(A: MatrixLike, solution: Solution, *, factorize: bool = False
     A, vector, batch = as_operator(A), solution.vector, solution.iterations.ndim
     if vector.shape[batch] != A.n:
         raise ValueError(f"A has shape {A.shape}, but the solution's vector has {vector.shape}")
-    strategy = Strategy.ANY if factorize or solution.status.ndim > batch else Strategy.DOMINANT
-    return _each(_differentiable, strategy, *lax.stop_gradient((matched(A, vector)[0], solution)))
+    dominant = not factorize and solution.status.ndim == batch
+    return _each(_differentiable, dominant, *lax.stop_gradient((matched(A, vector)[0], solution)))

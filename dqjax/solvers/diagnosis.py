@@ -17,13 +17,14 @@ from dqjax.runtime.backend import once_or_twice, xp
 from dqjax.runtime.factorizations import finite, singular_values
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import Waitable, is_concrete, is_printable, record
-from dqjax.solvers.dense.balance import Structure, balanced
-from dqjax.solvers.dense.clusters import Blocks, Decomposition, decompose
-from dqjax.solvers.dense.limits import require_factorisation
-from dqjax.solvers.dense.reduction import Reduction, reduce
+from dqjax.solvers.dense.balance import Structure, balance
+from dqjax.solvers.dense.dual_parts import Reduction, reduce
+from dqjax.solvers.dense.eigensolver import decompose
+from dqjax.solvers.dense.schur import Blocks, Decomposition
 from dqjax.solvers.driver import for_each_matrix
-from dqjax.solvers.rules.equality import coincide
+from dqjax.solvers.routes import require_factorisation
 from dqjax.solvers.rules.matrix import Stored
+from dqjax.solvers.rules.ordering import coincide
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import length, width
 from dqjax.solvers.rules.stopping import precision
@@ -220,14 +221,15 @@ class _Copies(NamedTuple):
 
 def _diagnose(problem: Problem) -> Diagnosis:
     tol, matrix = xp.asarray(problem.tol), Stored.of(problem.dense())
-    rule, matrix = problem._replace(tol=None).measured(matrix)[0], matrix.mapped(finite)
+    rule, matrix = problem._replace(tol=None).measured(matrix)[0], matrix.map(finite)
     structure, paired, eps = Structure.of(matrix), bool(matrix.ring.tail), rule.precision.eps
-    rule, scaled = balanced(matrix, rule, structure.scaling(matrix))
+    rule, scaled = balance(matrix, rule, structure.scaling(matrix))
 
     def dual_parts(found: Decomposition) -> tuple[tuple[Reduction, Array], Blocks, Array]:
         """The reduced matrix of the dominant eigenvalue, whose eigenvalues are its dual parts."""
-        reduction, top = reduce(found, scaled.parts.dual, eps), xp.argmax(_merits(found, eps))
-        own = reduction.tied[top]
+        reduction = reduce(found, scaled.parts.dual, eps, xp.ones(len(found.T), bool))
+        top = xp.argmax(_moduli(found, eps))
+        own = reduction.copies[top]
         inside, identity = own[:, None] & own, xp.eye(len(own), dtype=bool)
         R = xp.where(inside & ~reduction.defective[top], finite(reduction.coupling.dual), 0)
         real, floor = (own & found.clusters.real).any(), reduction.dual_floor(eps)
@@ -235,18 +237,18 @@ def _diagnose(problem: Problem) -> Diagnosis:
         return (reduction, top), blocks, own.any()
 
     whole = Blocks.of(scaled.parts.standard, structure.rows_reach(matrix), paired)
-    first, reduced = once_or_twice(partial(decompose, eps, None), dual_parts, whole)
+    first, reduced = once_or_twice(partial(decompose, eps=eps), dual_parts, whole)
     reduction, top = first
     found, clusters = reduction.standard, reduction.standard.clusters
 
     values = xp.where(clusters.real, clusters.centre.real, clusters.centre)
-    merit = _merits(found, eps)
-    own, others, size = reduction.tied[top], ~reduction.tie[top], xp.abs(values[top])
+    modulus = _moduli(found, eps)
+    own, others, size = reduction.copies[top], ~reduction.similar[top], xp.abs(values[top])
     real = (own & clusters.real).any()
-    count, copies = reduction.tie[top].sum() // width(matrix.ring), 1 + real
-    gap = merit[top] - merit
-    tied = others & coincide(merit, found.radius, merit[top], found.radius[top])
-    defective, near = reduction.defective[top], tol * xp.maximum(xp.minimum(1, merit[top]), size)
+    count, copies = reduction.similar[top].sum() // width(matrix.ring), 1 + real
+    gap = modulus[top] - modulus
+    tied = others & coincide(modulus, found.radius, modulus[top], found.radius[top])
+    defective, near = reduction.defective[top], tol * xp.maximum(xp.minimum(1, modulus[top]), size)
     actions = _actions(reduction, top)
     duals = _dual_copies(reduced, own, real, tol)
     multiplicity = xp.clip(duals.most // (1 + duals.real), 1, count)
@@ -271,7 +273,7 @@ def _diagnose(problem: Problem) -> Diagnosis:
     doubt |= (defective & (actions[0] <= tol)) | (duals.doubt & ~defective & ~tied.any())
     rank = xp.maximum((actions > xp.minimum(actions[0] / 2, eps**0.5)).sum() // copies, 1)
     second = xp.where(others, xp.abs(values), 0).max()
-    order = xp.argsort(xp.where(clusters.upper, -merit, np.inf), stable=True)[: matrix.n]
+    order = xp.argsort(xp.where(clusters.upper, -modulus, np.inf), stable=True)[: matrix.n]
     dtype = rule.precision.dtype
     return Diagnosis(
         verdict.astype(np.int32),
@@ -285,7 +287,7 @@ def _diagnose(problem: Problem) -> Diagnosis:
     )
 
 
-def _merits(found: Decomposition, eps: float) -> Array:
+def _moduli(found: Decomposition, eps: float) -> Array:
     """A cluster stands at its centre, unless it is so scattered that a member may be the top."""
     clusters = found.clusters
     size = xp.abs(xp.where(clusters.real, clusters.centre.real, clusters.centre))
@@ -294,21 +296,21 @@ def _merits(found: Decomposition, eps: float) -> Array:
 
 def _actions(reduction: Reduction, top: Array) -> Array:
     """The singular values of the matrix by which the copies of an eigenvalue act on each other."""
-    own, found = reduction.tied[top], reduction.standard
+    own, found = reduction.copies[top], reduction.standard
     E = xp.where(own[:, None] & own, finite(reduction.coupling.standard), 0)
-    # Within a block, the scatter of a ring is part of that action.
+    # Within a block, the scatter of the eigenvalues is part of that action.
     E = E + xp.diag(xp.where(own & found.defective, xp.diagonal(found.T) - found.value, 0))
     # Between blocks any action counts, however weak the arcs that carry it.
     size = length(E.T)
-    E = E / xp.where((size > 0) & ~reduction.clean & ~found.defective, size, 1)
+    E = E / xp.where((size > 0) & ~reduction.genuine & ~found.defective, size, 1)
     return singular_values(E)
 
 
 def _dual_copies(found: Decomposition, own: Array, real: Array, tol: Array) -> _Copies:
     clusters, own = found.clusters, own[found.order]
     mode = xp.argmax(xp.where(own, clusters.same.sum(1), 0))
-    members, value = clusters.tied[mode], found.value[mode]
-    action = xp.where(members[:, None] & members, finite(found.solved.coupling), 0)
+    members, value = clusters.copies[mode], found.value[mode]
+    action = xp.where(members[:, None] & members, finite(found.vectors.coupling), 0)
     action += xp.diag(xp.where(members, xp.diagonal(found.T) - value, 0))
     singular = singular_values(action)
     near, counted = (

@@ -8,14 +8,11 @@ from jax.typing import ArrayLike
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
 from dqjax.runtime.promotion import lenient
-from dqjax.solvers.dense.limits import require_factorisation
-from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import solve
-from dqjax.solvers.routes import route
+from dqjax.solvers.routes import require_factorisation, route
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem, checked_count
 from dqjax.solvers.solution import Solution
-from dqjax.solvers.stages import DENSE, HERMITIAN, Stage
 
 
 @lenient
@@ -59,7 +56,7 @@ def dominant_eig(
     A = complexified(as_operator(A))
     request = checked_request(A, 1, "LM", None, max_iter, allow_defective)
     request = request._replace(single=True)
-    return _solve(Problem.checked(A, tol, key), request, method)
+    return _solve(Problem.checked(A, tol, key), request, "dominant pair", method)
 
 
 @lenient
@@ -98,7 +95,7 @@ def eigs(
     """
     A = complexified(as_operator(A))
     request = checked_request(A, k, which, sigma, max_iter, allow_defective)
-    return _solve(Problem.checked(A, tol, key, sigma), request, "auto")
+    return _solve(Problem.checked(A, tol, key, sigma), request, "pairs")
 
 
 @lenient
@@ -126,7 +123,7 @@ def eig(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
     """
     A = complexified(as_operator(A))
     require_factorisation(A, results=1)
-    return _solve(Problem.checked(A, tol), Request(A.n), DENSE)
+    return _solve(Problem.checked(A, tol), Request(A.n), "eig")
 
 
 @lenient
@@ -147,12 +144,11 @@ def eigh(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
     """
     A = as_operator(A)
     require_factorisation(A, results=1)
-    return _solve(Problem.checked(A, tol), Request(A.n, "SR"), HERMITIAN)
+    return _solve(Problem.checked(A, tol), Request(A.n, "SR"), "eigh")
 
 
-def _solve(problem: Problem, request: Request, method: str | Stage) -> Solution:
-    strategy = Strategy.DOMINANT if request.single else Strategy.ANY
-    return solve(problem, request, route(problem, request, method), strategy)
+def _solve(problem: Problem, request: Request, task: str, method: str = "auto") -> Solution:
+    return solve(problem, request, route(problem, request, task, method))
 
 
 def checked_request(

@@ -22,18 +22,18 @@ from dqjax.algebra.norms import part_norms
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
 from dqjax.runtime.backend import fori_loop, matmul
-from dqjax.runtime.devices import each_member
+from dqjax.runtime.batches.devices import each_member
+from dqjax.runtime.batches.members import Cost, bounded
 from dqjax.runtime.factorizations import finite
-from dqjax.runtime.members import Cost, bounded
 from dqjax.runtime.promotion import fused, lenient
 from dqjax.runtime.records import Waitable, is_concrete, record
-from dqjax.solvers.dense.clusters import Blocks, decompose
-from dqjax.solvers.dense.limits import require_factorisation, work_space
-from dqjax.solvers.linear.correction import shifted
-from dqjax.solvers.rules.equality import copies, roundings
-from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import all_spanned, from_rows, to_matrix, width
-from dqjax.solvers.rules.starts import scattered
+from dqjax.solvers.dense.eigensolver import decompose
+from dqjax.solvers.dense.schur import Blocks
+from dqjax.solvers.routes import require_factorisation, work_space
+from dqjax.solvers.rules.matrix import shifted
+from dqjax.solvers.rules.ordering import equal_groups, roundings
+from dqjax.solvers.rules.problem import Problem, scattered
+from dqjax.solvers.rules.rows import all_spanned, from_rows, to_adjoint, width
 from dqjax.solvers.rules.stopping import precision
 
 _Arguments = tuple[LinearMap, Array | None]
@@ -174,7 +174,7 @@ def _own_basis(A: LinearMap) -> tuple[Array, Array, Array, Array, Array]:
     rule, matrix = Problem(A).stored()
     n, standard = A.n, finite(matrix.parts.standard)
     whole = Blocks.of(standard, jnp.ones(standard.shape, bool), bool(A.ring.tail))
-    found = decompose(rule.precision.eps, None, whole)
+    found = decompose(whole, rule.precision.eps)
     T, Z, clusters = found.T, found.Q, found.clusters
     inner, upper = clusters.label, clusters.real | clusters.upper
     X, S = _decouple(T, (inner[:, None] == inner) & (upper[:, None] == upper))
@@ -205,7 +205,7 @@ def _given_basis(
     A: LinearMap, matrix: Dual, P_s: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The same as `_own_basis`, for a basis that puts A_s in Jordan form."""
-    Y, standard, step = to_matrix(A.ring, P_s), to_matrix(A.ring, matrix.standard), width(A.ring)
+    Y, standard, step = to_adjoint(A.ring, P_s), to_adjoint(A.ring, matrix.standard), width(A.ring)
     solved = jnp.linalg.solve(Y, jnp.hstack([matmul(standard, Y), jnp.eye(len(Y), dtype=Y.dtype)]))
     T, inverse = jnp.split(solved, 2, 1)
     values, eps = jnp.diag(T)[::step], precision(A.real_dtype).eps
@@ -218,7 +218,7 @@ def _given_basis(
     noise = roundings(len(T)) * (eps * terms + below)
     most = eps**0.5 * jnp.abs(T).max()  # a basis that is further off does not converge
     error = jnp.minimum(noise + jnp.sqrt(noise) * jnp.sqrt(above), most)
-    labels = jnp.argmax(copies(values, error[::step]), 1)
+    labels = jnp.argmax(equal_groups(values, error[::step]), 1)
     inner = jnp.repeat(labels, step)
     return P_s, labels, Y, jnp.where(inner[:, None] == inner, jnp.triu(T), 0), inner
 
@@ -226,10 +226,10 @@ def _given_basis(
 def _decompose(A: LinearMap, P_s: Array | None) -> JordanForm:
     matrix, ring = A.todense(), A.ring
     P_s, labels, Y, S, inner = _own_basis(A) if P_s is None else _given_basis(A, matrix, P_s)
-    G = jnp.linalg.solve(Y, matmul(to_matrix(ring, matrix.dual), Y))
+    G = jnp.linalg.solve(Y, matmul(to_adjoint(ring, matrix.dual), Y))
     D = _sylvester(S, G, inner[:, None] == inner)
     # Y D Y⁻¹ does not depend on the basis within each cluster.
-    P_d = matmul(Y, matmul(D, jnp.linalg.solve(Y, to_matrix(ring, P_s))))
+    P_d = matmul(Y, matmul(D, jnp.linalg.solve(Y, to_adjoint(ring, P_s))))
     P = A.kind.from_parts(P_s, from_rows(ring, P_d.T[:: width(ring)]).swapaxes(0, 1))
 
     full, same = solve(P, matrix @ P), labels[:, None] == labels

@@ -12,24 +12,30 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dqjax.algebra.dual import Dual
-from dqjax.operators.dense import MatrixLike, as_operator
-from dqjax.runtime.backend import materialized, select, while_loop
-from dqjax.runtime.members import iterate
+from dqjax.algebra.arrays import isfinite
+from dqjax.algebra.components import Apart, Components, totals
+from dqjax.algebra.dual import Dual, DualNumber
+from dqjax.algebra.norms import part_norms
+from dqjax.algebra.quaternion import right_matrix
+from dqjax.operators.dense import SHARED_BLOCKS, Dense, MatrixLike, as_operator
+from dqjax.operators.protocol import LinearMap
+from dqjax.runtime.backend import materialized, matmul, select, while_loop
+from dqjax.runtime.batches.members import iterate
 from dqjax.runtime.promotion import lenient
-from dqjax.solvers.derivative import Strategy
 from dqjax.solvers.driver import solve
-from dqjax.solvers.iterates import RUNNING, Iterate, Iterates, first_iterate
 from dqjax.solvers.routes import Route
-from dqjax.solvers.rules.certify import Candidate, blank_solution, certify, code
+from dqjax.solvers.rules.certify import Pairs, blank_solution, certify, code
+from dqjax.solvers.rules.matrix import Mapped
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem, checked_count
-from dqjax.solvers.rules.rows import Parts
+from dqjax.solvers.rules.rows import Parts, from_rows, normalised, to_rows
+from dqjax.solvers.rules.stopping import Rule, Sizes
 from dqjax.solvers.solution import Solution, Status
-from dqjax.solvers.stages import Stage
+
+_RUNNING = -1
 
 
 @lenient
@@ -100,8 +106,102 @@ def adjoint_power_method(
     return _run(Problem.checked(as_operator(A), tol, key, v0=v0), max_iter, history, adjoint=True)
 
 
+class _Iterates(NamedTuple):
+    """The arithmetic of a power step, laid out so that it fuses into a few kernels.
+
+    An iterate is a dual vector in the rule's units, where no square overflows or vanishes.
+    """
+
+    A: LinearMap | Array  # or the rows of a small A_s above those of A_d, in the rule's units
+    rule: Rule
+
+    @classmethod
+    def of(cls, A: LinearMap, rule: Rule) -> _Iterates:
+        if not (isinstance(A, Dense) and A.ring.tail and A.n <= SHARED_BLOCKS):
+            return cls(A, rule)
+        parts = A.matrix.standard * (1 / rule.unit_s), A.matrix.dual * (1 / rule.unit_d)
+        return cls(jnp.concatenate(parts).reshape(2 * A.n, 4 * A.n), rule)
+
+    def iterate(self, v: Dual) -> Dual:
+        return v.from_parts(v.standard, v.dual * (self.rule.unit_s / self.rule.unit_d))
+
+    def rows(self, v: Dual) -> Parts:
+        return Parts(v.standard, v.dual).map(lambda x: to_rows(v.ring, x))
+
+    def product(self, v: Dual) -> Dual:
+        rule, n = self.rule, len(v.standard)
+        if not isinstance(self.A, LinearMap):  # one product in place of two, and no scaling
+            terms = matmul(self.A, right_matrix(v.standard, v.dual).reshape(4 * n, 8))
+            return v.from_parts(terms[:n, :4], terms[:n, 4:] + terms[n:, :4])
+        return materialized(Mapped(self.A, rule.unit_s, rule.unit_d).apply(v))
+
+    def quotient_and_scale(self, v: Dual, y: Dual) -> tuple[Apart, DualNumber]:
+        """v* y and 1 / ‖y‖, in one pass."""
+        image = Apart.of(y)
+        terms = Apart.of(v).conj() * image
+        square, slope, *inner = totals(
+            image.standard.squares(),
+            image.standard.dot(image.dual),
+            *terms.standard.arrays,
+            *terms.dual.arrays,
+        )
+        half, scale = len(inner) // 2, lax.rsqrt(square)
+        value = Apart(Components(inner[:half]), Components(inner[half:]))
+        return value, DualNumber.from_parts(scale, -slope * scale**3)
+
+    def complex_part(self, value: Apart) -> Apart:
+        """F(v)* F(y), given v* y."""
+        zero = jnp.zeros_like(value.standard.arrays[0])
+        return Apart(
+            *(Components([*x.arrays[:2], zero, zero]) for x in (value.standard, value.dual))
+        )
+
+    def residual(self, v: Dual, y: Dual, value: Apart) -> Sizes:
+        """The sizes of y - v λ, and of what it is measured against."""
+        x = Apart.of(v)
+        r = Apart.of(y) - x * value
+        r_s, r_d, v_d = totals(r.standard.squares(), r.dual.squares(), x.dual.squares())
+        return Sizes(
+            *map(jnp.sqrt, (r_s, r_d, value.standard.squares(), value.dual.squares(), v_d))
+        )
+
+    def normalised(self, y: Dual, scale: DualNumber) -> Dual:
+        return y.from_parts(
+            y.standard * scale.standard, y.dual * scale.standard + y.standard * scale.dual
+        )
+
+    def status(self, otherwise: Array, sizes: Sizes, scale: DualNumber, may_stop: Array) -> Array:
+        """How a step ends the iteration, if it does."""
+        rule = self.rule
+        alive = scale.standard * rule.scale_s < 1 / rule.precision.eps
+        status = jnp.where(alive, otherwise, code(Status.BREAKDOWN))
+        status = jnp.where(
+            jnp.isfinite(sizes.residual_s + sizes.residual_d), status, code(Status.NOT_FINITE)
+        )
+        return jnp.where(
+            rule.passes(sizes, capped=False) & may_stop, code(Status.CONVERGED), status
+        )
+
+
+def _first_iterate(A: _Iterates, problem: Problem) -> tuple[Dual, Array]:
+    """The unit start, and the status: _RUNNING, or what is wrong with the arguments."""
+    z, v0, kind = problem.start(), problem.v0, problem.A.kind
+    v, status = kind.from_parts(z, jnp.zeros_like(z)), jnp.asarray(_RUNNING, jnp.int32)
+    if v0 is not None:
+        size = part_norms(v0)[0]
+        status = jnp.where(size == 0, code(Status.ZERO_START), status)
+        status = jnp.where(isfinite(v0).all(), status, code(Status.NOT_FINITE))
+        unit = normalised(A.rows(A.iterate(v0.map_parts(lambda part: part / size))))
+        v = select(
+            status == _RUNNING, kind.from_parts(*unit.map(lambda x: from_rows(kind.ring, x))), v
+        )
+        if problem.tol is None:  # the start's dual part then sets the only scale that r_d has
+            v = v.from_parts(v.standard, jnp.where(A.rule.has_dual, v.dual, 0))
+    return v, jnp.where(A.rule.finite, status, code(Status.NOT_FINITE))
+
+
 class _State(NamedTuple):
-    v: Iterate
+    v: Dual
     steps: Array
     status: Array
     history: Array | None
@@ -110,11 +210,11 @@ class _State(NamedTuple):
 def _run(problem: Problem, max_iter: int, history: bool, adjoint: bool) -> Solution:
     steps = checked_count("max_iter", max_iter)
     request = Request(max_products=steps, single=True, history=bool(history))
-    stage = Stage(_algorithm_2 if adjoint and problem.A.ring.tail else _algorithm_1)
-    return solve(problem, request, Route((stage,), direct=False), Strategy.DOMINANT)
+    algorithm = _algorithm_2 if adjoint and problem.A.ring.tail else _algorithm_1
+    return solve(problem, request, Route((algorithm,), direct=False))
 
 
-def _step(adjoint: bool, max_iter: int, fixed: tuple[Iterates, Array], state: _State) -> _State:
+def _step(adjoint: bool, max_iter: int, fixed: tuple[_Iterates, Array], state: _State) -> _State:
     """One step of Algorithm 1, or with the complex part of the quotient, of Algorithm 2."""
     (A, earliest), v = fixed, state.v
     y = A.product(v)
@@ -122,15 +222,15 @@ def _step(adjoint: bool, max_iter: int, fixed: tuple[Iterates, Array], state: _S
     sizes = A.residual(v, y, A.complex_part(value) if adjoint else value)
     following = A.normalised(y, scale)
 
-    status = jnp.where(state.steps + 1 < max_iter, RUNNING, code(Status.MAX_ITER))
+    status = jnp.where(state.steps + 1 < max_iter, _RUNNING, code(Status.MAX_ITER))
     status = materialized(A.status(status, sizes, scale, may_stop=state.steps >= earliest))
     history = state.history
     if history is not None:
         history = history.at[state.steps].set(A.rule.residual(sizes))
-    return _State(select(status == RUNNING, following, v), state.steps + 1, status, history)
+    return _State(select(status == _RUNNING, following, v), state.steps + 1, status, history)
 
 
-class _Attempt(NamedTuple):
+class _Certified(NamedTuple):
     state: _State
     solution: Solution
     wait: Array  # the steps before the iteration may stop
@@ -139,27 +239,24 @@ class _Attempt(NamedTuple):
 def _power(adjoint: bool, request: Request, problem: Problem) -> Solution:
     max_iter, history = request.max_products, request.history
     rule, matrix = problem.mapped()
-    A = Iterates.of(problem.A, rule)
+    A = _Iterates.of(problem.A, rule)
 
-    def attempt(last: _Attempt) -> _Attempt:
+    def attempt(last: _Certified) -> _Certified:
         earliest = jnp.minimum(last.state.steps + last.wait, max_iter - 1)
         step = partial(_step, adjoint, max_iter)
-        state = iterate(lambda state: state.status == RUNNING, step, (A, earliest), last.state)
-        candidate, restrict = (
-            Candidate(A.rows(state.v), state.status),
-            _complex_part if adjoint else None,
-        )
-        solution = certify(matrix, rule, candidate, Status.MAX_ITER, restrict)
-        return _Attempt(_after_gauge(A, state, solution, max_iter), solution, 2 * last.wait + 1)
+        state = iterate(lambda state: state.status == _RUNNING, step, (A, earliest), last.state)
+        pair = Pairs(A.rows(state.v), state.status, cause=code(Status.MAX_ITER))
+        solution = certify(matrix, rule, pair, restrict=_complex_part if adjoint else None)
+        return _Certified(_after_gauge(A, state, solution, max_iter), solution, 2 * last.wait + 1)
 
-    def unfinished(last: _Attempt) -> Array:
-        return (last.wait == 0) | (last.state.status == RUNNING)
+    def unfinished(last: _Certified) -> Array:
+        return (last.wait == 0) | (last.state.status == _RUNNING)
 
-    (v, status), zero = first_iterate(A, problem), jnp.zeros((), jnp.int32)
+    (v, status), zero = _first_iterate(A, problem), jnp.zeros((), jnp.int32)
     record = jnp.full(max_iter, jnp.nan, rule.unit_s.dtype) if history else None
     blank = blank_solution(matrix.kind, matrix.n, rule.unit_s.dtype)
     state, solution, _ = while_loop(
-        unfinished, attempt, _Attempt(_State(v, zero, status, record), blank, zero)
+        unfinished, attempt, _Certified(_State(v, zero, status, record), blank, zero)
     )
     return replace(solution, iterations=state.steps, history=state.history)
 
@@ -167,7 +264,7 @@ def _power(adjoint: bool, request: Request, problem: Problem) -> Solution:
 _algorithm_1, _algorithm_2 = partial(_power, False), partial(_power, True)
 
 
-def _after_gauge(A: Iterates, state: _State, solution: Solution, max_iter: int) -> _State:
+def _after_gauge(A: _Iterates, state: _State, solution: Solution, max_iter: int) -> _State:
     """Fixing the gauge moves the residual. If it no longer passes, the last step resumes."""
     record = state.history
     if record is not None:
@@ -175,7 +272,7 @@ def _after_gauge(A: Iterates, state: _State, solution: Solution, max_iter: int) 
     again = (
         (state.status == Status.CONVERGED.value) & ~solution.converged & (state.steps < max_iter)
     )
-    status = jnp.where(again, RUNNING, solution.status)
+    status = jnp.where(again, _RUNNING, solution.status)
     return _State(A.iterate(solution.vector), state.steps - again, status, record)
 
 

@@ -6,14 +6,13 @@ once a block. It is for well separated eigenvalues, and gives up soon on any oth
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import while_loop, xp
-from dqjax.solvers.rules.certify import Candidate, certify, verdict
+from dqjax.solvers.rules.certify import Pairs, certify, verdict
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import (
@@ -31,10 +30,6 @@ _BLOCK = 8
 # After a head start, the residual must fall by this factor in each block. The slow approach to a
 # defective eigenvalue falls short, so it never passes for convergence.
 _FALL, _HEAD_START = 3.0, 30.0
-# The dual residual inherits the standard one times ‖v_d‖.
-_MARGIN = 1 / 64
-# An error above this many times the tolerance is left to a stage that may avoid it.
-_LARGEST_ERROR = 32
 
 
 class _State(NamedTuple):
@@ -81,7 +76,7 @@ def split_power(_: Request, problem: Problem) -> Solution:
         return y / gain, length(beyond(z, y)) / gain, xp.log(size * gain)
 
     allowed = xp.where(rule.finite, _HEAD_START, 0).astype(rule.unit_s.dtype)
-    first = run(standard_block, to_rows(ring, problem.start()), allowed, _MARGIN * rule.accuracy)
+    first = run(standard_block, to_rows(ring, problem.start()), allowed, rule.vector_accuracy)
     found = first.residual <= tolerance
     t, turn = complex_form(ring, inner(ring, first.x, matrix.standard(first.x)))
     v = times(ring, first.x, turn)
@@ -94,17 +89,17 @@ def split_power(_: Request, problem: Problem) -> Solution:
         return x, length(moved) * xp.abs(t), xp.zeros_like(allowed)
 
     allowed = xp.where(found, _HEAD_START**2 * (1 + length(forcing)), 0)
-    second = run(dual_block, xp.zeros_like(v), allowed, rule.accuracy / 2)
+    second = run(dual_block, xp.zeros_like(v), allowed, rule.solve_accuracy)
 
     # The start grows by λ at each step, and once by the condition number times its own share.
     steps = _BLOCK * first.blocks.astype(rule.unit_s.dtype)
     condition = xp.maximum(1, xp.exp(first.growth - steps * xp.log(xp.abs(t))) * A.n**0.5)
     change = xp.maximum(first.residual, rule.precision.eps * rule.scale_s / xp.abs(t))
-    found &= condition * change <= _LARGEST_ERROR * tolerance
+    found &= rule.is_sharp(condition * change)
     # A loose tol is no reason to stop early: only full convergence shows that λ is dominant.
     found &= second.residual <= rule.precision.ceiling
     inverse_gap = _BLOCK / math.log(_FALL) / xp.abs(t)  # or the residual would not have fallen
     left = rule.dominant_condition(condition, inverse_gap, length(forcing), length(second.x))
-    candidate = Candidate(Parts(v, second.x), verdict(found, Status.MAX_ITER), condition=left)
-    solution = certify(matrix, rule, candidate, sure=False)
-    return replace(solution, iterations=_BLOCK * (first.blocks + second.blocks))
+    claim, products = verdict(found, Status.MAX_ITER), _BLOCK * (first.blocks + second.blocks)
+    pair = Pairs(Parts(v, second.x), claim, condition=left, iterations=products)
+    return certify(matrix, rule, pair, sure=False)

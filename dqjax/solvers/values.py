@@ -16,34 +16,35 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dqjax.algebra.arrays import eye, where
+from dqjax.algebra.arrays import eye, isfinite, where
 from dqjax.algebra.derivatives import movement, undefined
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, convert
 from dqjax.algebra.matrices import inv
+from dqjax.algebra.similarity import standardize
 from dqjax.operators.dense import Dense, MatrixLike, as_operator, complexified
+from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime import lapack
 from dqjax.runtime.backend import stop_gradient, xp
-from dqjax.runtime.devices import each_member, varying
+from dqjax.runtime.batches.devices import each_member, varying
 from dqjax.runtime.direct import direct
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import is_concrete
-from dqjax.solvers.dense.clusters import mean
-from dqjax.solvers.dense.spectrum import ONLY_STANDARD
-from dqjax.solvers.derivative import Strategy
-from dqjax.solvers.driver import one_by_one, solve, solve_frozen
+from dqjax.solvers.dense.schur import mean
+from dqjax.solvers.dense.stage import ONLY_STANDARD
+from dqjax.solvers.driver import each_directly, in_turn, solve, solve_frozen
 from dqjax.solvers.eigen import checked_request
 from dqjax.solvers.krylov.projection import asymmetry
-from dqjax.solvers.matching import finite_vectors, match, standard_values
-from dqjax.solvers.routes import Route, is_factorised, route
+from dqjax.solvers.routes import SPARE, Route, is_factorised, route
 from dqjax.solvers.rules.certify import code
-from dqjax.solvers.rules.ordering import Request, Target
-from dqjax.solvers.rules.problem import Problem
+from dqjax.solvers.rules.ordering import Request, Target, coincide, equal_groups
+from dqjax.solvers.rules.problem import Problem, scattered
+from dqjax.solvers.rules.rows import safe_length
+from dqjax.solvers.rules.stopping import Rule
 from dqjax.solvers.solution import Solution, Status, solution_ndims
-from dqjax.solvers.stages import HERMITIAN, in_turn
 
-# An iterative solve looks this far past the k-th eigenvalue for its copies.
-_SPARE = 8
+# The entries of A, and a product with them, each carry about half this many rounding errors.
+_PRODUCT_ROUNDINGS = 4
 
 
 @lenient
@@ -112,16 +113,15 @@ class _Job(NamedTuple):
     hermitian: bool
 
     def route(self, problem: Problem) -> Route:
-        whole = self.hermitian and is_factorised(problem.A, self.request)
-        return route(problem, self.request, HERMITIAN if whole else "auto")
+        return route(problem, self.request, "eigvalsh" if self.hermitian else "pairs")
 
 
 def _values(job: _Job, problem: Problem) -> DualComplex:
     if not is_concrete(problem):
         return _each_traced(job, problem)
     if (way := job.route(problem)).direct:
-        values, status = one_by_one(
-            lambda x: _read(job, x, in_turn(way.stages, job.request, x)), problem
+        values, status = each_directly(
+            lambda x: _read(job, x, in_turn(way.methods, job.request, x)), problem
         )
     else:
         values, status = _each_read(job, problem, solve_frozen(problem, job.request, way))
@@ -144,7 +144,7 @@ def _read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualComplex,
     status = xp.where(half, code(Status.INACCURATE), status)
     converged, defective = status == Status.CONVERGED.value, status == Status.DEFECTIVE.value
     true = solution.residual <= rule.precision.ceiling * xp.hypot(rule.unit_s, rule.unit_d)
-    value, nan = standard_values(solution.value), complex(np.nan, np.nan)
+    value, nan = _standard_values(solution.value), complex(np.nan, np.nan)
     # Of a Hermitian matrix, only a dual part can be ill-conditioned.
     close = (status == Status.INACCURATE.value) & (
         job.hermitian and is_factorised(problem.A, job.request)
@@ -181,15 +181,15 @@ def _traced_jvp(
 ) -> tuple[DualComplex, DualComplex]:
     (problem,), k, A = primals, job.request.k, primals[0].A
     whole = is_factorised(A, job.request)
-    wide = job._replace(request=job.request._replace(k=A.n if whole else min(A.n, k + _SPARE)))
+    wide = job._replace(request=job.request._replace(k=A.n if whole else min(A.n, k + SPARE)))
     right, left = _both_sides(wide, problem)
     values = _read(wide, problem, right)[0][:k] if whole else _traced(job, problem)
     rule = (frozen := lax.stop_gradient(problem)).mapped()[0]
     sides = lax.stop_gradient(right), None if job.hermitian else lax.stop_gradient(left)
-    clusters = match(frozen.A, rule, Target.of(job.request, A.ring, frozen.shift, rule), *sides)
+    clusters = _matched(frozen.A, rule, Target.of(job.request, A.ring, frozen.shift, rule), *sides)
 
-    V = finite_vectors(right)
-    W = where(clusters.regular, finite_vectors(left)[:, clusters.partner], V).H
+    V = _finite_vectors(right)
+    W = where(clusters.regular, _finite_vectors(left)[:, clusters.partner], V).H
     if not job.hermitian:
         overlap = where(
             clusters.standard & clusters.regular, W @ V, eye(len(W), dtype=A.dtype, kind=A.kind)
@@ -236,7 +236,7 @@ def _both_sides(job: _Job, problem: Problem) -> tuple[Solution, Solution]:
     """The pairs of A and of its conjugate transpose."""
 
     def pairs(problem: Problem) -> Solution:
-        return solve(problem, job.request, job.route(problem), Strategy.ANY)
+        return solve(problem, job.request, job.route(problem))
 
     if job.hermitian:
         return (pairs(problem),) * 2
@@ -252,3 +252,88 @@ def _both_sides(job: _Job, problem: Problem) -> tuple[Solution, Solution]:
             problem._replace(A=SparseMatrix(A.n, column, row, data.conj()), shift=shift)
         )
     return pairs(problem), pairs(problem._replace(A=A.adjoint(), shift=shift))
+
+
+def _standard_values(value: Dual) -> DualComplex:
+    return standardize(value, rtol=0) if value.ring.tail else convert(value, DualComplex)
+
+
+def _finite_vectors(solution: Solution) -> Dual:
+    return where(isfinite(solution.vector), solution.vector, 0)
+
+
+class _Matching(NamedTuple):
+    standard: Array  # which right pairs have one standard part
+    dual: Array  # and one dual part too
+    partner: Array  # for each, a left pair of its cluster
+    regular: Array  # whether all of its cluster was found and converged, on both sides
+
+
+def _matched(
+    A: LinearMap, rule: Rule, target: Target, right: Solution, left: Solution | None
+) -> _Matching:
+    """The right pairs matched with the left ones, and grouped into equal eigenvalues.
+
+    ``left`` holds pairs of the conjugate transpose, or is None if A is Hermitian.
+    """
+    left = right if left is None else left
+    own = _standard_values(right.value)
+    index = jnp.arange(len(own))
+    largest = jnp.nanmax(jnp.abs(own.standard))
+    bound_s, bound_d = _distances(A, right, left, jnp.where(largest > 0, largest, 1))
+    usable = bound_s <= rule.precision.bound * jnp.fmax(rule.unit_s, largest)
+    usable &= left.converged[:, None] & right.converged
+    bound_s = jnp.where(usable, bound_s, np.inf)
+    error_s, error_d = (
+        jnp.where(usable.any(0), x[jnp.argmin(bound_s, 0), index], 0) for x in (bound_s, bound_d)
+    )
+    standard = equal_groups(own.standard, error_s)
+
+    belongs = standard[:, jnp.argmin(bound_s, 1)] & usable.any(1)
+    rank = (standard & (index <= index[:, None])).sum(1)
+    partner = jnp.argmax(belongs & (jnp.cumsum(belongs, 1) == rank[:, None]), 1)
+    regular = (belongs.sum(1) == standard.sum(1)) & (right.converged | ~standard).all(1)
+    if len(index) < A.n:  # a tie for the last place may go on
+        sort_key, error = target.sort_key(own.standard / rule.unit_s), error_s / rule.unit_s
+        regular &= ~coincide(sort_key, error, sort_key[-1], error[-1]) & (sort_key > sort_key[-1])
+    return _Matching(standard, equal_groups(own.dual, error_d, standard), partner, regular)
+
+
+def _distances(A: LinearMap, right: Solution, left: Solution, unit: Array) -> tuple[Array, Array]:
+    """For each part, a bound on the distance from each left value to each right one.
+
+    For any right pair with the residual r, and any left one with l, (μ̄ - λ) w* v = w* r - l* v. The
+    residuals are taken entry by entry, so that neither another block nor a scaling adds to them.
+    """
+    V, W, r = _finite_vectors(right), _finite_vectors(left), _residuals(A, right) * (1 / unit)
+    if left is right:
+        terms = _magnitudes(V).T @ r
+        terms = terms + terms.T
+    else:
+        terms = _magnitudes(W).T @ r + (_residuals(A.adjoint(), left) * (1 / unit)).T @ _magnitudes(
+            V
+        )
+    overlap = _magnitudes(W.H @ V)
+    standard = terms.standard / overlap.standard
+    return unit * standard, unit * ((terms.dual + standard * overlap.dual) / overlap.standard)
+
+
+def _residuals(A: LinearMap, solution: Solution) -> DualNumber:
+    """The magnitudes of A V - V Λ, with those of the rounding errors in A V.
+
+    The size of a sum's terms shows when each is turned by a random phase, so that none cancel.
+    """
+    V, value = _finite_vectors(solution), where(isfinite(solution.value), solution.value, 0)
+    phases = scattered((3, A.n), jnp.result_type(A.real_dtype, 1j))
+    turns = convert(DualComplex((phases / jnp.abs(phases)).at[0].set(1)), A.kind)
+    images = jax.vmap(A.apply_columns)(V * turns[..., None])
+    terms = _magnitudes(images).map_parts(lambda x: x.max(0))
+    return _magnitudes(images[0] - V * value) + terms * (
+        _PRODUCT_ROUNDINGS * np.finfo(A.real_dtype).eps
+    )
+
+
+def _magnitudes(x: Dual) -> DualNumber:
+    """The magnitude of each part of each entry."""
+    parts = (safe_length(x.ring.components(part)) for part in (x.standard, x.dual))
+    return DualNumber.from_parts(*parts)

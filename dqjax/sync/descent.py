@@ -34,7 +34,7 @@ class Descent(NamedTuple):
     stationary: bool
 
 
-class Problem(Protocol):
+class PoseProblem(Protocol):
     model_life: int  # the steps that one model serves for
 
     def model(self, fit: Fit) -> Solve:
@@ -57,7 +57,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
     return np.einsum("i,i->", a.ravel(), b.ravel())  # not BLAS, whose threads cost more
 
 
-def descend(problem: Problem, fit: Fit, max_iter: int) -> Descent:
+def descend(problem: PoseProblem, fit: Fit, max_iter: int) -> Descent:
     """Up to ``max_iter`` steps from the fit."""
     if fit.cost <= problem.negligible(fit):
         return Descent(fit, 0, True)
@@ -97,7 +97,7 @@ def _quasi_newton(
     return -direction
 
 
-def _line_search(problem: Problem, fit: Fit, step: np.ndarray) -> tuple[Fit, np.ndarray] | None:
+def _line_search(problem: PoseProblem, fit: Fit, step: np.ndarray) -> tuple[Fit, np.ndarray] | None:
     for _ in range(_SHORTENINGS):
         trial = problem.move(fit, step)
         if trial.cost < fit.cost + 2 * _SUFFICIENT * inner(step, fit.gradient):

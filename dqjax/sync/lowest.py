@@ -13,8 +13,9 @@ from jax import Array, lax
 
 from dqjax.algebra.dual import DualNumber, DualQuaternion
 from dqjax.algebra.quaternion import conjugate, matmul, multiply
+from dqjax.algebra.rigid import nearest_quaternions
 from dqjax.algebra.rings import QUATERNION, REAL, Ring
-from dqjax.graphs.dense_rotations import nearest_quaternions, rotation_laplacian
+from dqjax.graphs.dense_rotations import rotation_laplacian
 from dqjax.operators.structure import reachable
 from dqjax.runtime.backend import fori_loop, while_loop
 from dqjax.runtime.promotion import lenient

@@ -27,7 +27,7 @@ from dqjax.graphs.numpy_arcs import check_graph
 from dqjax.graphs.placement import present_information, present_weights
 from dqjax.graphs.routes import inner, nan_derivative
 from dqjax.operators.indices import in_range
-from dqjax.runtime.blocks import gathering_vmap, in_blocks
+from dqjax.runtime.batches.blocks import gathering_vmap, in_blocks
 from dqjax.runtime.memory import capacity
 from dqjax.runtime.promotion import compiled, lenient
 from dqjax.sync.lowest import (

@@ -116,7 +116,7 @@ def synchronize(
     notes: list[str] = []
     flag, number, integer = ((), bool), ((), real), ((), np.int32)
     flags = (m,), bool
-    *found, certified, lower_bound, obstacle, undecided = numpy_arcs.on_host(
+    *found, certified, lower_bound, obstacle, undecided = numpy_arcs.each_graph(
         "synchronize",
         partial(_synchronize, m, options, graph if alone else None, notes),
         [*[((n, 4), real)] * 2, number, flag, flag, integer, flags, flag, number, integer, flags],

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import dqjax as dq
 from dqjax import DualComplex, DualNumber, DualQuaternion, linalg
-from dqjax.algebra.factorizations import ranks
 from tests import reference as ref
 from tests.algebra import matrices
 from tests.algebra.matrices import KINDS, H, assert_close, built, diagonal, plain, slope, times
@@ -97,12 +96,11 @@ def test_the_pseudoinverse_exists_or_is_nan(batch):
             assert_close(projector, H(projector), 5 * tolerance, name, sizes)
 
 
-def test_the_faster_route_for_many_columns_knows_when_it_fails(monkeypatch):
-    monkeypatch.setattr(ranks, "_REFLECTIONS_UP_TO", 0)
-    found = matrices.cases(DualQuaternion, 5, 5, 1e-16)
+def test_the_faster_route_for_many_columns_knows_when_it_fails():
+    found = matrices.cases(DualQuaternion, 25, 25, 1e-16)
     A = ref.stacked([built(DualQuaternion, case[0]) for case in found.values()])
     for name, a, U, s, Vh in members(found, A, *linalg.svd(A)):
-        middle = diagonal(DualQuaternion, (5, 5), s.standard, s.dual)
+        middle = diagonal(DualQuaternion, (25, 25), s.standard, s.dual)
         assert_close(times(plain(U), middle, plain(Vh)), plain(a), 1e-13, name)
         assert_orthonormal(plain(U), 1e-13, name)
 

@@ -249,8 +249,8 @@ def test_gradients_of_a_batch_match_differences_or_are_nan(monkeypatch):
     def settled(step):
         """The slope of a fit that stops at the usual tolerance is itself off by about 0.1%."""
         with monkeypatch.context() as patch:
-            patch.setattr("dqjax.calibration.least_squares._TOLERANCE", 1e-8)
-            patch.setattr("dqjax.calibration.pairs._FINEST", 1e-11)
+            patch.setattr("dqjax.calibration.least_squares.TOLERANCE", 1e-8)
+            patch.setattr("dqjax.calibration.pairs.FINEST", 1e-11)
             results = [dq.calibrate_hand_eye(*(poses(x[k]) for x in moved(step))) for k in range(3)]
         return loss(jax.tree.map(lambda *x: np.stack(x), *results))
 

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components
 
 import dqjax as dq
-from dqjax.graphs import sparse_rate
 from tests.stress import rates
 from tests.stress.rates import rate_of, solve
 
@@ -285,11 +284,8 @@ def test_a_rate_that_rounding_hides_from_the_sparse_solver_is_nan():
     assert caught[0].filename == __file__
 
 
-def test_a_sparse_solve_that_does_not_converge_gives_the_dense_rate_or_nan(monkeypatch):
-    arrays = ring_with_leaves(100, 20)
-    monkeypatch.setattr(sparse_rate, "_REQUEST", sparse_rate._REQUEST._replace(max_products=5))
-    monkeypatch.setattr(sparse_rate, "_DENSE_LIMIT", 100)
-    assert_allclose(dq.formation_rate(graph_of(*arrays)).rate, spectrum(*arrays)[0], rtol=1e-10)
-    monkeypatch.setattr(sparse_rate, "_FALLBACK_LIMIT", 100)
-    with pytest.warns(RuntimeWarning, match="could not be found for sure"):
-        assert np.isnan(dq.formation_rate(graph_of(*arrays)).rate)
+def test_on_fewer_nodes_the_dense_solver_finds_that_rate():
+    """A ring that follows one leader weakly decays as a whole, at that gain over its length."""
+    n = 1002
+    graph = graph_of(np.r_[1:n, 1], np.r_[2:n, 1, 0], np.r_[np.ones(n - 1), 1e-10], n)
+    assert_allclose(dq.formation_rate(graph).rate, 1e-10 / (n - 1), rtol=1e-7)

@@ -106,13 +106,16 @@ def test_other_spellings_give_the_clean_result(read, spelling):
         assert_same(read(SPELLINGS[spelling](content)), read(content))
 
 
+COMMENT = "#" * 31 + "\n"
+
+
 @pytest.mark.parametrize("size", [1, 7, 200])
-def test_blocks_may_end_anywhere(read, monkeypatch, size):
-    clean = read(SQUARE)
-    monkeypatch.setattr(text, "_BLOCK", size)
-    assert_same(read(SQUARE.replace("\n", "\r\n").encode("utf-16")), clean)
-    with pytest.raises(ValueError, match="line 11: .*NaN"):
-        read(SQUARE + ARC.replace("2", "nan") + "\n")
+def test_blocks_may_end_anywhere(read, size):
+    """The reader takes 2²⁰ characters at a time, and comments leave so many for the records."""
+    comments = (COMMENT * 2**15)[size:]
+    assert_same(read((comments + SQUARE).replace("\n", "\r\n").encode("utf-16")), read(SQUARE))
+    with pytest.raises(ValueError, match=f"line {comments.count(chr(10)) + 11}: .*NaN"):
+        read(comments + SQUARE + ARC.replace("2", "nan") + "\n")
 
 
 def test_quaternions_are_normalised(read):
@@ -293,12 +296,12 @@ def test_the_fast_parser_is_exact_or_declines():
     assert 300 < sum(outcomes) < 1200
 
 
-def test_a_large_file_reads_as_a_small_one(read, monkeypatch):
+def test_a_large_file_reads_as_a_small_one(read):
     content = random_text(9)[0]
     small = read(content)
-    monkeypatch.setattr(g2o_records, "_LARGE_FILE", 0)
+    content = COMMENT * 40_000 + content
     assert_same(read(content), small)
-    with pytest.raises(ValueError, match="line 2: .*not a number"):
+    with pytest.raises(ValueError, match="line 40002: .*not a number"):
         read(content.replace("\nVERTEX_SE3:QUAT 2", "-5\nVERTEX_SE3:QUAT 2"))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import dqjax as dq
-from dqjax.io import g2o_writer
 from tests.io.g2o_files import ARC, SQUARE, TRIANGLE, assert_same, matrices, random_text
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -58,13 +57,12 @@ def test_what_g2o_cannot_hold_is_refused_and_the_old_file_stays(read, path):
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(read, path, monkeypatch):
     def full_disk(*_):
-        yield b"VERTEX"
         raise OSError(28, "No space left on device")
 
     graph = read(SQUARE)
-    monkeypatch.setattr(g2o_writer, "_text", full_disk)
+    monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match="No space left.*graph.g2o"):
-        dq.write_g2o(path, graph)
+        dq.write_g2o(path, graph, graph.poses[::-1])
     assert path.read_text() == SQUARE and os.listdir(path.parent) == [path.name]
 
 

@@ -10,22 +10,21 @@ from numpy.testing import assert_allclose
 
 import dqjax as dq
 from dqjax import linalg
-from dqjax.runtime import blocks
 from tests import reference as ref
 
-COUNT = 23  # a prime, so the last block is padded
+COUNT = 23
+# The large batch repeats so many matrices. Its size is a prime, so the last block is padded.
+MEMBERS = np.arange(16_411) % COUNT
 
 
-@pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(blocks, "_LEAST_BYTES", 0)
-    monkeypatch.setattr(blocks, "_BLOCK_BYTES", 2**12)
+def large(seed, *shape, kind=dq.DualQuaternion):
+    return ref.member(ref.gaussian(seed, COUNT, *shape, kind=kind), MEMBERS)
 
 
 @pytest.mark.parametrize("kind", [dq.DualComplex, dq.DualQuaternion])
 def test_products_solves_and_inverses(kind):
-    A, B = ref.gaussian(0, COUNT, 4, 4, kind=kind), ref.gaussian(1, COUNT, 4, 2, kind=kind)
-    edits = np.ones((COUNT, 4, 4))
+    A, B = large(0, 4, 4, kind=kind), large(1, 4, 2, kind=kind)
+    edits = np.ones((len(MEMBERS), 4, 4))
     edits[1], edits[2], edits[3], edits[4, 0] = np.eye(4)[::-1], 1e200, 1e-200, 0
 
     @jax.jit
@@ -34,7 +33,7 @@ def test_products_solves_and_inverses(kind):
         return A, A @ B, linalg.solve(A, B), jax.vmap(linalg.inv)(A)
 
     found = results(A, B)
-    for i in set(range(COUNT)) - {4}:
+    for i in set(range(-COUNT, COUNT)) - {4}:
         a, product, x, inverse = map(ref.parts, ref.member(found, i))
         b = ref.parts(ref.member(B, i))
         assert_allclose(product, ref.times(a, b), atol=1e-13 * np.abs(a).max())
@@ -45,7 +44,7 @@ def test_products_solves_and_inverses(kind):
 
 @pytest.mark.parametrize("kind", [dq.DualComplex, dq.DualQuaternion])
 def test_the_gradient_of_a_solve(kind):
-    A, B, W = (ref.gaussian(seed, COUNT, 2, 2, kind=kind) for seed in range(3))
+    A, B, W = (large(seed, 2, 2, kind=kind) for seed in range(3))
 
     def loss(t):
         total = (linalg.solve(A + W * t[0], B + W * t[1]) * W).sum().real
@@ -59,7 +58,9 @@ def test_the_gradient_of_a_solve(kind):
             inverse = np.linalg.inv(a[0])
             x = ref.times([inverse, -inverse @ a[1] @ inverse], b)
             parts = np.array(ref.times(x, ref.parts(ref.member(W.mT, i))))
-            total += np.trace(parts, 0, 1, 2).real @ [1, 2] * 2 / len(inverse)
+            total += (
+                np.trace(parts, 0, 1, 2).real @ [1, 2] * 2 / len(inverse) * np.sum(i == MEMBERS)
+            )
         return total
 
     slopes = [(reference(*h) - reference(*-h)) / 2e-7 for h in 1e-7 * np.eye(2)]
@@ -67,7 +68,7 @@ def test_the_gradient_of_a_solve(kind):
 
 
 def test_a_mapped_product_goes_in_blocks_and_transposes():
-    A, B, W = (ref.gaussian(seed, COUNT, 3, 3) for seed in range(3))
+    A, B, W = (large(seed, 3, 3) for seed in range(3))
     mapped = jax.jit(jax.vmap(operator.matmul))
     assert "stablehlo.while" in mapped.lower(A, B).as_text()
     product, (pulled,) = jax.jit(
@@ -80,6 +81,6 @@ def test_a_mapped_product_goes_in_blocks_and_transposes():
 
 
 def test_only_a_cpu_eliminates_across_the_batch():
-    traced = jax.jit(linalg.inv).trace(ref.gaussian(0, COUNT, 4, 4))
+    traced = jax.jit(linalg.inv).trace(large(0, 4, 4))
     assert "getrf" not in traced.lower(lowering_platforms=("cpu",)).as_text()
     assert "getrf" in traced.lower(lowering_platforms=("cuda",)).as_text()

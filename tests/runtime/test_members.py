@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import dqjax as dq
 from dqjax.runtime import memory
-from dqjax.runtime.members import Cost, batched_cond, iterate
+from dqjax.runtime.batches.members import Cost, batched_cond, iterate
 from tests.calls import as_on, work_space
 
 

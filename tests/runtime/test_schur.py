@@ -36,16 +36,19 @@ def matrices(dtype):
 
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 @pytest.mark.parametrize("platform", ["cpu", "tpu", "gpu"])
-def test_it_is_backward_stable_block_by_block(platform, dtype, monkeypatch):
-    monkeypatch.setattr(factorizations, "_LARGEST_BATCHED", 0)  # a GPU then takes its own eig
+def test_it_is_backward_stable_block_by_block(platform, dtype):
     batch, labels = matrices(dtype)
+    if platform == "gpu":  # it takes its own eig above order 128, so blocks of order 1 are added
+        extra = 129 - ORDER
+        batch = np.pad(batch, ((0, 0), (0, extra), (0, extra)))
+        labels = np.hstack([labels, np.broadcast_to(3 + np.arange(extra), (len(labels), extra))])
     schur = compiled_as_on(platform, jax.vmap(lenient(factorizations.schur)), batch, labels)
     results = (np.asarray(x, complex) for x in schur(batch, labels))
     rounding = 100 * np.finfo(dtype).eps
     for A, label, T, Q in zip(batch.astype(complex), labels, *results, strict=True):
         same = label[:, None] == label
         assert not np.tril(T, -1).any() and not Q[~same].any()
-        assert_allclose(Q @ Q.conj().T, np.eye(ORDER), atol=rounding)
+        assert_allclose(Q @ Q.conj().T, np.eye(len(A)), atol=rounding)
         sizes = np.sqrt(same @ (np.abs(A) ** 2).sum(1))
         assert (np.abs(Q @ T @ Q.conj().T - A).max(1) <= rounding * sizes).all()
 

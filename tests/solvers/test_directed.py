@@ -11,8 +11,7 @@ import dqjax as dq
 from dqjax import DualComplex, Status
 from dqjax.runtime.namespace import on_host
 from dqjax.solvers.rules.ordering import Request, Target
-from dqjax.solvers.sparse import irreducible, leading
-from dqjax.solvers.sparse.exclusion import BLIND, Disc, Plane, Polynomial, least_growth
+from dqjax.solvers.sparse.directed import BLIND, Disc, Plane, Polynomial, least_growth
 from tests import reference as ref
 from tests.stress import families
 from tests.stress.run import sparse
@@ -24,12 +23,6 @@ CALLS = {
     "SR": ({"which": "SR"}, lambda x: -x.real),
     "near": ({"sigma": 1 - 0.5j}, lambda x: -np.abs(x - 1 - 0.5j)),
 }
-
-
-@pytest.fixture
-def alone(monkeypatch):
-    for name in "projected_pairs", "stored_pairs":
-        monkeypatch.setattr(irreducible, name, lambda *_: pytest.fail("a later method was needed"))
 
 
 @cache
@@ -47,19 +40,22 @@ def mesh(noise, dtype):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("noise", [0, 0.01, 100])
 @pytest.mark.parametrize("call", CALLS)
-def test_ordinary_directed_graphs(alone, call, noise, dtype):
+def test_ordinary_directed_graphs(call, noise, dtype):
     (L, truth), (options, merit) = mesh(noise, dtype), CALLS[call]
     sol = jax.tree.map(np.asarray, dq.eigs(L, 3, **options))
     assert judge(truth, sol, merit, dtype)[:3] == ("", False, False)
+    # One run takes fewer products than the general method's several, and the dense method none.
+    assert 0 < sol.iterations < {"LM": 200, "LR": 170, "SR": 280, "near": 205}[call]
 
 
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-10), (np.float32, 1e-4)])
-def test_both_ends_of_a_long_ring_with_their_copies(alone, dtype, atol):
+def test_both_ends_of_a_long_ring_with_their_copies(dtype, atol):
     n = 1501
     L = dq.laplacian(dq.random.cycle(jax.random.key(0), n, dtype), sparse=True)
     values = 1 - np.exp(-2j * np.pi * np.array([0, 1, 1, n // 2, n // 2]) / n)
     low, high = dq.eigs(L, 3, which="SR"), dq.eigs(L, 2)
     assert low.converged.all() and high.converged.all()
+    assert low.iterations < 400 and high.iterations < 800  # products alone would take thousands
     found = np.concatenate([ref.standard_form(sol.value) for sol in (low, high)])
     assert_allclose(found, np.stack([values, 0 * values], -1), atol=atol)
     assert np.linalg.svd(ref.parts(high.vector)[0], compute_uv=False).min() > 0.9
@@ -101,18 +97,17 @@ def test_the_least_growth_of_a_point_and_its_conjugate(shift):
     assert found > np.min(logs) + 3.2
 
 
-def test_a_run_that_settles_on_a_smaller_eigenvalue_is_not_believed(monkeypatch):
-    monkeypatch.setattr(leading, "_MOST_GROWTH", 1)
-    monkeypatch.setattr(leading, "_BASIS", 3)
-
-    def wrong(A):
-        return abs(dq.dominant_eig(ref.as_sparse(A)).value.standard - ref.spectrum(A)[0, 0]) > 1e-8
-
-    with monkeypatch.context() as credulous:
-        credulous.setattr(leading, "shortfall", lambda *_: 0)
-        members = (ref.gaussian(seed, 60, 60, kind=DualComplex) for seed in range(200))
-        A = next(filter(wrong, members))
-    assert not wrong(A)
+def test_a_run_that_settles_on_a_smaller_eigenvalue_is_not_believed():
+    """The isolated -1 converges long before the crowded end of a path's spectrum passes 1."""
+    n, nodes = 400, np.arange(399)
+    standard = np.diag(np.append(-1, np.full(n - 1, 0.7501))).astype(complex)
+    standard[nodes, nodes + 1] = standard[nodes + 1, nodes] = np.append(1e-3, [0.125] * (n - 2))
+    row, column = np.nonzero(standard)
+    solution = dq.dominant_eig(
+        dq.SparseMatrix(n, row, column, DualComplex(1j * standard[row, column]))
+    )
+    assert solution.converged
+    assert_allclose(solution.value.standard, 1j * np.linalg.eigvalsh(standard)[-1], atol=1e-10)
 
 
 def test_the_krylov_method_on_a_general_a_hermitian_and_a_broken_matrix():

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dqjax as dq
 from dqjax import DualComplex, DualNumber, DualQuaternion, Status
 from tests import reference as ref
+from tests.calls import ORDER, batched
 from tests.cases import CASES, jordan_experiment
 
 SMALL, LARGE = 10, 64  # the first is factorised, and the second goes to the Krylov method
@@ -155,10 +156,10 @@ def test_a_loose_tolerance_does_not_pass_off_a_smaller_eigenvalue():
 
 
 def test_a_batch_gives_each_member_what_it_gets_alone():
-    members = [case.matrix(SMALL, 0) for case in CASES.values()]
-    members += [members[0].at[0, 0].set(np.nan), dq.zeros((SMALL, SMALL))]
+    members = [case.matrix(ORDER, 0) for case in CASES.values()]
+    members += [members[0].at[0, 0].set(np.nan), dq.zeros((ORDER, ORDER))]
     batch, alone = (
-        jax.jit(jax.vmap(dq.dominant_eig))(ref.stacked(members)),
+        batched(dq.dominant_eig, members),
         ref.stacked(map(dq.dominant_eig, members)),
     )
     assert_array_equal(batch.status, alone.status)

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 
 import dqjax as dq
 from dqjax.algebra.rings import QUATERNION
+from dqjax.runtime import memory
 from dqjax.runtime.namespace import on_host
 from dqjax.solvers.krylov.projection import asymmetry
-from dqjax.solvers.rules.adjoint import sparse_adjoint
-from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.rules.matrix import sparse_adjoint
+from dqjax.solvers.rules.problem import probe_row
 from dqjax.solvers.rules.stopping import Rule
-from dqjax.solvers.sparse import irreducible, lanczos
 from tests import reference as ref
 from tests.calls import ORDER, both_ways
 from tests.stress import families
@@ -132,13 +132,12 @@ def test_a_zero_eigenvalue_that_was_found_does_not_come_back(family, seed):
 def test_a_run_too_long_to_store_is_made_twice(monkeypatch):
     L = sparse(graph(0, 144, families.lattice_arcs(144), 0.1))
     stored = dq.eigs(L, 2)
-    monkeypatch.setattr(lanczos, "_BASIS_BYTES", 20_000)
+    monkeypatch.setattr(memory, "capacity", lambda *_: 300_000)
     assert_allclose(dq.eigs(L, 2).vector.dual, stored.vector.dual, atol=1e-12)
 
 
 @pytest.mark.parametrize("arcs", [families.lattice_arcs(144), families.ring_arcs(144)])
-def test_the_zero_of_a_balanced_graph_takes_few_solves(arcs, monkeypatch):
-    monkeypatch.setattr(irreducible, "projected_pairs", lambda _: pytest.fail("Lanczos gave up"))
+def test_the_zero_of_a_balanced_graph_takes_few_solves(arcs):
     for seed in range(6):
         A = graph(seed, 144, arcs, 0)
         sol = dq.eigs(sparse(A), 3, which="SR")

@@ -103,7 +103,11 @@ def test_each_element_of_a_batch_has_its_own_cause():
 
 
 def test_a_proof_that_fails_for_want_of_accuracy_says_so(monkeypatch):
-    monkeypatch.setattr("dqjax.sync.certificate._POLISHES", ())
+    def rough(problem, fit, steps):
+        descent = descend(problem, fit, steps)
+        return descent._replace(fit=problem.move(fit, 0.01 * np.sin(np.arange(120).reshape(40, 3))))
+
+    monkeypatch.setattr("dqjax.sync.certificate.descend", rough)
     assert "needs the minimum more exactly" in dq.synchronize(survey(0)[0], certify=True).message
 
 

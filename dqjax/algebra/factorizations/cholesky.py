@@ -11,8 +11,8 @@ from dqjax.algebra.dual import D
 from dqjax.algebra.factorizations.scales import rounding
 from dqjax.algebra.factorizations.triangles import (
     divide_upper,
+    from_interleaved,
     interleaved,
-    nearest_quaternions,
     offsets,
     phases,
     upper,
@@ -21,9 +21,9 @@ from dqjax.algebra.functions import sqrt
 from dqjax.algebra.matrices import as_matrix, hermitian_part
 from dqjax.algebra.norms import part_norms
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.blocks import each_matrix, replaced
+from dqjax.runtime.batches.blocks import each_matrix, replaced
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.lapack import one_by_one
-from dqjax.runtime.meshes import on_any_mesh
 from dqjax.runtime.promotion import compiled
 
 
@@ -41,7 +41,7 @@ def _library_factor(ring: Ring, a: Array) -> Array:
     factor = one_by_one(jnp.linalg.cholesky)(interleaved(ring, a))
     if not ring.tail:
         return factor
-    factor, k = nearest_quaternions(factor), jnp.arange(len(a))
+    factor, k = from_interleaved(factor), jnp.arange(len(a))
     return ring.multiply(factor, ring.conjugate(phases(ring, factor[k, k])))
 
 

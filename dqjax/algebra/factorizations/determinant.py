@@ -14,9 +14,9 @@ from dqjax.algebra.factorizations.scales import power_of_two
 from dqjax.algebra.factorizations.svd import svd
 from dqjax.algebra.matrices import as_matrix
 from dqjax.algebra.similarity import default_rtol
-from dqjax.runtime.blocks import each_matrix, replaced
+from dqjax.runtime.batches.blocks import each_matrix, replaced
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.lapack import LU, one_by_one
-from dqjax.runtime.meshes import on_any_mesh
 from dqjax.runtime.promotion import compiled
 
 

@@ -22,8 +22,8 @@ from dqjax.algebra.factorizations.lu import identity_like
 from dqjax.algebra.factorizations.triangles import offsets
 from dqjax.algebra.matrices import as_matrix
 from dqjax.algebra.rings import safe_norm
-from dqjax.runtime.blocks import any_member
-from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.batches.blocks import any_member
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.promotion import compiled
 
 State = TypeVar("State")

@@ -12,9 +12,9 @@ from dqjax.algebra.derivatives import with_derivative
 from dqjax.algebra.dual import D
 from dqjax.algebra.factorizations.elimination import elimination_solver
 from dqjax.algebra.rings import Ring
-from dqjax.runtime.blocks import gathering_vmap, in_blocks
+from dqjax.runtime.batches.blocks import gathering_vmap, in_blocks
+from dqjax.runtime.batches.meshes import on_any_mesh, on_one_device
 from dqjax.runtime.lapack import LU
-from dqjax.runtime.meshes import on_any_mesh, on_one_device
 from dqjax.runtime.promotion import compiled, lenient
 
 Solver = Callable[[Ring, Array], Callable[[Array], Array]]

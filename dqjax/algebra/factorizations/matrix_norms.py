@@ -15,9 +15,9 @@ from dqjax.algebra.factorizations.svd import svd
 from dqjax.algebra.matrices import as_matrix
 from dqjax.algebra.rings import QUATERNION, safe_norm
 from dqjax.algebra.storage import Plain
-from dqjax.runtime.blocks import each_matrix
+from dqjax.runtime.batches.blocks import each_matrix
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.lapack import one_by_one
-from dqjax.runtime.meshes import on_any_mesh
 from dqjax.runtime.promotion import compiled, lenient
 
 _singular_values = one_by_one(partial(jnp.linalg.svd, compute_uv=False))

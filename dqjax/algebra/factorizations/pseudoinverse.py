@@ -18,8 +18,8 @@ from dqjax.algebra.factorizations.svd import SVDResult, finished, restored, svd_
 from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.matrices import as_matrix, as_system
 from dqjax.algebra.rigid import real_array
-from dqjax.runtime.blocks import each_matrix
-from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.batches.blocks import each_matrix
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.promotion import compiled
 
 _Given = tuple[D, Array | None]  # a matrix and its cut-off

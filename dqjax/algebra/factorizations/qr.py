@@ -23,8 +23,8 @@ from dqjax.algebra.factorizations.ranks import projected, squares
 from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding, unresolved
 from dqjax.algebra.factorizations.triangles import (
     divide_upper,
+    from_interleaved,
     interleaved,
-    nearest_quaternions,
     offsets,
     paired,
     phases,
@@ -34,9 +34,9 @@ from dqjax.algebra.matrices import as_matrix
 from dqjax.algebra.norms import normalize, part_norms
 from dqjax.algebra.rings import Ring
 from dqjax.algebra.similarity import default_rtol
-from dqjax.runtime.blocks import each_matrix, replaced
+from dqjax.runtime.batches.blocks import each_matrix, replaced
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.lapack import one_by_one
-from dqjax.runtime.meshes import on_any_mesh
 from dqjax.runtime.namespace import HIGHEST
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import result_tuple
@@ -78,7 +78,7 @@ def _library_qr(ring: Ring, a: Array, complete: bool) -> tuple[Array, Array, Arr
     error = jnp.zeros((), a.real.dtype)
     if ring.tail:
         q, turns, error = paired(q)
-        r = nearest_quaternions(turns[:, None] * r)
+        r = from_interleaved(turns[:, None] * r)
     k = jnp.arange(len(r))
     turn = phases(ring, r[k, jnp.minimum(k, r.shape[1] - 1)])
     return ring.multiply(q, turn[None]), ring.multiply(ring.conjugate(turn)[:, None], r), error

@@ -15,7 +15,7 @@ from dqjax.algebra.factorizations.householder import bidiagonal_svd
 from dqjax.algebra.factorizations.scales import rounding
 from dqjax.algebra.factorizations.triangles import interleaved, paired, phases
 from dqjax.algebra.similarity import default_rtol
-from dqjax.runtime.blocks import replaced
+from dqjax.runtime.batches.blocks import replaced
 from dqjax.runtime.lapack import one_by_one
 
 # Input carries errors of its own, as when relative poses come from far larger coordinates. So a

@@ -29,8 +29,8 @@ from dqjax.algebra.factorizations.ranks import (
 from dqjax.algebra.factorizations.scales import NEGLECT_ADVANTAGE, Units, rounding
 from dqjax.algebra.matrices import as_matrix, hermitian_part
 from dqjax.algebra.similarity import default_rtol
-from dqjax.runtime.blocks import each_matrix, replaced
-from dqjax.runtime.meshes import on_any_mesh
+from dqjax.runtime.batches.blocks import each_matrix, replaced
+from dqjax.runtime.batches.meshes import on_any_mesh
 from dqjax.runtime.promotion import compiled
 from dqjax.runtime.records import result_tuple
 

@@ -29,7 +29,7 @@ def _as_rows(a: Array) -> Array:
     return jnp.stack(to_pair(a), -1).reshape(*a.shape[:-2], 2 * a.shape[-2])
 
 
-def nearest_quaternions(blocks: Array) -> Array:
+def from_interleaved(blocks: Array) -> Array:
     """The inverse of `interleaved`, averaging the two copies of each entry.
 
     Rounding makes the copies in a factor differ. If they differ by δ, the averaged factors
@@ -52,7 +52,7 @@ def paired(q: Array) -> Paired:
     """Read columns two by two, after turning the second to be the partner of the first."""
     overlap = jnp.sum(q[0::2, 0::2] * q[1::2, 1::2] - q[1::2, 0::2] * q[0::2, 1::2], 0)
     turns = jnp.stack([jnp.ones_like(overlap), jnp.sign(overlap)], -1).ravel()
-    return Paired(nearest_quaternions(q * turns.conj()), turns, jnp.max(1 - jnp.abs(overlap)) / 2)
+    return Paired(from_interleaved(q * turns.conj()), turns, jnp.max(1 - jnp.abs(overlap)) / 2)
 
 
 def _over_upper(ring: Ring, b: Array, r: Array) -> Array:

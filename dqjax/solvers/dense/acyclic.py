@@ -7,7 +7,6 @@ broadcast.
 
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -16,37 +15,35 @@ from dqjax.algebra.dual import Dual
 from dqjax.operators.structure import levels
 from dqjax.runtime.backend import fori_loop, power_of_two, where_needed, xp
 from dqjax.runtime.namespace import unstack
-from dqjax.solvers.rules.equality import roundings
-from dqjax.solvers.rules.matrix import Products
+from dqjax.solvers.rules.certify import Pairs, code, verdict
+from dqjax.solvers.rules.matrix import Stored
+from dqjax.solvers.rules.ordering import roundings
 from dqjax.solvers.rules.rows import Parts, rough_abs, scalar_of, width
 from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.solution import Status
 
 
-class Acyclic(NamedTuple):
-    """The pair means nothing unless it was ``found``."""
+def acyclic_pair(matrix: Stored, rule: Rule, dense: Dual, allow_defective: bool) -> Pairs:
+    """The pair, if the diagonal holds dual numbers and any tie is plainly a defective one.
 
-    found: Array
-    defective: Array
-    value: Parts
-    vector: Parts
-
-
-def acyclic_pair(matrix: Products, rule: Rule, dense: Dual) -> Acyclic:
-    """The pair, if the diagonal holds dual numbers and any tie is plainly a defective one."""
+    Otherwise its claim is MAX_ITER.
+    """
     ring, nodes, batch = matrix.ring, xp.arange(matrix.n), rule.unit_s.shape
     entries = Parts(dense.standard, dense.dual).map(lambda x: x if ring.tail else x[..., None])
     arcs = entries.map(lambda x: reduce(or_, unstack(x != 0, axis=-1)) & (nodes[:, None] != nodes))
     level = levels(arcs.standard | arcs.dual)
     diagonal = entries.map(lambda x: x[..., nodes, nodes, :])
 
-    dtype, no = np.result_type(rule.unit_s.dtype, np.complex64), xp.zeros(batch, bool)
+    dtype = np.result_type(rule.unit_s.dtype, np.complex64)
     scalar, row = (xp.zeros((*batch, size * width(ring)), dtype) for size in (1, matrix.n))
-    blank = Acyclic(no, no, Parts(scalar, scalar), Parts(row, row))
+    blank = Pairs(Parts(row, row), xp.full(batch, code(Status.MAX_ITER)), Parts(scalar, scalar))
     fixed = matrix, rule, diagonal, arcs.standard, level
-    return where_needed((level >= 0).all(-1), lambda fixed, _: _pair(*fixed), fixed, blank)
+    return where_needed((level >= 0).all(-1), lambda x, _: _pair(*x, allow_defective), fixed, blank)
 
 
-def _pair(matrix: Products, rule: Rule, diagonal: Parts, arcs: Array, level: Array) -> Acyclic:
+def _pair(
+    matrix: Stored, rule: Rule, diagonal: Parts, arcs: Array, level: Array, allow_defective: bool
+) -> Pairs:
     ring, places = matrix.ring, xp.arange(width(matrix.ring) * matrix.n)
     imaginary = diagonal.map(lambda x: x[..., 1:] if ring.tail else x.imag)
     real = xp.all((imaginary.standard == 0) & (imaginary.dual == 0), (-2, -1))
@@ -84,4 +81,5 @@ def _pair(matrix: Products, rule: Rule, diagonal: Parts, arcs: Array, level: Arr
     start = (places == width(ring) * top).astype(dtype)
     vector = fori_loop(1, above.max() + 1, spread, Parts(start, xp.zeros_like(start)))
     value = value.map(lambda x: scalar_of(ring, x[..., 0].astype(dtype)))
-    return Acyclic(found, defective, value, vector)
+    claim = verdict(~defective | allow_defective, Status.DEFECTIVE)
+    return Pairs(vector, xp.where(found, claim, code(Status.MAX_ITER)), value)

@@ -1,4 +1,4 @@
-"""The blocks of a stored matrix, and the diagonal similarity that balances each of them.
+"""Balance: the blocks of a stored matrix, and the diagonal similarity that evens out each.
 
 Both come from the entries as they were given. In a rule's units the small ones may underflow.
 """
@@ -12,9 +12,14 @@ from jax import Array
 
 from dqjax.operators.structure import balancing, reachable
 from dqjax.runtime.backend import exponent_of, two_to, xp
+from dqjax.runtime.factorizations import finite
+from dqjax.solvers.rules.certify import Pairs, code
 from dqjax.solvers.rules.matrix import Stored
-from dqjax.solvers.rules.rows import Parts, per_node, rough_abs, width
+from dqjax.solvers.rules.rows import Parts, per_node, rough_abs, safe_length, width
 from dqjax.solvers.rules.stopping import Rule
+from dqjax.solvers.solution import Status
+
+WORTH_BALANCING = 4  # a scaling that changes a matrix by less than this factor is not used
 
 
 class Structure(NamedTuple):
@@ -44,11 +49,13 @@ class Structure(NamedTuple):
         return xp.repeat(balancing(_times_two_to(sizes, -middle)), width(matrix.ring))
 
 
-def balanced(matrix: Stored, rule: Rule, scaling: Array) -> tuple[Rule, Stored]:
+def balance(matrix: Stored, rule: Rule, scaling: Array | None) -> tuple[Rule, Stored]:
     """The rule for D⁻¹ A D, and that matrix in its units. A comes as it was given.
 
     The units move with the largest entry of each part, and the gains stay those of A.
     """
+    if scaling is None:
+        return rule, matrix
     steps = exponent_of(scaling) - exponent_of(scaling)[:, None]
 
     def part(x: Array, unit: Array, scale: Array) -> tuple[Array, Array, Array]:
@@ -63,7 +70,20 @@ def balanced(matrix: Stored, rule: Rule, scaling: Array) -> tuple[Rule, Stored]:
     standard, unit_s, scale_s = part(matrix.parts.standard, rule.unit_s, rule.scale_s)
     dual, unit_d, scale_d = part(matrix.parts.dual, rule.unit_d, rule.scale_d)
     rule = rule._replace(unit_s=unit_s, unit_d=unit_d, scale_s=scale_s, scale_d=scale_d)
-    return rule, matrix._replace(parts=Parts(standard, dual))
+    return rule, matrix._replace(parts=Parts(standard, dual).map(finite))
+
+
+def unbalanced(
+    pairs: Pairs, given: Stored, matrix: Stored, reach: Array, scaling: Array, units: Parts
+) -> Pairs:
+    """The pairs of A, from those of the balanced matrix, whose units are larger by these ratios."""
+    pairs, info, inside = pairs.times_units(*units), np.finfo(scaling.dtype), reach & reach.T
+    factor = scaling / safe_length(pairs.vector.standard * scaling)[:, None]
+    # Beside far larger entries, the eigenvalues themselves may underflow in the rule's units.
+    size = xp.where(inside, rough_abs(matrix.parts.standard), 0).max() * units.standard
+    kept = (size >= info.tiny / info.eps) | ~xp.any(inside & (given.parts.standard != 0))
+    claim = xp.where(kept, pairs.claim, code(Status.INACCURATE))
+    return pairs._replace(vector=pairs.vector.map(lambda z: z * factor), claim=claim)
 
 
 def unit_ratios(own: Rule, rule: Rule) -> Parts:

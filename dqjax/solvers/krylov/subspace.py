@@ -4,37 +4,90 @@ One Krylov space holds only one copy of a repeated eigenvalue. So the search goe
 starts from a new random vector, orthogonal to what is locked, and the last finds nothing better.
 """
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import leading, matmul, put, while_loop, xp
-from dqjax.runtime.factorizations import Factors
-from dqjax.solvers.krylov.arnoldi import Progress, Ritz, Run, arnoldi
-from dqjax.solvers.krylov.search import Search
-from dqjax.solvers.krylov.transforms import Transform
-from dqjax.solvers.linear.correction import DEGREE
-from dqjax.solvers.linear.gmres import arnoldi_step, basis_size, project_out
+from dqjax.runtime.lapack import LU
+from dqjax.solvers.krylov.arnoldi import (
+    Arnoldi,
+    PowerOf,
+    Progress,
+    Ritz,
+    Run,
+    ShiftInvert,
+    Transform,
+    arnoldi,
+)
+from dqjax.solvers.krylov.gmres import DEGREE, Map, arnoldi_step, basis_size
+from dqjax.solvers.routes import SPARE
 from dqjax.solvers.rules.certify import code
-from dqjax.solvers.rules.rows import length, overlap, spanned, width
-from dqjax.solvers.rules.starts import scattered
+from dqjax.solvers.rules.matrix import Matrix
+from dqjax.solvers.rules.ordering import TIE, Target, folded
+from dqjax.solvers.rules.problem import scattered
+from dqjax.solvers.rules.rows import length, overlap, project_out, spanned, width
+from dqjax.solvers.rules.stopping import NEGLIGIBLE, Rule
 from dqjax.solvers.solution import Status
 
 _SEARCHING = -1
-_TIED = 4  # times the tolerance: two values of a Hermitian matrix, each with its error
-_SPARE = 8  # places for eigenvalues that tie with the last
-LEAST_ORDER = 2 * _SPARE  # below which those places leave a basis no room
 _BASIS = 32  # and four more for each further eigenvalue
 # Ritz values this much smaller than the first are inaccurate until that one is locked.
 _DWARFED = 1e-3
 # The best Ritz value shows that nothing better is left once it is this many residuals below the
-# bar.
+# cutoff.
 _DOUBT = 100
-# A margin on the radius of a ring that shrinks with its order, and the most that is gathered.
-_RING_MARGIN, _RING_POWER, _WIDEST_RING = 16, 0.8, 0.05
-# A vector is locked at this share of the tolerance, or at the rounding errors of a long sum.
-_LOCKED, _ROUNDINGS = 1 / 4, 128
+# A margin on a Jordan block's scatter that shrinks with its order, and the most that is gathered.
+_SCATTER_MARGIN, _SCATTER_POWER, _WIDEST_SCATTER = 16, 0.8, 0.05
+# A vector is locked at a negligible residual, or at the rounding errors of a long sum.
+_SUM_ROUNDINGS = 128
+
+
+class Inverse(NamedTuple):
+    """z -> (A_s - shift)⁻¹ z."""
+
+    shift: Array
+    solve: Map
+
+
+# Given t and a number of products, a solve close to that with A_s - t, if it costs no more.
+Factorise = Callable[[Array, Array | int], Inverse | None]
+
+
+class Search(NamedTuple):
+    """What stays fixed from round to round."""
+
+    matrix: Matrix
+    rule: Rule
+    target: Target
+    hermitian: Array
+    inverse: Inverse | None
+    seed: Array | int
+    factorise: Factorise | None = None  # only the sparse stage has one
+
+    @property
+    def k(self) -> int:
+        return self.target.request.k
+
+    @property
+    def dominant(self) -> bool:
+        return self.target.which == "LM" and self.k == 1 and self.inverse is None
+
+    @property
+    def eps(self) -> float:
+        """The accuracy of the subspace, which stands in for rounding error in its small matrix."""
+        return max(self.rule.precision.tolerance / 400, 2 * self.rule.precision.eps)
+
+    def transform(self, rows: Array, start: Array, degree: Array | int) -> Transform:
+        """The map beyond the locked rows. A polynomial has about this degree."""
+        fields = self.matrix.standard, self.target, rows, start
+        if self.inverse is not None:
+            return ShiftInvert(*fields, 1, *self.inverse)
+        return PowerOf(*fields, degree) if self.target.which == "LM" else Transform(*fields, 1)
 
 
 class Subspace(NamedTuple):
@@ -46,8 +99,8 @@ class Subspace(NamedTuple):
     products: Array
     status: Array
     full: Array  # whether tied eigenvalues were left out for lack of room
-    bar: Array  # the k-th best merit seen
-    ring: Array  # how far rounding may have scattered a Jordan block among the wanted
+    cutoff: Array  # the k-th best sort key seen
+    scatter: Array  # how far rounding may have scattered a Jordan block among the wanted
     degree: Array  # of the next round's polynomial
 
     @property
@@ -63,7 +116,7 @@ def find_subspace(search: Search) -> Subspace:
     """The subspace for one matrix, with the status that its pairs may claim."""
     step, real = width(search.matrix.ring), search.rule.unit_s.dtype
     dimension = search.matrix.n * step
-    capacity = search.k + basis_size(dimension, _SPARE)
+    capacity = search.k + basis_size(dimension, SPARE)
     m = min(basis_size(dimension, _BASIS) + 4 * (search.k - 1), dimension - step * capacity)
     rows = xp.zeros((capacity, step, dimension), np.result_type(real, np.complex64))
     status = xp.where(search.rule.finite, _SEARCHING, code(Status.NOT_FINITE))
@@ -90,21 +143,25 @@ def _round(search: Search, m: int, space: Subspace) -> Subspace:
         space.flat, arnoldi_step(space.flat, len(space.flat), z)[0], space.degree
     )
 
-    def assess(ritz: Ritz) -> Progress:
-        wanted, bar = _contenders(search, transform, space, ritz)
-        left = ritz.residual / (search.accuracy * transform.scale(ritz.value))
-        return Progress(wanted, bar, xp.where(wanted, left, 0).max())
+    def assess(_: Arnoldi, ritz: Ritz) -> Progress:
+        wanted, cutoff = _contenders(search, transform, space, ritz)
+        left = ritz.residual / (search.rule.vector_accuracy * transform.scale(ritz.value))
+        return Progress(wanted, cutoff, xp.where(wanted, left, 0).max())
 
     steps = (search.target.request.max_products - space.products) // transform.cost
     plain = (transform.cost == 1) & (search.inverse is None)
     stride = xp.where(plain, m, m // 4)
-    run = arnoldi(transform, assess, m, stride, steps)
-    wanted, bar, _ = run.progress
+    run = arnoldi(transform, assess, lambda _: m, stride, steps)
+    wanted, cutoff, _ = run.progress
 
-    space = space._replace(ring=xp.maximum(space.ring, _ring(search.eps, run.ritz, wanted)))
+    space = space._replace(
+        scatter=xp.maximum(space.scatter, _pseudospectral_radius(search.eps, run.ritz, wanted))
+    )
     # A locked vector that has been overtaken goes, with those after it, which depend on it.
     # What this round found depends on them too, and the next round finds it again.
-    ahead = xp.cumprod(_merits(search, space) >= bar - 2 * _margin(search, space, bar)).sum()
+    ahead = xp.cumprod(
+        _sort_keys(search, space) >= cutoff - 2 * _margin(search, space, cutoff)
+    ).sum()
     before, count = space.size, xp.where(run.converged, xp.minimum(space.size, ahead), space.size)
     space = space._replace(size=count.astype(np.int32))
     space = space._replace(rows=xp.where(space.inside[:, None, None], space.rows, 0))
@@ -114,9 +171,9 @@ def _round(search: Search, m: int, space: Subspace) -> Subspace:
     idle = (count == before) & (space.size == before)
     stuck = idle & wanted.any()
     full = stuck & (before == len(space.values))
-    copies = _only_copies_left(search, space, transform.merit(run.ritz.value[0]), bar)
+    copies = _only_copies_left(search, space, transform.sort_key(run.ritz.value[0]), cutoff)
     outcomes = [
-        ((~run.converged | full) & (space.ring >= _WIDEST_RING), Status.INACCURATE),
+        ((~run.converged | full) & (space.scatter >= _WIDEST_SCATTER), Status.INACCURATE),
         (~run.converged, Status.MAX_ITER),
         ((idle & ~stuck & (before >= search.k)) | (full & copies), Status.CONVERGED),
         (full, Status.UNRESOLVED),
@@ -127,56 +184,57 @@ def _round(search: Search, m: int, space: Subspace) -> Subspace:
     for holds, outcome in outcomes[::-1]:
         status = xp.where(holds, code(outcome), status)
     # A power confuses eigenvalues that differ by a root of unity, and A_s itself does not.
-    degree, bar = xp.where(stuck, 1, space.degree), xp.where(idle, -np.inf, bar)
-    return space._replace(products=products, status=status, full=full, bar=bar, degree=degree)
+    degree, cutoff = xp.where(stuck, 1, space.degree), xp.where(idle, -np.inf, cutoff)
+    return space._replace(products=products, status=status, full=full, cutoff=cutoff, degree=degree)
 
 
-def _margin(search: Search, space: Subspace, merit: Array) -> Array:
-    """Merits this close may be tied, or belong to one Jordan block."""
+def _margin(search: Search, space: Subspace, sort_key: Array) -> Array:
+    """Sort keys this close may be tied, or belong to one Jordan block."""
     eps = search.rule.precision.eps
-    slack = xp.where(search.hermitian, _TIED * search.rule.precision.tolerance, eps**0.5)
-    return xp.maximum(slack.astype(merit.dtype), space.ring) * xp.maximum(1, xp.abs(merit))
+    slack = xp.where(search.hermitian, TIE * search.rule.precision.tolerance, eps**0.5)
+    return xp.maximum(slack.astype(sort_key.dtype), space.scatter) * xp.maximum(1, xp.abs(sort_key))
 
 
-def _ring(eps: float, ritz: Ritz, wanted: Array) -> Array:
-    """A Jordan block of order k scatters into a ring of radius eps^(1/k), which is about eps κ."""
+def _pseudospectral_radius(eps: float, ritz: Ritz, wanted: Array) -> Array:
+    """Rounding scatters a Jordan block of order k as far as eps^(1/k), which is about eps κ."""
     both = ritz.valid[:, None] & ritz.valid
-    factors = Factors.of(xp.where(both, ritz.coefficients, xp.eye(len(both), dtype=bool)))
+    factors = LU(xp.where(both, ritz.coefficients, xp.eye(len(both), dtype=bool)))
     z = scattered(wanted.shape, ritz.value.dtype) * len(wanted) ** 0.5
-    condition = xp.where(wanted, xp.abs(factors.solve(z)), 0).max()
-    radius = xp.fmin(_RING_MARGIN * (eps * condition) ** _RING_POWER, _WIDEST_RING)
+    condition = xp.where(wanted, xp.abs(factors.divide(z)), 0).max()
+    radius = xp.fmin(_SCATTER_MARGIN * (eps * condition) ** _SCATTER_POWER, _WIDEST_SCATTER)
     return xp.where(condition < eps**-0.25, 0, radius)
 
 
 def _folded(search: Search, values: Array) -> Array:
-    return xp.where(values.imag < 0, values.conj(), values) if search.matrix.ring.tail else values
+    return folded(values, bool(search.matrix.ring.tail))
 
 
-def _merits(search: Search, space: Subspace) -> Array:
-    return xp.where(space.inside, search.target.merit(_folded(search, space.values)), -np.inf)
+def _sort_keys(search: Search, space: Subspace) -> Array:
+    return xp.where(space.inside, search.target.sort_key(_folded(search, space.values)), -np.inf)
 
 
 def _contenders(
     search: Search, transform: Transform, space: Subspace, ritz: Ritz
 ) -> tuple[Array, Array]:
-    """The Ritz pairs that may be among the first k, and the k-th best merit in sight."""
+    """The Ritz pairs that may be among the first k, and the k-th best sort key in sight."""
     place, scale = xp.arange(len(ritz.value)), transform.scale(ritz.value)
     usable = ritz.valid & (place < len(place) // 2 - 1) & (scale >= _DWARFED * scale[0])
-    counted, merits = usable, transform.merit(ritz.value)
-    if (
-        search.matrix.ring.tail
-    ):  # a value and its conjugate are one eigenvalue, and a real one recurs
+    counted, sort_keys = usable, transform.sort_key(ritz.value)
+    # A value and its conjugate are one eigenvalue, and a real one recurs.
+    if search.matrix.ring.tail:
         point, reach = transform.point(ritz.value, ritz.residual)
         point = _folded(search, point)
         reach = reach + search.rule.precision.eps**0.5 * xp.abs(point)
         again = xp.abs(point[:, None] - point) <= reach[:, None] + reach
         counted = usable & ~(again & (place < place[:, None])).any(1)
-    seen = xp.concatenate([_merits(search, space), xp.where(counted, merits, -np.inf)])
-    bar = xp.maximum(space.bar, xp.sort(seen)[-search.k])
+    seen = xp.concatenate([_sort_keys(search, space), xp.where(counted, sort_keys, -np.inf)])
+    cutoff = xp.maximum(space.cutoff, xp.sort(seen)[-search.k])
     doubt = (
         xp.where(place == 0, _DOUBT, place < 2 * search.k + 3).astype(scale.dtype) * ritz.residual
     )
-    return usable & (transform.merit(ritz.value, doubt) >= bar - _margin(search, space, bar)), bar
+    return usable & (
+        transform.sort_key(ritz.value, doubt) >= cutoff - _margin(search, space, cutoff)
+    ), cutoff
 
 
 def _lock(search: Search, space: Subspace, run: Run, wanted: Array) -> Subspace:
@@ -192,7 +250,7 @@ def _lock(search: Search, space: Subspace, run: Run, wanted: Array) -> Subspace:
         z, _, size = arnoldi_step(space.flat, len(space.flat), z)
         y = project_out(space.flat, search.matrix.standard(z))[0]
         t = overlap(z, y)
-        limit = max(_LOCKED * tolerance, _ROUNDINGS * eps)
+        limit = max(NEGLIGIBLE * tolerance, _SUM_ROUNDINGS * eps)
         good = length(y - t * z) <= limit * xp.maximum(1, xp.abs(t))
         good = (good | ~run.converged) & (size > eps**0.5)  # at the end, keep the best there is
         rows = put(space.rows, space.size, xp.where(good, spanned(search.matrix.ring, z), 0))
@@ -207,9 +265,9 @@ def _lock(search: Search, space: Subspace, run: Run, wanted: Array) -> Subspace:
     return while_loop(room, add, (wanted, space))[1]
 
 
-def _only_copies_left(search: Search, space: Subspace, best: Array, bar: Array) -> Array:
+def _only_copies_left(search: Search, space: Subspace, best: Array, cutoff: Array) -> Array:
     """Whether what does not fit is tied for last place with copies of one eigenvalue."""
-    margin, values = _margin(search, space, bar), _folded(search, space.values)
-    tied = space.inside & (_merits(search, space) <= bar + margin)
+    margin, values = _margin(search, space, cutoff), _folded(search, space.values)
+    tied = space.inside & (_sort_keys(search, space) <= cutoff + margin)
     spread = xp.where(tied, xp.abs(values - values[xp.argmax(tied)]), 0).max()
-    return (best <= bar + margin) & (spread <= margin)
+    return (best <= cutoff + margin) & (spread <= margin)

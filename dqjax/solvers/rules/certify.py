@@ -1,8 +1,13 @@
-"""The last step of every solver: test the true residual of the very pair that is returned."""
+"""The last step of every solver: fix the gauge, and test the residual of the pair that is returned.
+
+(v u, u* λ u) is as good a pair as (v, λ) for any unit u. The gauge is the choice of u.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from operator import add
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -10,8 +15,8 @@ from jax.typing import DTypeLike
 from dqjax.algebra.dual import Dual
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import materialized, may_hold, select, xp
-from dqjax.solvers.rules.gauge import gauge_factor
-from dqjax.solvers.rules.matrix import Products
+from dqjax.solvers.rules.matrix import Matrix, Stored
+from dqjax.solvers.rules.ordering import Target, order_values, standard_form
 from dqjax.solvers.rules.rows import (
     Parts,
     conjugate,
@@ -20,14 +25,18 @@ from dqjax.solvers.rules.rows import (
     from_rows,
     inner,
     length,
+    normalised,
+    per_node,
     scalar_of,
     times,
+    width,
 )
 from dqjax.solvers.rules.stopping import Rule, Sizes
 from dqjax.solvers.solution import Solution, Status
 
 # An imaginary part is noise if dropping it moves the residual by this share of the tolerance.
 _NOISE_S, _NOISE_D = 1 / 2, 1 / 20
+_ABSENT: Any = None  # a field that a method leaves out
 
 
 def code(status: Status) -> Array:
@@ -39,57 +48,94 @@ def verdict(passed: Array, otherwise: Status) -> Array:
     return xp.where(passed, code(Status.CONVERGED), code(otherwise))
 
 
-class Candidate(NamedTuple):
-    """What a method offers, for one pair or on a leading axis for several, in a rule's units."""
+class Pairs(NamedTuple):
+    """What a method offers, in a rule's units: one pair, or several on a leading axis."""
 
     vector: Parts
     claim: Array  # the method's own status. Only a claim to have converged is tested
-    value: Parts | None = None  # None stands for the Rayleigh quotient
-    condition: Parts | None = None  # as in `Rule.trusts`, unless the claim has allowed for it
-    hermitian: Array | bool = False
-    exact: tuple[Array, Parts] | None = None  # whether the value is a known dual number, and which
+    value: Parts = _ABSENT  # without one, the certificate takes the Rayleigh quotient
+    condition: Parts = _ABSENT  # as in `Rule.trusts`. A claim for a given value allows for it
+    radius: Array = _ABSENT  # how far rounding may have moved λ_s
+    sort_key: Array = _ABSENT
+    hermitian: Array = _ABSENT
+    iterations: Array = _ABSENT  # of the whole method
+    cause: Array = _ABSENT  # the status that replaces INACCURATE, if the method knows a better one
+
+    @classmethod
+    def blank(cls, matrix: Stored, k: int) -> "Pairs":
+        step = width(matrix.ring)
+        rows = xp.zeros((k, step * matrix.n), matrix.parts.standard.dtype)
+        scalars, real, claim = rows[:, :step], rows[:, 0].real, xp.zeros(k, np.int32)
+        vector, value, condition = (Parts(x, x) for x in (rows, scalars, real))
+        return cls(vector, claim, value, condition, real, real, claim > 0)
+
+    def times_units(self, unit_s: Array, unit_d: Array) -> "Pairs":
+        """The pairs of a matrix whose parts are larger by these factors."""
+        value = Parts(self.value.standard * unit_s, self.value.dual * unit_d)
+        ratio = unit_d / unit_s
+        vector, condition = (Parts(s, d * ratio) for s, d in (self.vector, self.condition))
+        return self._replace(
+            vector=vector,
+            value=value,
+            condition=condition,
+            radius=self.radius * unit_s,
+            sort_key=self.sort_key * unit_s,
+        )
+
+    def take(self, index: Array) -> "Pairs":
+        return jax.tree.map(lambda x: x[index] if x.ndim else x, self)
+
+    def first(self, ring: Ring, target: Target, rule: Rule) -> "Pairs":
+        """The pairs that the target asks for, in order."""
+        value, known = standard_form(ring, self.value), self.claim != Status.DEFECTIVE.value
+        order = order_values(target, self.sort_key, value, known, self.radius, rule)
+        return self.take(order[: target.request.k])
 
 
 def certify(
-    matrix: Products,
+    matrix: Matrix,
     rule: Rule,
-    candidate: Candidate,
-    otherwise: Status = Status.INACCURATE,
-    restrict: Callable[[Parts], Parts] | None = None,
+    pairs: Pairs,
     sure: bool = True,
+    restrict: Callable[[Parts], Parts] | None = None,
+    exact: tuple[Array, Parts] | None = None,
 ) -> Solution:
-    """The solution, with no iterations counted.
+    """The solution. A claim to have converged stands only if the pair passes in the gauge.
 
-    A claim to have converged stands only if the pair passes in the gauge; ``otherwise`` replaces
-    it. ``restrict`` may narrow the value of a pair that makes no such claim. A method that is not
-    ``sure`` of the eigenvalue when it fails cannot tell that only ``tol`` stood in its way.
-    The candidate's leading axis holds the pairs of one matrix, or else those of the rule's batch.
+    Args:
+        pairs: on their leading axis, those of one matrix or else one for each of the rule's batch.
+        sure: whether the method knows the eigenvalue when it fails. If not, it cannot tell that
+            only ``tol`` stood in its way.
+        restrict: narrows the value of a pair that does not claim to have converged.
+        exact: whether the value is a known dual number, and which.
     """
-    ring, claim = matrix.ring, candidate.claim
-    v, value = _in_gauge(ring, rule, candidate)
+    ring, claim = matrix.ring, pairs.claim
+    v, value = _in_gauge(ring, rule, pairs)
     v, value = materialized((v.map(lambda z: _as_stored(rule, z)), value))
     product = matrix.both(v)
     claimed = claim == Status.CONVERGED.value
     value = dual_product(inner, ring, v, product) if value is None else value
     failed = value if restrict is None else restrict(value)
-    value = select(claimed, _without_noise(ring, rule, v, value, candidate.value is None), failed)
-    value = value if candidate.exact is None else select(*candidate.exact, value)
+    value = select(claimed, _without_noise(ring, rule, v, value, pairs.value is None), failed)
+    value = value if exact is None else select(*exact, value)
     value = materialized(value.map(lambda z: _as_stored(rule, z)))
 
     expected = dual_product(times, ring, v, value)
     residual = Parts(product.standard - expected.standard, product.dual - expected.dual)
     sizes = Sizes(*residual.map(length), *value.map(length), length(v.dual))
-    passed = rule.passes(sizes, hermitian=candidate.hermitian)
-    if candidate.condition is not None:
-        passed &= rule.trusts(sizes, candidate.condition)
-    elif candidate.hermitian is not False:
+    passed = rule.passes(sizes, hermitian=pairs.hermitian is not None and pairs.hermitian)
+    if pairs.value is None and pairs.condition is not None:
+        passed &= rule.trusts(sizes, pairs.condition)
+    elif pairs.hermitian is not None:
         itself = Parts(xp.ones_like(sizes.vector_d), sizes.vector_d)  # w is v
-        passed &= rule.trusts(sizes, itself) | ~xp.asarray(candidate.hermitian)
-    status = xp.where(claimed & ~passed, code(otherwise), claim)
+        passed &= rule.trusts(sizes, itself) | ~pairs.hermitian
+    status = xp.where(claimed & ~passed, code(Status.INACCURATE), claim)
     stalled = (status == Status.MAX_ITER.value) | (status == Status.INACCURATE.value)
     stalled &= sure | claimed
     status = xp.where(stalled & rule.unreachable(sizes), code(Status.TOL_UNREACHABLE), status)
     status = xp.where(rule.finite, status, code(Status.NOT_FINITE))
+    if pairs.cause is not None:
+        status = xp.where(status == Status.INACCURATE.value, pairs.cause, status)
 
     unit_s, unit_d = rule.unit_s[..., None], rule.unit_d[..., None]
     value = Parts(value.standard * unit_s, value.dual * unit_d)
@@ -100,14 +146,14 @@ def certify(
         _dual(matrix, rule, value).map_parts(lambda x: xp.squeeze(x, last)),
         _dual(matrix, rule, v).map_parts(lambda x: xp.swapaxes(x, first, last)),
         rule.residual(sizes).astype(rule.precision.dtype),
-        xp.zeros(rule.unit_s.shape, np.int32),
+        xp.zeros(rule.unit_s.shape, np.int32) if pairs.iterations is None else pairs.iterations,
         status,
     )
 
 
-def _in_gauge(ring: Ring, rule: Rule, candidate: Candidate) -> tuple[Parts, Parts | None]:
+def _in_gauge(ring: Ring, rule: Rule, pairs: Pairs) -> tuple[Parts, Parts | None]:
     """The unit vector and any given value. Those of a failure stay as the method left them."""
-    v, claim = candidate.vector, candidate.claim
+    v, claim = pairs.vector, pairs.claim
     turned = (claim == Status.CONVERGED.value) | (claim == Status.DEFECTIVE.value)
     u = gauge_factor(ring, v, rule.precision.eps)
     if may_hold(~turned):
@@ -121,11 +167,11 @@ def _in_gauge(ring: Ring, rule: Rule, candidate: Candidate) -> tuple[Parts, Part
     # Without a dual part in A there is none in the pair, whatever the start held.
     if may_hold(~rule.has_dual):
         v = Parts(v.standard, select(turned & ~rule.has_dual, xp.zeros_like(v.dual), v.dual))
-    if candidate.value is None or not ring.tail:
-        return v, candidate.value
+    if pairs.value is None or not ring.tail:
+        return v, pairs.value
     # The real part commutes with u, and stays exact.
-    real = _real_part(ring, candidate.value)
-    rest = Parts(candidate.value.standard - real.standard, candidate.value.dual - real.dual)
+    real = _real_part(ring, pairs.value)
+    rest = Parts(pairs.value.standard - real.standard, pairs.value.dual - real.dual)
     if not may_hold((rest.standard != 0) | (rest.dual != 0)):
         return v, real
     rest = dual_product(inner, ring, u, dual_product(times, ring, rest, u))
@@ -165,7 +211,7 @@ def _as_stored(rule: Rule, z: Array) -> Array:
     return _rounded(rule, z).astype(z.dtype, copy=False)
 
 
-def _dual(matrix: Products, rule: Rule, rows: Parts) -> Dual:
+def _dual(matrix: Matrix, rule: Rule, rows: Parts) -> Dual:
     parts = rows.map(lambda z: from_rows(matrix.ring, _rounded(rule, z)))
     return matrix.kind.from_parts(*parts)
 
@@ -183,7 +229,7 @@ def blank_solution(kind: type[Dual], n: int, real: DTypeLike, *k: int) -> Soluti
     )
 
 
-def not_finite(matrix: Products, rule: Rule, k: int) -> Solution:
+def not_finite(matrix: Matrix, rule: Rule, k: int) -> Solution:
     """The k pairs of a matrix that no method should be given."""
     blank = blank_solution(matrix.kind, matrix.n, rule.precision.dtype, k)
     value, vector = (x.map_parts(lambda part: part * np.nan) for x in (blank.value, blank.vector))
@@ -196,3 +242,22 @@ def first_pair(solution: Solution) -> Solution:
     value = solution.value.map_parts(lambda x: x[0])
     vector = solution.vector.map_parts(lambda x: x[:, 0])
     return Solution(value, vector, solution.residual[0], solution.iterations, solution.status[0])
+
+
+def leading_entry(ring: Ring, z: Array, eps: float) -> Array:
+    """The index of the first entry with at least half the largest magnitude.
+
+    That choice survives balanced graphs, where all the magnitudes tie.
+    """
+    squares = per_node(add, z.real**2 + z.imag**2, width(ring))
+    # The slack keeps rounding from deciding about an entry of exactly half.
+    large = squares >= (1 - eps**0.5) / 4 * squares.max(-1, keepdims=True)
+    return xp.argmax(large, -1)
+
+
+def gauge_factor(ring: Ring, v: Parts, eps: float) -> Parts:
+    """The unit u that makes the leading entry of v u a positive dual number."""
+    lead = leading_entry(ring, v.standard, eps)
+    place = lead[..., None] * width(ring) + np.arange(width(ring), dtype=np.int32)
+    entry = v.map(lambda z: xp.take_along_axis(z, place, -1))
+    return normalised(entry.map(lambda scalar: conjugate(ring, scalar)))

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.components import totals
+from dqjax.algebra.factorizations.triangles import interleaved
 from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.rings import Ring
 from dqjax.runtime.backend import complex_of, is_hosted, matmul, xp
@@ -93,7 +94,7 @@ def from_rows(ring: Ring, z: Array) -> Array:
     return xp.stack([first.real, first.imag, -second.real, second.imag], -1)
 
 
-def to_matrix(ring: Ring, x: Array) -> Array:
+def to_adjoint(ring: Ring, x: Array) -> Array:
     """The paper's J, with its rows and columns in the order of `to_rows`."""
     if not ring.tail:
         return x
@@ -102,9 +103,7 @@ def to_matrix(ring: Ring, x: Array) -> Array:
         adjoint = np.empty((*batch, 2 * m, 2 * n), _complex(x))
         adjoint[..., ::2, :] = _reals(x).reshape(*batch, m, 4 * n).view(adjoint.dtype)
         return completed(ring, adjoint)
-    a, b = complex_of(x[..., 0], x[..., 1]), complex_of(x[..., 2], x[..., 3])
-    blocks = xp.stack([xp.stack([a, b], -1), xp.stack([-b.conj(), a.conj()], -1)], -3)
-    return blocks.reshape(*x.shape[:-3], 2 * x.shape[-3], 2 * x.shape[-2])
+    return interleaved(ring, x)
 
 
 def completed(ring: Ring, adjoint: Any) -> Array:
@@ -114,10 +113,6 @@ def completed(ring: Ring, adjoint: Any) -> Array:
         np.conjugate(top[..., ::2], out=bottom[..., 1::2])
         np.negative(np.conjugate(top[..., 1::2], out=bottom[..., ::2]), out=bottom[..., ::2])
     return adjoint
-
-
-def from_matrix(ring: Ring, adjoint: Array) -> Array:
-    return from_rows(ring, adjoint[:, ::2].T).swapaxes(0, 1) if ring.tail else adjoint
 
 
 def partner(z: Array) -> Array:
@@ -240,3 +235,11 @@ def complex_form(ring: Ring, scalar: Array) -> tuple[Array, Array]:
     sign = xp.where(first.imag < 0, -1, 1).astype(size.dtype)
     turn = xp.stack([complex_of(0 * lead, sign + 0 * lead), second / lead], -1)
     return complex_of(first.real, sign * size), turn / length(turn)[..., None]
+
+
+def project_out(basis: Array, z: Array) -> tuple[Array, Array]:
+    """z less its components along orthonormal or zero rows, and those components."""
+    if len(basis) == 0:
+        return z, z[:0]
+    components = matmul(basis, z.conj()).conj()
+    return z - matmul(components, basis), components

@@ -14,15 +14,19 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from dqjax.runtime.backend import power_of_two, xp
-from dqjax.solvers.rules.matrix import Products
+from dqjax.solvers.rules.matrix import Mapped, Stored
 from dqjax.solvers.rules.rows import Parts, length, safe_length
 
-M = TypeVar("M", bound=Products)
+M = TypeVar("M", Stored, Mapped)
 
-# Forming a residual makes about this many rounding errors, each the size of its largest term.
-_ROUNDINGS = 32
+# A product or a residual has about this many rounding errors, each the size of its largest term.
+ROUNDINGS = 32
 # The dual part of λ may be this much less accurate than its standard part.
 _DUAL_SLACK = 10
+# What a pair leaves out on purpose may take this share of the tolerance.
+NEGLIGIBLE = 1 / 4
+# A solve beside its eigenvalue is made up to so often, each time for what the last has left.
+REFINEMENTS = 3
 
 
 @jax.tree_util.register_static
@@ -82,11 +86,33 @@ class Rule(NamedTuple):
 
     @property
     def accuracy(self) -> Array:
-        """The relative accuracy that an inner solver needs for its pair to pass."""
+        """The tolerance, relative to each part of A."""
         default = xp.asarray(self.precision.tolerance, self.unit_s.dtype)
         if self.tol is None:
             return default
         return xp.minimum(default, self.tol / (2 * xp.hypot(self.unit_s, self.unit_d)))
+
+    @property
+    def vector_accuracy(self) -> Array:
+        """Where an iteration for v_s stops. The dual residual inherits its error times ‖v_d‖."""
+        return xp.maximum(self.accuracy / 100, 3 * np.finfo(self.unit_s.dtype).eps)
+
+    @property
+    def solve_accuracy(self) -> Array:
+        """Where a linear solve for v_d stops, which leaves room for the gauge and for v_s."""
+        return self.accuracy / 10
+
+    @property
+    def negligible_dual(self) -> Array:
+        """The size up to which a term of A_d may be left out."""
+        return NEGLIGIBLE * self.accuracy * self.scale_d
+
+    def is_sharp(self, error: Array) -> Array:
+        """Whether a λ_s with this relative error is not worth another attempt.
+
+        The dense method, which uses the matrix's structure and can balance it, may do better.
+        """
+        return error <= 8 * self.precision.tolerance
 
     @property
     def dual_bound(self) -> float:
@@ -113,9 +139,7 @@ class Rule(NamedTuple):
         scale = xp.maximum(self.scale_s, sizes.value_s)
         # Forming r_d rounds at the size of its terms, which grow as the gap closes. They grow
         # without limit near a matrix that has no eigenpair, and the ceiling refuses those.
-        dual = tolerance * self.scale_d + _ROUNDINGS * eps * (
-            scale * sizes.vector_d + sizes.value_d
-        )
+        dual = tolerance * self.scale_d + ROUNDINGS * eps * (scale * sizes.vector_d + sizes.value_d)
         dual = xp.minimum(dual, ceiling * self.scale_d) if capped else dual
         # Every Hermitian matrix has its pairs, so there a change of A_s within the tolerance will
         # do, for as long as λ_d stays within its bound.
@@ -162,5 +186,5 @@ class Rule(NamedTuple):
         scale = xp.maximum(self.scale_s, sizes.value_s)
         floor = self.precision.eps * (scale * self.unit_s + (self.scale_d + scale) * self.unit_d)
         accurate = self._replace(tol=None).passes(sizes) & ~self.passes(sizes)
-        rounding = _ROUNDINGS * floor * (1 + sizes.vector_d)
+        rounding = ROUNDINGS * floor * (1 + sizes.vector_d)
         return accurate & ((self.residual(sizes) <= rounding) | (self.tol < floor))

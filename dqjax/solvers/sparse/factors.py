@@ -7,18 +7,15 @@ import numpy as np
 from jax import Array
 
 from dqjax.runtime.backend import xp
-from dqjax.solvers.krylov.search import Factorise, Inverse
-from dqjax.solvers.linear.correction import beside, nudge
-from dqjax.solvers.linear.tangents import Deflated, Solver, by_iteration
-from dqjax.solvers.rules.adjoint import Sparse, row_of_entries
+from dqjax.solvers.krylov.gmres import beside
+from dqjax.solvers.krylov.subspace import Factorise, Inverse
+from dqjax.solvers.rules.matrix import Sparse, row_of_entries
 
 # A pivot off the diagonal spoils an order that was chosen for a symmetric pattern, so it is taken
 # only when it is this many times larger.
 _PIVOT = 100
 # Eliminating a separator of s rows costs about as much as s³ over this many entries of a product.
 _SEPARATOR_SPEED = 2
-# The steps that a solve may take with factors, and with none.
-_NEAR_STEPS, _PLAIN_STEPS = 100, 5000
 
 
 class SparseFactors(NamedTuple):
@@ -87,27 +84,3 @@ def solves_near(standard: Sparse) -> Factorise:
         return None if factors.lu is None else Inverse(shift, factors.solve)
 
     return solve_near
-
-
-def by_sparse_factors(system: Deflated) -> Solver:
-    """Iteration with factors beside the eigenvalue; first without, if products are far cheaper."""
-    standard = system.matrix.parts.standard.astype(complex, copy=False)  # type: ignore[union-attr]
-    real = np.isrealobj(system.v)
-    factors = cache(lambda: factorise(standard, nudge(xp.asarray(system.t + 0j), real)))
-
-    def inverse(z: Array, adjoint: bool) -> Array:
-        x = factors().solve(z.astype(complex), adjoint)
-        return x.real if real else x
-
-    solvers = [
-        by_iteration(system, lambda _, __, adjoint: lambda z: inverse(z, adjoint), _NEAR_STEPS)
-    ]
-    if factor_cost(standard) > _PLAIN_STEPS:
-        solvers.append(by_iteration(system, lambda *_: lambda z: z, _PLAIN_STEPS))
-
-    def solve(b: Array, adjoint: bool, rtol: float) -> Array:
-        while np.isnan(x := solvers[-1](b, adjoint, rtol)).any() and len(solvers) > 1:
-            solvers.pop()
-        return x
-
-    return solve

@@ -14,52 +14,47 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from dqjax.runtime import memory
 from dqjax.runtime.backend import xp
-from dqjax.solvers.dense.pairs import Pairs
-from dqjax.solvers.krylov.projection import Found
-from dqjax.solvers.krylov.search import Search
-from dqjax.solvers.linear.gmres import Map, project_out
-from dqjax.solvers.rules.certify import code
-from dqjax.solvers.rules.equality import coincide
-from dqjax.solvers.rules.rows import Parts, length, scalar_of, spanned, width
-from dqjax.solvers.rules.starts import probe_row
+from dqjax.solvers.krylov.gmres import Map, step_limit
+from dqjax.solvers.krylov.subspace import Search
+from dqjax.solvers.rules.certify import Pairs, code
+from dqjax.solvers.rules.ordering import coincide
+from dqjax.solvers.rules.problem import probe_row
+from dqjax.solvers.rules.rows import Parts, length, project_out, scalar_of, spanned, width
+from dqjax.solvers.rules.stopping import ROUNDINGS
 from dqjax.solvers.solution import Status
 
-# Residuals go down to this share of the tolerance; of an explicit one, which has no allowance for
-# a large dual vector, to the second.
-_MARGIN, _STRICT_MARGIN = 1 / 4, 1 / 100
 # A run starts from the last one's runner-up and this much of a random vector, for any copy.
 _FRESH = 1e-3
 # So small a share of a copy shows only in a residual this small, whatever the dtype.
 _REVEALING = 1e-10
 # The far end of the spectrum is out of the race once it is this many residuals behind.
-_DOUBT = 10
-_SOLVE_ERROR = 32 * np.finfo(float).eps  # as a change of A
-_BASIS_BYTES = 2**29  # a longer run is made twice, and not stored
-# The first steps are all examined. Near a shift a pair converges at once, and then has a ghost.
+_BEHIND = 10
+# A run is made twice, and not stored, if it needs more bytes or more of the memory than this.
+_BASIS_BYTES, _BASIS_SHARE = 2**29, 1 / 16
+# Check each of the first steps: beside a shift, lost orthogonality soon makes a false duplicate.
 _FIRST_STEPS = 5
 _FIRST_PLAIN = 10  # with no shift, the first look comes after this many
 # Eigenvalues within this many times the tolerance may be copies.
 _APART = 10
-# Conjugate gradients converge about as fast as Lanczos's method did, unless a copy is left.
-_PATIENCE, _LEAST_STEPS = 4, 40
 
 
 Steps = Iterator[tuple[Array, float, float]]
 
 
-class _Ritz(NamedTuple):
+class _Vectors(NamedTuple):
     vector: Array
     runner_up: Array
     steps: int
 
 
-def end_pairs(search: Search) -> Found | None:
+def end_pairs(search: Search) -> Pairs | None:
     """The first k pairs, or None. Any shift of the search must lie below the spectrum."""
     matrix, rule, k = search.matrix, search.rule, search.k
     ring, budget = matrix.ring, search.target.request.max_products
-    accuracy = float(rule.accuracy) * (_MARGIN if rule.tol is None else _STRICT_MARGIN)
-    accuracy = max(accuracy, 4 * np.finfo(float).eps)
+    # The default tolerance makes an allowance for a Hermitian matrix's large dual vectors.
+    accuracy = float(rule.solve_accuracy if rule.tol is None else rule.vector_accuracy)
     operator = matrix.standard if search.inverse is None else search.inverse.solve
     rows, hint = xp.zeros((0, matrix.n * width(ring)), complex), None
     steps: list[int] = []
@@ -90,7 +85,7 @@ def end_pairs(search: Search) -> Found | None:
     G = forcing @ rows.conj().T
     tied = coincide(value[:, None], radius[:, None], xp.repeat(value, width(ring)), 0)
     X = xp.where(tied, 0, G / gaps) @ rows
-    most = min(_PATIENCE * max(steps) + _LEAST_STEPS, budget - sum(steps))
+    most = min(step_limit(max(steps)), budget - sum(steps))
     for i in range(k):
         b = G[i] @ rows - forcing[i]
         x, count = _conjugate_gradients(search, rows, value[i], b, accuracy, most)
@@ -106,10 +101,10 @@ def end_pairs(search: Search) -> Found | None:
 
     scalars, ones = Parts(value, slope).map(lambda x: scalar_of(ring, x + 0j)), xp.ones(k)
     claim = xp.full(k, code(Status.CONVERGED))
-    merit, condition = search.target.merit(value), Parts(ones, length(X))
-    pairs = Pairs(scalars, Parts(V, X), claim, merit, radius, condition, ones > 0)
-    pairs = pairs.first(ring, search.target, rule) if k > 1 else pairs
-    return Found(pairs, xp.asarray(sum(steps), np.int32), code(Status.INACCURATE))
+    key, condition = search.target.sort_key(value), Parts(ones, length(X))
+    products = xp.asarray(sum(steps), np.int32)
+    pairs = Pairs(Parts(V, X), claim, scalars, condition, radius, key, ones > 0, products)
+    return pairs.first(ring, search.target, rule) if k > 1 else pairs
 
 
 def _recurrence(operator: Map, rows: Array, start: Array) -> Steps:
@@ -131,15 +126,16 @@ def _recurrence(operator: Map, rows: Array, start: Array) -> Steps:
 
 def _extreme(
     search: Search, recurrence: Callable[[], Steps], accuracy: float, most: int
-) -> _Ritz | None:
+) -> _Vectors | None:
     """The eigenvector at the end that the search wants. The basis stays orthogonal until then."""
     inverted, which = search.inverse is not None, search.target.which
     side = -1 if inverted or which != "SR" else 0  # the end that leads so far
     basis, entries, due = [], [], 2 if inverted else _FIRST_PLAIN
+    room = min(_BASIS_BYTES, _BASIS_SHARE * memory.capacity())
     either, first = inverted or which == "LM", True
     for q, diagonal, below in islice(recurrence(), max(0, most)):
         entries.append((diagonal, below))
-        basis += [q] * (len(entries) * q.nbytes <= _BASIS_BYTES)
+        basis += [q] * (len(entries) * q.nbytes <= room)
         if not math.isfinite(below):
             return None
         if len(entries) < due and below > accuracy * max(1, abs(diagonal)):
@@ -150,7 +146,9 @@ def _extreme(
             far, first = _end(T, -1 - side, inverted, accuracy), False
             if abs(far.value) > abs(end.value):
                 end, far, side = far, end, -1 - side
-            rival = abs(far.value) * (1 + _APART * accuracy) + _DOUBT * below * abs(far.weights[-1])
+            rival = abs(far.value) * (1 + _APART * accuracy) + _BEHIND * below * abs(
+                far.weights[-1]
+            )
             if end.residual <= accuracy and rival >= abs(end.value):
                 return None
         if end.residual <= accuracy:
@@ -173,11 +171,11 @@ def _end(T: np.ndarray, side: int, inverted: bool, accuracy: float) -> _End:
     if inverted:
         # Its residual is multiplied by A - σ, which may be a few times the unit. And it cannot fall
         # below the error of the solves, which beside an eigenvalue is large.
-        scale = abs(value) * max(1 / 4, _SOLVE_ERROR * abs(value) / accuracy)
+        scale = abs(value) * max(1 / 4, ROUNDINGS * np.finfo(float).eps * abs(value) / accuracy)
     return _End(value, weights, float(T[1, -1] * abs(weights[-1]) / scale))
 
 
-def _combined(basis: Iterable[Array], first: Array, second: Array | None) -> _Ritz:
+def _combined(basis: Iterable[Array], first: Array, second: Array | None) -> _Vectors:
     """The sums of the basis with these weights, in one pass over it."""
     from scipy.linalg.blas import daxpy
 
@@ -187,7 +185,7 @@ def _combined(basis: Iterable[Array], first: Array, second: Array | None) -> _Ri
         daxpy(q, vector, len(q), first[i])
         if second is not None:
             daxpy(q, runner_up, len(q), second[i])
-    return _Ritz(vector.view(complex), runner_up.view(complex), len(first))
+    return _Vectors(vector.view(complex), runner_up.view(complex), len(first))
 
 
 def _steps_to_skip(steps: int, residual: float, accuracy: float) -> int:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.runtime.meshes import on_one_device
+from dqjax.runtime.batches.meshes import on_one_device
 from dqjax.runtime.namespace import is_hosted
 from dqjax.runtime.promotion import compiled
 

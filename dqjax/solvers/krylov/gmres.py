@@ -1,6 +1,7 @@
-"""Restarted GMRES on complex rows, and the Arnoldi step that it shares with the Krylov method.
+"""The linear solves behind dual parts and derivatives: A_s x - x t = b, away from eigenvectors.
 
-JAX's own GMRES reports neither failure nor the work done, and both decide a status here.
+t is a complex eigenvalue of A_s, and rows that span its known eigenvectors are deflated. JAX's own
+GMRES reports neither failure nor the work done, and both decide a status here.
 """
 
 from collections.abc import Callable
@@ -9,27 +10,31 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import leading, matmul, padded, put, while_loop, xp
+from dqjax.runtime.backend import fori_loop, leading, matmul, padded, put, while_loop, xp
 from dqjax.runtime.factorizations import solve_upper
-from dqjax.solvers.rules.rows import length
+from dqjax.solvers.rules.rows import length, project_out
 
 Map = Callable[[Array], Array]
 
 _RESTART = 32
+ROUGH = 1 / 100  # a solve that only measures a length may be off by this share of it
+MOST_STEPS = 5000  # of a solve that no `max_iter` bounds
 # From this dimension on, the memory of a basis matters more than its size does.
 _HUGE = 200_000
 # A cycle that leaves this share of the residual has stalled.
 _STALLED = 0.99
 # The true residual cannot fall below about this many rounding errors of the solution.
 _FLOOR = 16
-
-
-def project_out(basis: Array, z: Array) -> tuple[Array, Array]:
-    """z less its components along orthonormal or zero rows, and those components."""
-    if len(basis) == 0:
-        return z, z[:0]
-    components = matmul(basis, z.conj()).conj()
-    return z - matmul(components, basis), components
+# Products per Krylov step where a polynomial in A stands in for A. The spectrum of a random
+# matrix fills a disc, on which powers are the best polynomials, so little is lost, and the
+# basis and its orthogonalisation shrink by this factor.
+DEGREE = 8
+# Keeps the zeros of the Neumann polynomial off the circle |z| = |t|, where ties lie.
+_DAMPING = 0.99
+# A shift moves by this power of the rounding error.
+_NUDGE = 0.55
+# Projecting an eigenvector out of a solve this far from its eigenvalue leaves ten digits.
+_ASIDE = 1e-6
 
 
 def arnoldi_step(basis: Array, count: Array | int, z: Array) -> tuple[Array, Array, Array]:
@@ -41,12 +46,17 @@ def arnoldi_step(basis: Array, count: Array | int, z: Array) -> tuple[Array, Arr
     return z * (1 / xp.where(size > 0, size, 1)), padded(first + second, len(basis)), size
 
 
+def step_limit(search_steps: int) -> int:
+    """The steps for a solve at an eigenvalue, which converges about as fast as the search did."""
+    return 4 * search_steps + 40
+
+
 def basis_size(dimension: int, wanted: int) -> int:
     """As many vectors as wanted, or fewer for a space so large that their memory matters."""
     return min(dimension, wanted if dimension < _HUGE else wanted // 2)
 
 
-class Result(NamedTuple):
+class LinearSolution(NamedTuple):
     x: Array
     converged: Array
     steps: Array
@@ -71,7 +81,7 @@ class _Restart(NamedTuple):
 
 def gmres(
     product: Map, precondition: Map, b: Array, rtol: Array | float, max_steps: Array | int
-) -> Result:
+) -> LinearSolution:
     """Solve product(x) = b, for a map of norm about 1 and a b of safe size.
 
     It has converged when the true residual is at most ``rtol`` ‖b‖, or is rounding error.
@@ -112,4 +122,49 @@ def gmres(
     end = while_loop(
         improving, restart, _Restart(xp.zeros_like(b), b, length(b), 2 * length(b), zero)
     )
-    return Result(end.x, converged(end) & xp.isfinite(length(end.x)), end.steps)
+    return LinearSolution(end.x, converged(end) & xp.isfinite(length(end.x)), end.steps)
+
+
+def neumann(standard: Map, t: Array) -> Map:
+    """The first terms of the series for (A_s - t)⁻¹, a preconditioner when t is dominant."""
+    inverse = 1 / xp.where(t == 0, 1, t)
+
+    def precondition(z: Array) -> Array:
+        ratio = _DAMPING * inverse
+        return fori_loop(1, DEGREE, lambda _, x: z + standard(x) * ratio, z) * -inverse
+
+    return precondition
+
+
+def nudge(shift: Array, hermitian: bool = False) -> Array:
+    """A shift moved by a hair, because users often give one that is exactly an eigenvalue."""
+    hair = np.finfo(shift.dtype).eps ** _NUDGE * xp.maximum(1, xp.abs(shift))
+    return shift.real - hair + 0j if hermitian else shift + hair * (0.6 + 0.8j)
+
+
+def beside(t: Array) -> Array:
+    """A shift whose factors serve for solves at the eigenvalue t, in double precision."""
+    return t + _ASIDE * xp.maximum(1, xp.abs(t))
+
+
+def solve_projected(
+    standard: Map, rows: Array, t: Array, b: Array, precondition: Map, rtol: Array, max_steps: Array
+) -> LinearSolution:
+    """The x orthogonal to the rows with A_s x - x t = b, but for a part along them."""
+    scale = 1 / xp.maximum(1, xp.abs(t))
+
+    def product(z: Array) -> Array:
+        return project_out(rows, standard(z) - t * z)[0] * scale
+
+    def projected(z: Array) -> Array:
+        return project_out(rows, precondition(z))[0]
+
+    result = gmres(product, projected, beyond(rows, b) * scale, rtol, max_steps)
+    # An inverse magnifies the rows, and what one projection leaves of them with it.
+    return result._replace(x=project_out(rows, result.x)[0])
+
+
+def beyond(rows: Array, b: Array) -> Array:
+    """The part of b orthogonal to the rows. Mere rounding error, which may not be, becomes zero."""
+    rest = project_out(rows, project_out(rows, b)[0])[0]
+    return xp.where(length(rest) <= 4 * np.finfo(b.dtype).eps * length(b), 0, rest)

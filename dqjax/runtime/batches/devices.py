@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dqjax.runtime.batches import over_batch
-from dqjax.runtime.meshes import batch_sharding
+from dqjax.runtime.batches.axes import over_batch
+from dqjax.runtime.batches.meshes import batch_sharding
 from dqjax.runtime.namespace import is_hosted
 from dqjax.runtime.records import is_concrete
 

@@ -1,25 +1,59 @@
 """Eigenvectors of a triangular dual matrix T + G ε, for all its eigenvalues at once, row by row.
 
-Where row i is *tied* to column j, T[i, i] and T[j, j] are one eigenvalue, and their difference
-cannot be divided by. What is left over in those rows is the matrix by which the copies act on each
-other.
+Where T[i, i] and T[j, j] are copies of one eigenvalue, their difference cannot be divided by. What
+is left over in those places is the matrix by which the copies act on each other.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from dqjax.runtime.backend import complex_of, exponent_of, fori_loop, matmul, put, two_to, xp
+from dqjax.runtime.backend import (
+    complex_of,
+    exponent_of,
+    fori_loop,
+    matmul,
+    put,
+    select,
+    two_to,
+    while_loop,
+    xp,
+)
+from dqjax.runtime.factorizations import solve_upper
+from dqjax.solvers.dense.schur import Clusters, Decomposition, Eigenvectors
 from dqjax.solvers.rules.rows import rough_abs
 
 _PANEL = 32  # rows at most, which take what lies below them from one matrix product
 
 
-class Solved(NamedTuple):
-    vectors: Array  # in columns
-    coupling: Array  # what was left over in the tied rows
+def eigenvectors(found: Decomposition, clusters: Clusters) -> Eigenvectors:
+    """The left and right vectors of the diagonal blocks."""
+    arguments = xp.where(found.block, found.T, 0), clusters.copies, clusters.same
+    return Eigenvectors(*on_both_sides(standard_vectors, arguments, arguments))
+
+
+def on_both_sides(
+    substitute: Callable[..., tuple[Array, Array]],
+    left: tuple[Array, ...],
+    right: tuple[Array, ...],
+    both: Array | bool = True,
+) -> tuple[Array, Array, Array]:
+    """The left vectors, if ``both`` are needed, and then the right ones and their coupling.
+
+    A matrix reflected in its other diagonal has its left vectors as right ones, so one compiled
+    substitution serves both sides.
+    """
+
+    def mirrored(x: Array) -> Array:
+        return x[::-1, ::-1].T
+
+    def side(i: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return last[1], *substitute(*select(i == 0, tuple(map(mirrored, left)), right))
+
+    first, *others = fori_loop(1 - both, 2, side, (right[0],) * 3)
+    return mirrored(first), others[0], others[1]
 
 
 class _Term(NamedTuple):
@@ -28,11 +62,11 @@ class _Term(NamedTuple):
     given: Array
 
 
-def _inverse_gaps(T: Array, tied: Array) -> Array:
+def _inverse_gaps(T: Array, copies: Array) -> Array:
     values = xp.diagonal(T)
     gaps = values - values[:, None]
     size = rough_abs(gaps)
-    scale = xp.where(~tied & (size > 0), 1 / size, 0)  # so that no square vanishes
+    scale = xp.where(~copies & (size > 0), 1 / size, 0)  # so that no square vanishes
     x, y = gaps.real * scale, gaps.imag * scale
     return gaps.conj() * scale * (scale / xp.maximum(x * x + y * y, 1 / 2))
 
@@ -97,28 +131,53 @@ def _back_substitute(terms: Sequence[_Term], forcing: Array | None) -> tuple[Arr
     return sums.reshape(-1, order)[:order], shrunk
 
 
-def standard_vectors(T: Array, tied: Array, together: Array) -> Solved:
-    """Upper triangular Z and E with T Z = Z diag(T) + E, where E lies in the tied places.
+def standard_vectors(T: Array, copies: Array, together: Array) -> tuple[Array, Array]:
+    """Upper triangular Z and E with T Z = Z diag(T) + E, where E lies between copies.
 
     Z has a unit diagonal until a column nears overflow. It is then scaled down, along with the
     columns that belong ``together`` with it, and its lowest rows may vanish.
     """
-    term = _Term(xp.triu(T, 1), _inverse_gaps(T, tied), xp.eye(len(T), dtype=T.dtype))
+    term = _Term(xp.triu(T, 1), _inverse_gaps(T, copies), xp.eye(len(T), dtype=T.dtype))
     sums, own = _back_substitute([term], None)
     shrunk = xp.where(together, own, 0).max(1)
     sums = sums * two_to(own - shrunk)
-    return Solved(term.given * two_to(-shrunk) + term.weights * sums, xp.where(tied, sums, 0))
+    return term.given * two_to(-shrunk) + term.weights * sums, xp.where(copies, sums, 0)
 
 
-def dual_vectors(T: Array, G: Array, Z: Array, tied: Array, given: Array, known: Array) -> Solved:
-    """W and R with T W + G Z = W diag(T) + Z R, with R in the tied places and W elsewhere.
+def dual_vectors(
+    T: Array, Z: Array, forcing: Array, copies: Array, known: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
+    """W and R with T W + G Z = W diag(T) + Z R, with R between copies and W elsewhere.
 
-    R is the paper's reduced matrix, whose eigenvalues are the dual parts. In the ``known`` places
-    it is ``given``, since the rows of Z that would tell it may have vanished.
+    The forcing is G Z. R is the paper's reduced matrix, whose eigenvalues are the dual parts.
+    ``known`` gives places of R and its entries there, where the rows of Z may have vanished.
     """
-    pivots = xp.diagonal(Z).real[:, None]
-    weights = xp.where(tied & ~known & (pivots != 0), 1 / pivots, 0)
-    W = _Term(xp.triu(T, 1), _inverse_gaps(T, tied), xp.zeros_like(T))
-    R = _Term(-xp.triu(Z, 1), weights, xp.where(known, given, 0))
-    sums, _ = _back_substitute([W, R], matmul(G, Z))
-    return Solved(W.weights * sums, R.given + R.weights * sums)
+    pivots, (places, entries) = xp.diagonal(Z).real[:, None], known or (np.False_, T)
+    weights = xp.where(copies & ~places & (pivots != 0), 1 / pivots, 0)
+    W = _Term(xp.triu(T, 1), _inverse_gaps(T, copies), xp.zeros_like(T))
+    R = _Term(-xp.triu(Z, 1), weights, xp.where(places, entries, 0))
+    sums, _ = _back_substitute([W, R], forcing)
+    return W.weights * sums, R.given + R.weights * sums
+
+
+def with_jordan_vectors(found: Decomposition, defective: Array) -> Array:
+    """The right vectors, with the one eigenvector of each Jordan block in all of its columns.
+
+    Rounding scatters its vectors, and one step of inverse iteration at the centre gathers them.
+    """
+    right = found.vectors.right
+    index, copies, value = xp.arange(len(right)), found.clusters.copies, found.value
+
+    def gather(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        pending, vectors = state
+        i = xp.argmax(pending)
+        gaps = xp.diagonal(found.T) - value[i]
+        gaps = xp.where(found.block[i], xp.where(gaps == 0, found.noise, gaps), 1)
+        start = xp.where(found.block[i], xp.exp(1j * xp.sqrt(index + 2.0)).astype(right.dtype), 0)
+        x = solve_upper(xp.triu(found.T, 1) + xp.diag(gaps), start)
+        x /= xp.abs(x).max()
+        # Only a block that was not scattered at all overflows, and its first column is exact.
+        x = xp.where(xp.isfinite(x).all(), x, right[:, i])
+        return pending & ~copies[i], xp.where(copies[i], x[:, None], vectors)
+
+    return while_loop(lambda state: state[0].any(), gather, (defective, right))[1]

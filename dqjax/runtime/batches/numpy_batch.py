@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from dqjax.runtime.batches import batch_shapes
+from dqjax.runtime.batches.axes import batch_shapes
 from dqjax.runtime.blas import is_main_thread, one_blas_thread
 from dqjax.runtime.direct import as_numpy
 from dqjax.runtime.namespace import on_host

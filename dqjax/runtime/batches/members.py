@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from dqjax.runtime.backend import branch, fori_loop, is_hosted, select, while_loop
-from dqjax.runtime.devices import varying
+from dqjax.runtime.batches.devices import varying
+from dqjax.runtime.batches.meshes import in_shares, mesh_of
 from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.memory import require_memory, size_of
-from dqjax.runtime.meshes import in_shares, mesh_of
 from dqjax.runtime.promotion import lenient
 
 Fixed = TypeVar("Fixed")
@@ -32,7 +32,7 @@ _CHUNK_BYTES = 2**28
 _RARE_SHARE, _FEWEST = 64, 64
 # A chunk that steps on a CPU fits a second-level cache of 512 KiB.
 _CACHE_BYTES, _MOST_TOGETHER = 400_000, 48
-_SPELL = 100  # steps
+_INTERVAL = 100  # steps
 
 
 class Cost(NamedTuple):
@@ -108,13 +108,13 @@ def iterate(
 ) -> State:
     """``while running(state): state = step(fixed, state)``, for members that need unequal counts.
 
-    They step in chunks that fit a cache, a spell at a time. After each spell those that are still
-    running line up again, so a slow member keeps no finished one waiting for long.
+    They step in chunks that fit a cache, for an interval at a time. After each, those that are
+    still running line up again, so a slow member keeps no finished one waiting for long.
     """
 
-    def spell(fixed: Fixed, state: State) -> State:
+    def interval(fixed: Fixed, state: State) -> State:
         return while_loop(
-            lambda last: running(last[1]) & (last[0] < _SPELL),
+            lambda last: running(last[1]) & (last[0] < _INTERVAL),
             lambda last: (last[0] + 1, step(fixed, last[1])),
             (0, state),
         )[1]
@@ -122,7 +122,7 @@ def iterate(
     together = max(1, min(_MOST_TOGETHER, _CACHE_BYTES // size_of((fixed, state))))
     cost = Cost(rare=False, on_cpu=together, lockstep=True)
     return while_loop(
-        running, lambda state: batched_cond(running(state), spell, fixed, state, cost), state
+        running, lambda state: batched_cond(running(state), interval, fixed, state, cost), state
     )
 
 

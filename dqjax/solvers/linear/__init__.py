@@ -1,1 +1,0 @@
-"""The linear solve behind dual parts and derivatives."""
