@@ -1,13 +1,10 @@
 """Settings and fixtures for the tests and doctests."""
 
-import gc
 import os
 from pathlib import Path
 
 # The tests run in several processes, and spinning BLAS threads would make them wait on each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Tracing makes many objects and few cycles, so the collector would mostly search in vain.
-gc.set_threshold(200_000, 30, 100)
 # JAX would record a traceback for each operation, and hash each program for a cache that has no
 # folder. The processes that tests start inherit these too.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
