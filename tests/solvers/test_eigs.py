@@ -196,3 +196,16 @@ def test_a_long_ring_has_no_gap_and_is_solved_all_the_same(n, dtype, atol):
     assert_allclose(
         ref.standard_form(sol.value), [1 - np.exp(-2j * np.pi * (n // 2) / n), 0], atol=atol
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_matrix_with_no_dual_part(dtype):
+    """The solves that find the condition of λ_d then have nothing to solve for."""
+    M = np.random.default_rng(0).normal(size=(N, N)) / N**0.5
+    M[[0, 1], [0, 1]] = 4, 3
+    A, (row, column) = DualComplex(M.astype(np.result_type(dtype, 1j))), np.nonzero(M)
+    S = dq.SparseMatrix(N, row, column, A[row, column])
+    expected = sorted(np.linalg.eigvals(M), key=abs)[:-3:-1]
+    for sol in dq.dominant_eig(A, method="krylov"), dq.eigs(S, 2), dq.eigs(S, 1, sigma=4):
+        assert sol.converged.all() and not np.any(sol.value.dual)
+        assert_allclose(np.ravel(sol.value.standard), expected[: sol.status.size], rtol=1e-5)

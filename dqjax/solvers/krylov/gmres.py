@@ -86,7 +86,8 @@ def gmres(
 
     It has converged when the true residual is at most ``rtol`` ‖b‖, or is rounding error.
     """
-    m, eps, target = basis_size(len(b), _RESTART), np.finfo(b.dtype).eps, rtol * length(b)
+    m, eps = basis_size(len(b), _RESTART), np.finfo(b.dtype).eps
+    target = xp.fmin(rtol, 1) * length(b)  # beside a b of zero, any accuracy is an infinite rtol
     index, zero = xp.arange(m + 1, dtype=np.int32), xp.zeros((), np.int32)
 
     def extend(state: _Cycle) -> _Cycle:
