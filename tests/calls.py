@@ -1,6 +1,7 @@
 """A direct call runs in NumPy, and one under jit is compiled. Most tests want both."""
 
-from contextlib import contextmanager
+import os
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from unittest import mock
 
@@ -18,16 +19,34 @@ def compiled(solver):
     return jax.jit(jax.vmap(solver))
 
 
+def start_with_spare_threads():
+    """Call this before JAX has started, in any process that uses `as_on`.
+
+    An accelerator's program gives LAPACK whole batches and may call back. On a CPU each such call
+    holds a thread of XLA's while it waits for others, so with two cores they could wait for ever.
+    """
+    with mock.patch.dict(os.environ, PJRT_NPROC=str(max(8, os.cpu_count()))):
+        jax.devices()
+
+
+# It is part of the key of every trace that JAX keeps, so no trace passes to another platform.
+_PLATFORM = jax.make_user_context()
+
+
 @contextmanager
-def as_on(platform):
-    """Whatever is lowered here takes the branch of "gpu" or of "tpu", and still runs on the CPU."""
+def as_on(platform, memory=None):
+    """What is traced and lowered here is the program of a "gpu" or a "tpu", but runs on the CPU."""
     real = lowering.Destination
-    with mock.patch.object(lowering, "Destination", lambda _, exported: real(platform, exported)):
+    with (
+        _PLATFORM((platform, memory)),
+        mock.patch.object(lowering, "Destination", lambda *x: real(platform, x[1], memory)),
+        mock.patch.object(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x)),
+    ):
         yield
 
 
 def compiled_as_on(platform, function, *arguments):
-    with as_on(platform):
+    with nullcontext() if platform == "cpu" else as_on(platform):
         return jax.jit(lambda *x: function(*x)).lower(*arguments).compile()
 
 

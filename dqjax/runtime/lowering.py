@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from dqjax.runtime.memory import accelerator_memory
 from dqjax.runtime.promotion import lenient
 
 Fixed = TypeVar("Fixed")
@@ -24,6 +25,7 @@ class Destination(NamedTuple):
 
     platform: str
     exported: bool
+    memory: int | None = None  # the bytes of an accelerator, if it is at hand
 
 
 def at_lowering(
@@ -44,8 +46,12 @@ def at_lowering(
 
 
 def _lower(platform: str, context: Any, *leaves: Any, flat: Callable[..., Any], count: int) -> Any:
-    destination = Destination(platform, context.module_context.lowering_parameters.for_export)
-    return mlir.lower_fun(partial(flat, destination))(context, *leaves)
+    exported = context.module_context.lowering_parameters.for_export
+    return mlir.lower_fun(partial(flat, _destination(platform, exported)))(context, *leaves)
+
+
+def _destination(platform: str, exported: bool) -> Destination:
+    return Destination(platform, exported, None if exported else accelerator_memory(platform))
 
 
 def _batch(
@@ -67,7 +73,7 @@ _at_lowering = Primitive("dqjax_at_lowering")
 _at_lowering.multiple_results = True
 _at_lowering.def_abstract_eval(lambda *types, flat, count: types[-count:])
 _at_lowering.def_impl(
-    lambda *leaves, flat, count: flat(Destination(jax.default_backend(), False), *leaves)
+    lambda *leaves, flat, count: flat(_destination(jax.default_backend(), False), *leaves)
 )
 batching.primitive_batchers[_at_lowering] = _batch
 mlir.register_lowering(_at_lowering, partial(_lower, "gpu"))

@@ -44,6 +44,15 @@ def capacity(arrays: object = None) -> float:
     return _capacity((arrays is not None and home(arrays)) or default_device())
 
 
+def accelerator_memory(platform: str) -> int | None:
+    """The bytes that JAX may use on the first such device, if there is one and it tells."""
+    try:
+        device = jax.local_devices(backend=platform)[0]
+    except RuntimeError:
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
 def size_of(tree: object) -> int:
     """The bytes in the arrays of a pytree."""
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import dqjax as dq
 from tests import reference as ref
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 
 def test_values_from_numpy_need_none(programs):
     part = np.arange(37 * 4).reshape(37, 4)

@@ -12,6 +12,8 @@ from dqjax import DualNumber, linalg, rigid
 from tests import reference as ref
 from tests.algebra.on_meshes import with_gradient
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 
 def test_two_devices():
     command = [sys.executable, "-W", "error::DeprecationWarning", "-m", "tests.algebra.on_meshes"]

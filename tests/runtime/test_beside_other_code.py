@@ -18,6 +18,8 @@ from dqjax.runtime.callbacks import called_back
 from tests import reference as ref
 from tests.stress.run import sparse
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 
 def python(program, **settings):
     command, environment = [sys.executable, "-c", textwrap.dedent(program)], os.environ | settings

@@ -12,6 +12,8 @@ import dqjax as dq
 from dqjax import linalg
 from tests import reference as ref
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 COUNT = 23
 # The large batch repeats so many matrices. Its size is a prime, so the last block is padded.
 MEMBERS = np.arange(16_411) % COUNT

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import dqjax as dq
 from tests import reference as ref
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 
 def run_together(*argument_lists):
     command = [sys.executable, "-W", "error::DeprecationWarning", "-m", "tests.on_devices"]

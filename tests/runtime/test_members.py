@@ -1,5 +1,7 @@
 """Later work sees only the members that need it, on a CPU and on the branch of an accelerator."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import dqjax as dq
-from dqjax.runtime import memory
+from dqjax.runtime import lowering, memory
 from dqjax.runtime.batches.members import Cost, batched_cond, iterate
 from tests.calls import as_on, work_space
 
@@ -37,6 +39,25 @@ def test_only_needed_members_are_worked_on(platform, cost):
     result = jax.block_until_ready(jax.jit(each)(x, needed))
     assert_array_equal(result, np.where(needed, x, -x) / 2)
     assert set(map(float, seen)) == set(x[needed])
+
+
+@pytest.mark.parametrize(("memory", "chunk"), [(None, 7), (2**33, 25), (2**36, 100)])
+def test_chunks_follow_the_memory_of_the_device(memory, chunk):
+    """A member takes over 32 MiB. The default is 256 MiB, and a device gives an eighth."""
+    cost = Cost(2**25, rare=False)
+    each = jax.vmap(lambda x: batched_cond(x > 0, lambda x, _: jnp.sin(x), x, x, cost))
+    with as_on("gpu", memory):
+        text = jax.jit(each).lower(np.ones(100)).as_text()
+    assert re.findall(r"stablehlo.sine .* tensor<(\d+)x", text) == [str(chunk)]
+
+
+def test_an_exported_program_knows_no_device(monkeypatch):
+    monkeypatch.setattr(lowering, "accelerator_memory", lambda _: 2**36)
+    cost = Cost(2**25, rare=False)
+    each = jax.jit(jax.vmap(lambda x: batched_cond(x > 0, lambda x, _: jnp.sin(x), x, x, cost)))
+    here = each.trace(np.ones(100)).lower(lowering_platforms=("cuda",)).as_text()
+    exported = jax.export.export(each, platforms=["cuda"])(np.ones(100)).mlir_module()
+    assert re.findall(r"stablehlo.sine .* tensor<(\d+)x", here + exported) == ["100", "7"]
 
 
 def test_every_member_steps_exactly_as_often_as_it_asks(platform):

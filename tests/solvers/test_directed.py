@@ -17,6 +17,8 @@ from tests.stress import families
 from tests.stress.run import sparse
 from tests.stress.truth import judge, truth_of
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 CALLS = {
     "LM": ({}, np.abs),
     "LR": ({"which": "LR"}, np.real),

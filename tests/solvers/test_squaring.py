@@ -15,6 +15,8 @@ from tests.cases import CASES
 from tests.stress import families
 from tests.stress.run import sparse
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 squaring = partial(dq.dominant_eig, method="squaring")
 
 

@@ -15,6 +15,7 @@ from functools import partial
 
 import numpy as np
 
+from tests.calls import start_with_spare_threads
 from tests.stress import calibrations, precise, rates
 from tests.stress.run import CALLS, tally
 
@@ -76,9 +77,10 @@ def main():
     parser.add_argument("--share", type=float, default=1, help="run this share of the cases")
     parser.add_argument("--only", default="", help="run the tables with this in their names")
     options = parser.parse_args()
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ.update(OPENBLAS_NUM_THREADS="1", JAX_PLATFORMS="cpu")
     passed, ways, report = True, Counter(), partial(print, flush=True)
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(2, context, start_with_spare_threads) as pool:
         chosen = [job for job in jobs(options.share) if options.only in job[0]]
         futures = [pool.submit(count, report=report) for *_, count in chosen]
         for (name, most, _), future in zip(chosen, futures, strict=True):

@@ -25,8 +25,9 @@ Fixed = TypeVar("Fixed")
 State = TypeVar("State")
 _Flagged = tuple[Array, list[Array]]  # which members need the work, and what stays fixed
 
-# An accelerator's chunk has this much work space, if no member needs more by itself.
-_CHUNK_BYTES = 2**28
+# An accelerator's chunk takes this share of its memory as work space, and leaves the rest to the
+# caller. A program that knows no device, as when it is exported, takes so many bytes.
+_MEMORY_SHARE, _DEFAULT_BYTES = 8, 2**28
 # A chunk runs in full however few members are in it. So work that few need takes this share of a
 # batch at a time, but no fewer members than it takes to keep an accelerator busy.
 _RARE_SHARE, _FEWEST = 64, 64
@@ -183,7 +184,9 @@ def _on_one_device(
         if destination.platform == "cpu":
             return _in_chunks(work, min(cost.on_cpu, size), _ON_CPU, own, *fixed, state)
         most = 1 if cost.alone else max(size // _RARE_SHARE, _FEWEST) if cost.rare else size
-        chunk = max(1, min(size, most, _CHUNK_BYTES // member))
+        space = destination.memory // _MEMORY_SHARE if destination.memory else _DEFAULT_BYTES
+        chunks = -(-size // max(1, min(most, space // member)))
+        chunk = -(-size // chunks)  # all of one size, since each runs in full
         return _in_chunks(work, chunk, _ON_ACCELERATOR, own, *fixed, state)
 
     return at_lowering(in_chunks, (needed, leaves), varying(state))
