@@ -95,11 +95,17 @@ def where_needed(
 
 
 def fori_loop(
-    lower: Array | int, upper: Array | int, step: Callable[[Any, State], State], state: State
+    lower: Array | int,
+    upper: Array | int,
+    step: Callable[[Any, State], State],
+    state: State,
+    unroll: int | None = None,
 ) -> State:
     """`jax.lax.fori_loop`, also inside `jax.shard_map`."""
     if not is_hosted():
-        return lax.fori_loop(lower, upper, lambda i, state: varying(step(i, state)), varying(state))
+        return lax.fori_loop(
+            lower, upper, lambda i, state: varying(step(i, state)), varying(state), unroll=unroll
+        )
     for i in range(int(lower), int(upper)):
         state = step(i, state)
     return state

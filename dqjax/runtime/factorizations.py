@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from dqjax.runtime import lapack
-from dqjax.runtime.backend import is_hosted, matmul, while_loop, xp
+from dqjax.runtime.backend import is_hosted, matmul, xp
 from dqjax.runtime.batches.devices import varying
 from dqjax.runtime.lowering import Destination, at_lowering
 from dqjax.runtime.qr_algorithm import polished, qr_schur, triangular_eigenvectors
@@ -20,8 +20,6 @@ from dqjax.runtime.qr_algorithm import polished, qr_schur, triangular_eigenvecto
 Result = TypeVar("Result")
 
 _BLOCK = 64  # columns of work space, enough for LAPACK's blocked methods
-# Above this order a GPU's own eigensolver, a matrix at a time, replaces the batched QR algorithm.
-_LARGEST_BATCHED = 128
 
 
 def one_by_one(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -89,16 +87,11 @@ def singular_values(matrix: Array) -> Array:
     return one_by_one(xp.linalg.svdvals)(finite(matrix))
 
 
-def _has_own_eig(destination: Destination, order: int) -> bool:
-    """Whether to call a GPU's library, which an exported program may not."""
-    return destination.platform == "gpu" and not destination.exported and order > _LARGEST_BATCHED
-
-
 def _eig(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a complex matrix, and its unit eigenvectors in columns."""
 
     def choose(destination: Destination, matrix: Array, _: object) -> tuple[Array, Array]:
-        if destination.platform == "cpu" or _has_own_eig(destination, len(matrix)):
+        if destination.platform == "cpu":
             return one_by_one(lambda x: tuple(jnp.linalg.eig(x)))(matrix)  # type: ignore[return-value]
         T, Q = qr_schur(matrix, jnp.zeros(len(matrix), np.int32))
         return jnp.diagonal(T), matmul(Q, triangular_eigenvectors(T))
@@ -142,8 +135,6 @@ def schur(matrix: Array, block: Array) -> tuple[Array, Array]:
     def choose(destination: Destination, block: Array, state: Any) -> tuple[Array, Array]:
         if destination.platform == "cpu":
             return _schur_by_lapack(state[0])
-        if _has_own_eig(destination, len(block)):
-            return _schur_by_eig(state[0], block)
         return qr_schur(state[0], block)
 
     matrix = finite(matrix)
@@ -169,33 +160,3 @@ def _schur_by_lapack(matrix: Array) -> tuple[Array, Array]:
             T, Q = polished(matrix, Q)
     negligible = xp.abs(T.real) + xp.abs(T.imag) <= len(T) * filler
     return xp.where(above & negligible, 0, xp.triu(T)), Q
-
-
-# What QR leaves below the diagonal counts as zero up to this many rounding errors.
-_DEFLATION = 32
-
-
-def _schur_by_eig(matrix: Array, block: Array) -> tuple[Array, Array]:
-    """`schur` where JAX has only `eig`: orthonormalised eigenvectors are Schur vectors.
-
-    Those after a nearly dependent one are inaccurate, so they are found again from what is left.
-    """
-    index, same = jnp.arange(len(matrix)), block[:, None] == block
-    scale = jnp.sqrt(jnp.where(same, jnp.abs(matrix) ** 2, 0).sum(0))
-    noise = _DEFLATION * jnp.finfo(matrix.dtype).eps * jnp.where(same, scale, 0).max(1)
-
-    def unfinished(T: Array) -> Array:
-        return jnp.abs(jnp.tril(T, -1)).max(0) > noise
-
-    def deflate(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        T, Q = state
-        first = jnp.argmax(unfinished(T))
-        active = same[first] & (index >= first)
-        vectors = jnp.where(active[:, None] & active, eig_inside(T, active)[1], jnp.diag(~active))
-        U = orthonormal(vectors)
-        T = matmul(U.conj().T, matmul(T, U))
-        return jnp.where((index[:, None] > index) & (index <= first), 0, T), matmul(Q, U)
-
-    start = matrix, jnp.eye(len(matrix), dtype=matrix.dtype)
-    T, Q = while_loop(lambda state: unfinished(state[0]).any(), deflate, start)
-    return jnp.triu(T), Q

@@ -5,6 +5,8 @@ kernel launches than one matrix does. In place of a moving window, each unreduce
 shift, and a sweep works on all of them at once.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +17,9 @@ from dqjax.runtime.backend import fori_loop, matmul, matmul_in_pieces, power_of_
 _SWEEPS = 30
 # Wilkinson's shift can stall, as on a cyclic permutation. One sweep in this many takes another.
 _EXCEPTIONAL = 11
+# One product applies at most this many rotations, so a sweep's work grows as the order squared.
+_PANEL = 64
+_UNROLL = 8  # steps in a turn of a loop, which then share its counter and some kernels
 
 
 def qr_schur(matrix: Array, label: Array) -> tuple[Array, Array]:
@@ -78,8 +83,11 @@ def _hessenberg(stack: Array) -> Array:
         size, (lead_size, phase) = jnp.sqrt(rest + _squares(lead)), _polar(lead)
         v = jnp.where(first, phase * (lead_size + size), x)
         v = jnp.where(rest > least, v * lax.rsqrt(size * (size + lead_size)), 0)
-        stack = stack - matmul(stack, v)[:, None] * v.conj()
-        return stack - jnp.pad(v, (0, order))[:, None] * matmul(v.conj(), stack[:order])
+        # One product serves both sides, which then make one update of rank two.
+        products = matmul(jnp.concatenate([stack, stack[:order].conj().T]), v)
+        right, left = products[: 2 * order], products[2 * order :].conj()
+        left -= (left * v).sum() * v.conj()
+        return stack - right[:, None] * v.conj() - jnp.pad(v, (0, order))[:, None] * left
 
     return fori_loop(0, order - 2, reflect, stack)
 
@@ -100,39 +108,69 @@ def _shifts(H: Array, coupled: Array, exceptional: Array) -> Array:
 
 
 def _sweep(stack: Array, coupled: Array, exceptional: Array) -> Array:
-    """One explicit QR step. It leaves a finished matrix exactly as it is."""
+    """One explicit QR step, by matrix products. It leaves a finished matrix exactly as it is."""
     order = stack.shape[1]
-    index = jnp.arange(order)
-    shifts = jnp.eye(2 * order, order, dtype=stack.dtype) * _shifts(
-        stack[:order], coupled, exceptional
-    )
-    rows = jnp.arange(2 * order)[:, None]
-    kept = (rows <= index) | (rows >= order) | ((rows == index + 1) & jnp.append(coupled, False))
+    H, Q, index = stack[:order], stack[order:], jnp.arange(order)
+    shifts = jnp.eye(2 * order, order, dtype=H.dtype) * _shifts(H, coupled, exceptional)
+    rows = index[:, None]
+    kept = (rows <= index) | ((rows == index + 1) & jnp.append(coupled, False))
+    # A panel has so many rotations, and shares its last row with the next.
+    panels = -(-(order - 1) // _PANEL)
+    size = -(-(order - 1) // panels)
+    spare = panels * size + 1 - order
 
-    def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Rotate rows i and i + 1, and then columns i - 1 and i by the step before's rotation."""
-        stack, c_before, s_before = state
-        upper, lower = lax.dynamic_slice_in_dim(stack, i, 2, 0)
-        a, b = upper[i], jnp.where(i < order - 1, lower[i], 0)
-        # A real c is exactly 1 once s is small, so rows that are nearly finished stay as they are.
-        size, phase = _polar(a)
-        scale = lax.rsqrt(_squares(a) + _squares(b))
-        c, s = jnp.where(b == 0, 1, size * scale), jnp.where(b == 0, 0, b * phase.conj() * scale)
-        cleared = jnp.where((index == i) & (b != 0), 0, c * lower - s * upper)
-        pair = jnp.stack([c * upper + s.conj() * lower, cleared])
-        stack, j = lax.dynamic_update_slice_in_dim(stack, pair, i, 0), jnp.maximum(i - 1, 0)
-        left, right = lax.dynamic_slice_in_dim(stack, j, 2, 1).T
-        turned = (
-            c_before * left + s_before * right,
-            c_before * right - s_before.conj() * left,
-        )
-        return lax.dynamic_update_slice_in_dim(stack, jnp.stack(turned, 1), j, 1), c, s
+    def panel(k: Array, x: Array, axis: int) -> Array:
+        return lax.dynamic_slice_in_dim(x, k * size, size + 1, axis)
 
-    zero = jnp.zeros((), stack.dtype)
-    return (
-        fori_loop(0, order, step, (jnp.where(kept, stack - shifts, 0), 1 + zero.real, zero))[0]
-        + shifts
+    def rotate_rows(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        R, products = state
+        G = _rotations(panel(k, panel(k, R, 0), 1))
+        R = lax.dynamic_update_slice_in_dim(R, matmul(G, panel(k, R, 0)), k * size, 0)
+        return R, lax.dynamic_update_index_in_dim(products, G.conj().T, k, 0)
+
+    def rotate_columns(k: Array, stack: Array) -> Array:
+        columns = matmul(panel(k, stack, 1), products[k])
+        return lax.dynamic_update_slice_in_dim(stack, columns, k * size, 1)
+
+    shifted = jnp.pad(jnp.where(kept, H - shifts[:order], 0), (0, spare))
+    blank = jnp.zeros((panels, size + 1, size + 1), H.dtype)
+    R, products = fori_loop(0, panels, rotate_rows, (shifted, blank))
+    stack = jnp.concatenate([jnp.triu(R[:order]), jnp.pad(Q, ((0, 0), (0, spare)))])
+    return fori_loop(0, panels, rotate_columns, stack)[:, :order] + shifts
+
+
+def _givens(a: Array, b: Array) -> tuple[Array, Array]:
+    """The c and s with c b = s a.
+
+    A real c is exactly 1 once s is small, so rows that are nearly finished stay as they are.
+    """
+    (size, phase), scale = _polar(a), lax.rsqrt(_squares(a) + _squares(b))
+    return jnp.where(b == 0, 1, size * scale), jnp.where(b == 0, 0, b * phase.conj() * scale)
+
+
+def _rotations(H: Array) -> Array:
+    """The product G of the Givens rotations that make G H triangular, for a Hessenberg H.
+
+    Only the row that moves down through H needs a loop. G then has a closed form.
+    """
+    j = jnp.arange(len(H))
+    i, entry = (
+        j[:, None],
+        partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False),
     )
+
+    def eliminate(k: Array, row: Array) -> Array:
+        """The entries up to k keep the pivots that the row has had."""
+        lower = entry(H, k + 1)
+        c, s = _givens(entry(row, k), entry(lower, k))
+        return jnp.where(j > k, c * lower - s * row, row)
+
+    pivots = fori_loop(0, len(H) - 1, eliminate, H[0], unroll=_UNROLL)
+    c, s = _givens(pivots, jnp.append(_diagonal(H, -1), 0))
+    # Row j reaches row i through the sines between them, and a cosine at each end.
+    sines = jnp.cumprod(jnp.where(i > j, -jnp.roll(s, 1)[:, None], 1), 0)
+    lower = c[:, None] * sines * jnp.where(j > 0, jnp.roll(c, 1), 1)
+    return jnp.where(i >= j, lower, jnp.where(j == i + 1, s.conj()[:, None], 0))
 
 
 def triangular_eigenvectors(T: Array) -> Array:
