@@ -19,6 +19,8 @@ from tests.cases import CASES
 from tests.stress.families import FAMILIES
 from tests.stress.run import case_of, sparse
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 KINDS = dq.DualQuaternion, dq.DualComplex, dq.DualNumber
 
 
@@ -158,3 +160,21 @@ def test_an_interrupt_ends_the_call_and_its_threads(tied):
         signal.signal(signal.SIGINT, handler)
     assert threading.enumerate() == before
     assert time.monotonic() - start < 15  # the whole call would take minutes
+
+
+@pytest.mark.parametrize(("dtype", "tiny"), [(np.float64, 1e-310), (np.float32, 1e-40)])
+def test_a_subnormal_part_is_finite(dtype, tiny):
+    """NumPy and a GPU keep such numbers, where XLA's code for a CPU takes them as zero."""
+    G = ref.gaussian(0, 4, 4)
+    for solver, A in (dq.dominant_eig, G), (dq.eig, G), (dq.eigh, G + G.H):
+        expected = solver(A).value
+        for a, b in (1, tiny), (tiny, tiny), (tiny, 0), (tiny, 1):
+            parts = (np.asarray(x) * factor for x, factor in ((A.standard, a), (A.dual, b)))
+            sol = solver(dq.DualQuaternion.from_parts(*(x.astype(dtype) for x in parts)))
+            if b == 1:  # the dual part of the vector overflows
+                assert np.all(np.asarray(sol.status) == dq.Status.INACCURATE)
+                continue
+            assert sol.converged.all() and np.isfinite(sol.vector.dual).all()
+            assert_allclose(np.asarray(sol.value.standard, float) / a, expected.standard, atol=1e-3)
+            found = np.asarray(sol.value.dual, float) / (b or 1)
+            assert_allclose(found, bool(b) * np.asarray(expected.dual), atol=1e-3)

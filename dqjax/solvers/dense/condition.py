@@ -84,8 +84,8 @@ def is_one_value(found: Decomposition, rule: Rule, eps: float) -> Array:
 
     Rounding scatters a Jordan block over a circle, on which the squares of the offsets cancel.
     """
-    clusters, size = found.clusters, found.noise / eps
+    clusters, size = found.clusters, xp.maximum(found.noise / eps, np.finfo(found.T.dtype).tiny)
     values = folded(xp.diagonal(found.T), found.paired & ~clusters.real)
-    offsets = (values - mean(clusters.same, values)) * (1 / xp.where(size > 0, size, 1))
+    offsets = (values - mean(clusters.same, values)) * (1 / size)
     moment = xp.abs(mean(clusters.same, offsets * offsets))
     return (moment <= rule.precision.tolerance) & (clusters.condition * eps <= rule.precision.bound)

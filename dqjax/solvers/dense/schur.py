@@ -14,7 +14,7 @@ from dqjax.operators.structure import block_labels
 from dqjax.runtime.backend import branch, for_any, select, xp
 from dqjax.runtime.factorizations import eigh, schur
 from dqjax.solvers.rules.ordering import folded, roundings
-from dqjax.solvers.rules.rows import length, rough_abs
+from dqjax.solvers.rules.rows import rough_abs, safe_length
 
 
 def most(members: Array, x: Array) -> Array:
@@ -111,9 +111,7 @@ def schur_form(blocks: Blocks, eps: float, hermitian: Array | None) -> Decomposi
     labels, paired = labels[order], paired[order]
     block, index = labels[:, None] == labels, xp.arange(len(labels), dtype=np.int32)
     T, Q = _triangular(matrix[order[:, None], order], labels, hermitian)
-    inner = xp.where(block, T, 0)
-    peak = most(block, rough_abs(inner).max(0))
-    size = peak * length(inner.T * (1 / xp.where(peak > 0, peak, 1))[:, None])
+    size = safe_length(xp.where(block, T, 0).T)
     noise, no = eps * most(block, xp.maximum(size, floor[order])), xp.zeros(len(T), bool)
     alone = Clusters(index, no, ~no, folded(xp.diagonal(T), paired), 0 * noise, 0 * noise + 1)
     return Decomposition(order, T, Q, block, paired, noise, alone, Eigenvectors(T, T, T), no)

@@ -129,6 +129,9 @@ def certify(
     elif pairs.hermitian is not None:
         itself = Parts(xp.ones_like(sizes.vector_d), sizes.vector_d)  # w is v
         passed &= rule.trusts(sizes, itself) | ~pairs.hermitian
+    # Where A_d is vastly larger than A_s, v_d may not fit in the dtype.
+    ratio, largest = rule.unit_d / rule.unit_s, np.finfo(rule.precision.dtype).max
+    passed &= ~(sizes.vector_d * ratio > largest)
     status = xp.where(claimed & ~passed, code(Status.INACCURATE), claim)
     stalled = (status == Status.MAX_ITER.value) | (status == Status.INACCURATE.value)
     stalled &= sure | claimed
@@ -139,7 +142,7 @@ def certify(
 
     unit_s, unit_d = rule.unit_s[..., None], rule.unit_d[..., None]
     value = Parts(value.standard * unit_s, value.dual * unit_d)
-    v = Parts(v.standard, v.dual * (unit_d / unit_s))
+    v = Parts(v.standard, v.dual * xp.minimum(ratio, np.finfo(ratio.dtype).max)[..., None])
     # In a solution, the axis of the entries comes after the batch's and before that of the pairs.
     first, last = rule.unit_s.ndim, claim.ndim
     return Solution(

@@ -207,7 +207,8 @@ def length(z: Array) -> Array:
 def safe_length(z: Array) -> Array:
     """The 2-norm of any rows."""
     peak = xp.maximum(xp.abs(z.real), xp.abs(z.imag)).max(-1)
-    return peak * length(z * (1 / xp.where(peak > 0, peak, 1))[..., None])
+    peak = xp.maximum(peak, np.finfo(peak.dtype).tiny)  # a subnormal one has no finite inverse
+    return peak * length(z * (1 / peak)[..., None])
 
 
 def dual_product(

@@ -78,8 +78,9 @@ class Rule(NamedTuple):
         standard, dual = safe_length(xp.stack([matrix.standard(z), matrix.dual(z)]))
         finite = xp.isfinite(standard + dual) & (True if tol is None else ~xp.isnan(tol))
         standard = xp.where(standard > 0, standard, xp.where(dual > 0, dual, 1))
-        gains = xp.stack([standard, xp.where(dual > 0, dual, standard)])
-        units = power_of_two(gains)
+        tiny = np.finfo(dual.dtype).tiny  # a subnormal unit would have no finite inverse
+        gains = xp.stack([standard, xp.maximum(xp.where(dual > 0, dual, standard), tiny)])
+        units = power_of_two(xp.maximum(gains, tiny))
         (unit_s, unit_d), (scale_s, scale_d) = units, gains / units
         rule = cls(precision(dtype), tol, unit_s, unit_d, scale_s, scale_d, dual > 0, finite)
         return rule, matrix.over(unit_s, unit_d)
