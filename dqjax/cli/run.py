@@ -38,10 +38,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(argv)
     except SystemExit as stop:
         return BAD_INPUT if stop.code else SUCCESS
+    # The command computes on the CPU. Merely to start a GPU would take some of its memory, but a
+    # program that calls this with arguments of its own may want one.
+    if argv is None:
+        jax.config.update("jax_platforms", "cpu")
     previous = jax.config.read("jax_enable_x64")
     jax.config.update("jax_enable_x64", True)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), jax.default_device("cpu"):
             warnings.simplefilter("always", UserWarning)
             notes: list[str] = []
             warnings.showwarning = lambda message, *_, **__: notes.append(str(message))

@@ -321,6 +321,13 @@ def python(*arguments, **options):
     return subprocess.run([sys.executable, *arguments], env=environment, check=False, **options)
 
 
+def test_a_new_process_starts_no_gpu(dqjax, monkeypatch):
+    """JAX would start the one that it is told to, and fail where there is none."""
+    monkeypatch.setenv("JAX_PLATFORMS", "cuda")
+    program = "import dqjax.cli, jax; code = dqjax.cli.main(); print(code, jax.default_backend())"
+    assert python("-c", program, "eig", "complex.npz").stdout.split()[-2:] == ["0", "cpu"]
+
+
 def test_a_new_process_computes_in_float64_and_can_print_ascii(dqjax):
     done = python("-m", "dqjax", "eig", "complex.npz", "--method", "power")
     assert (done.returncode, done.stderr) == (0, "")
