@@ -56,7 +56,9 @@ def _traced(matvec: Callable[[Any], Any], vector: Callable[[], Dual]) -> tuple[A
         on_mesh = not jax.sharding.get_abstract_mesh().empty
         v = varying(vector()) if on_mesh else jax.eval_shape(vector)
         # JAX remembers the trace of a function, with the values that it closed over at the time.
-        return jax.make_jaxpr(lambda v: matvec(v), return_shape=True)(v)
+        # By default a GPU rounds float32 factors to three digits, far above any tolerance.
+        with jax.default_matmul_precision("highest"):
+            return jax.make_jaxpr(lambda v: matvec(v), return_shape=True)(v)
 
     traced, y = trace()
     meshes = [x.sharding.mesh for x in traced.out_avals if x.sharding.mesh.explicit_axes]
