@@ -22,20 +22,21 @@ lint: .venv/.lint
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# It needs no GPU, but 6 GB for NVIDIA's compiler, and so has an environment of its own.
+# It needs no GPU, but NVIDIA's compiler. It runs a GPU's programs on the CPU too, which takes the
+# spare threads that tests/calls.py explains.
 kernels: .venv/.cuda
-	JAX_PLATFORMS=cpu .venv/cuda/bin/python -m benchmarks kernels
+	JAX_PLATFORMS=cpu PJRT_NPROC=8 OPENBLAS_NUM_THREADS=1 .venv/cuda/bin/python -m benchmarks kernels
 
+# Without a GPU it fails, and does not fall back on the CPU.
+gpu: export JAX_PLATFORMS ?= cuda,cpu
+gpu: .venv/.cuda
+	.venv/cuda/bin/python -m benchmarks.device $(ARGS)
+
+# JAX's CUDA build takes 6 GB, and so has an environment of its own.
 .venv/.cuda: .venv/.base
 	$(PYTHON) -m venv .venv/cuda
-	.venv/cuda/bin/python -m pip install -q --disable-pip-version-check -e . "jax[$(CUDA)]" threadpoolctl
+	.venv/cuda/bin/python -m pip install -q --disable-pip-version-check -e . "jax[$(CUDA)]"
 	touch $@
-
-gpu: export JAX_PLATFORMS ?= cuda,cpu
-gpu: .venv/.test
-	$(BIN)/python -m pip install -q --disable-pip-version-check "jax[$(CUDA)]"
-	XLA_FLAGS= $(BIN)/python -m pytest -q tests/solvers tests/algebra
-	$(BIN)/python -m benchmarks graphs eigensolvers algebra power batches $(ARGS)
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

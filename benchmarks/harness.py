@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from threadpoolctl import threadpool_limits
 
 
 @dataclass(frozen=True)
@@ -58,6 +57,8 @@ def in_turns(*timers: Callable[[], float], rounds: int = 3) -> list[float]:
 
 def peer_best(function: Callable[[], Any], repeats: int = 3) -> float:
     """`best` at the BLAS thread count that suits the function: one thread, or all."""
+    from threadpoolctl import threadpool_limits  # `benchmarks.device` must run without it
+
     with threadpool_limits(1):
         single = best(function, repeats)
     threaded = best(function, repeats)
