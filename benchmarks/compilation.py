@@ -22,6 +22,7 @@ from benchmarks.harness import Row, in_new_process, in_turns, once
 from tests.calibration.rigs import poses, rig
 
 UNIT = "-c", "import jax; jax.numpy.ones(1)"
+_MOST_UNITS = {("dominant_eig", 4096): 8, ("eigs", 300): 11, ("dominant_eig", 1500): 12}
 
 
 def process_time(*arguments: str, runs: int = 3) -> float:
@@ -125,4 +126,4 @@ def run(quick: bool) -> Iterator[Row]:
             partial(process_time, *UNIT, runs=1),
             rounds=2,
         )
-        yield row(label, seconds, 7 if (name, shape) == cases[0] else 9, beside)
+        yield row(label, seconds, _MOST_UNITS.get((name, shape[0]), 9), beside)

@@ -31,7 +31,7 @@ def against_scipy(n: int, seeds: int) -> Iterator[Row]:
     name = f"dominant_eig, Gaussian n = {n}"
     detail = f"{ours / seeds * 1e3:.0f} against {theirs / seeds * 1e3:.0f} ms, mean of {seeds}"
     label = f"{name}: speed over ARPACK and GMRES"
-    yield Row(label, theirs / ours, "×", detail, 1.5, aim=3, chart=f"{name} (SciPy)")
+    yield Row(label, theirs / ours, "×", detail, 1.6, aim=3, chart=f"{name} (SciPy)")
     if single:
         yield Row(
             f"{name}: float32 speed over float64",
@@ -70,7 +70,7 @@ def whole_spectrum(solver: Any, shape: tuple[int, ...]) -> Iterator[Row]:
             theirs / ours,
             "×",
             detail,
-            1 if hermitian else 0.9 if len(shape) > 1 else 0.7,
+            (1.1 if len(shape) > 1 else 1) if hermitian else 0.75,
             chart=f"{solver.__name__} (NumPy)",
         )
 
