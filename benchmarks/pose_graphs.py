@@ -87,7 +87,7 @@ def compare(name: str, graph: dq.Graph, directed: bool, calls: int = len(CALLS))
         mine, theirs = in_turns(ours, partial(peer_best, peer, repeats), rounds=min(4, repeats))
         detail = f"{mine * 1e3:.1f} against {theirs * 1e3:.1f} ms"
         line = f"{call}, large graphs (SciPy)"
-        yield Row(f"{label}: speed over SciPy", theirs / mine, "×", detail, 0.7, chart=line)
+        yield Row(f"{label}: speed over SciPy", theirs / mine, "×", detail, 0.9, chart=line)
 
 
 def _rows(quick: bool) -> Iterator[Row]:
