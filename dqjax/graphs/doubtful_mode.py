@@ -15,7 +15,7 @@ from dqjax.runtime.backend import branch, exponent_of, fori_loop, matmul, put, t
 from dqjax.runtime.factorizations import solve_upper
 from dqjax.solvers.dense.eigensolver import decompose
 from dqjax.solvers.dense.schur import Blocks, mean, most
-from dqjax.solvers.rules.ordering import coincide, roundings
+from dqjax.solvers.rules.ordering import equal_groups, roundings
 from dqjax.solvers.rules.stopping import precision
 
 # Rounding moves an eigenvalue or a trace by a sum of terms of random sign. That seldom exceeds this
@@ -59,7 +59,7 @@ def leading_by_schur(decay: Decay, exponents: Array, coupled: Array | None) -> L
     split, centre = _separated(T, same | ~found.block), mean(same, values)
     modulus, noise = xp.abs(centre), found.noise * (condition := split.condition(same))
     radius, error = modulus.max(), roundings(n) * found.noise + _DEVIATIONS * noise
-    tied = coincide(modulus, error, radius, error[xp.argmax(modulus)])
+    tied = equal_groups(modulus, error)[xp.argmax(modulus)]
     slow = tied | (modulus > xp.where(tied, modulus, np.inf).min())
     # From each cluster to the other side of that divide: within its block, and in any.
     gaps = xp.where(slow != slow[:, None], xp.abs(values - centre[:, None]), np.inf)

@@ -289,3 +289,11 @@ def test_on_fewer_nodes_the_dense_solver_finds_that_rate():
     n = 1002
     graph = graph_of(np.r_[1:n, 1], np.r_[2:n, 1, 0], np.r_[np.ones(n - 1), 1e-10], n)
     assert_allclose(dq.formation_rate(graph).rate, 1e-10 / (n - 1), rtol=1e-7)
+
+
+def test_a_tie_takes_in_every_copy_of_a_mode_at_its_edge():
+    """Two followers have one rate, at the edge of a tie with an ill-conditioned group."""
+    network = rates.networks_of("nearly defective", 710)[709]
+    (gradient,), result = solve([network], np.float32)
+    assert gradient[8] == gradient[10]
+    assert not rates.judge(result.rate[0], gradient[: len(network[0])], *network)["wrong"]
