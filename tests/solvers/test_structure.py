@@ -176,3 +176,13 @@ def test_public_pose_graphs_have_no_cycles(pose_graphs, name, value, status):
     sol = dq.dominant_eig(dq.laplacian(dq.read_g2o(pose_graphs / f"{name}.g2o"), sparse=True))
     assert (sol.status, standard(sol)) == (status, value)
     assert sol.residual < 1e-10
+
+
+@pytest.mark.parametrize("storage", [lambda A: A, ref.as_sparse])
+def test_allow_defective_takes_no_graded_ring_for_a_jordan_block(storage):
+    """Unbalanced, the ring looks nilpotent, and the spare node has an eigenvector for 0."""
+    gains = 10.0 ** np.array([5, -5, 4, -6, 3, -5, -6, 2, -4, 1, 0])
+    A = ref.embedded(np.pad(np.roll(np.diag(gains), 1, 1), (0, 1)))
+    sol = dq.dominant_eig(storage(A), allow_defective=True)
+    assert sol.converged
+    assert_allclose(ref.standard_form(sol.value), [0.1, 0], atol=1e-10)

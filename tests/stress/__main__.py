@@ -38,7 +38,7 @@ PLAN = [
     (5, 48, BOTH),
     (12, 48, BOTH),
     (12, 12, OTHERS + calls("direct", "dominant_eig", "eig", "eigs SR, sparse")),
-    (12, 12, calls("direct batch", "squaring alone", "eig")),
+    (12, 12, calls("direct batch", "squaring alone", "eig", "eigs, defective allowed")),
     (30, 6, calls("direct batch", "dominant_eig")),
     (64, 2, calls("direct batch", "dominant_eig")),
     (48, 2, calls("cpu", "dominant_eig", "eig") + calls("tpu", "eig")),

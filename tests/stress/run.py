@@ -38,6 +38,7 @@ def _real_parts(value):
 CALLS = {
     "dominant_eig": Call(dq.dominant_eig),
     "eig": Call(dq.eig),
+    "eigs, defective allowed": Call(partial(dq.eigs, k=2, allow_defective=True)),
     "squaring alone": Call(partial(dq.dominant_eig, method="squaring"), whole=False),
     "Krylov alone": Call(partial(dq.dominant_eig, method="krylov"), whole=False),
     "eigs": Call(partial(dq.eigs, k=3)),

@@ -163,7 +163,9 @@ def _judged(
     scale, gap = trusted_scale(rule, xp.abs(clusters.centre).max(), floor), scatter_gap(found)
     trusted = rule._replace(scale_s=scale).trusts(sizes, condition) & (gap[source] == 0)
 
-    refused = ~genuine[source] if target.request.allow_defective else reduction.defective[place]
+    refused = reduction.defective[place]
+    if target.request.allow_defective:  # but only a tie between blocks gives an exact value
+        refused = ~genuine[source] | (reduction.similar & found.defective).any(1)[place]
     is_one = is_one_value(found, rule, eps)
     cause = xp.where(is_one, code(Status.DEFECTIVE), code(Status.INACCURATE))
     claim = xp.where(refused, cause[source], verdict(trusted | hermitian, Status.INACCURATE))
