@@ -106,7 +106,7 @@ def _stochastic_power(
         squared, halved = matmul(T, T), halved / 2
         diagonal = xp.diagonal(squared)
         leading, following = sums(diagonal * leaders, xp.abs(diagonal * followers))
-        rows, apart = sums(squared, xp.abs(squared - squared[0]))
+        rows, apart = sums(squared, xp.abs(squared - squared[xp.argmax(unpadded)]))
         large = xp.abs(leading - 1) + following > _LEAST_TRACE
         again = large | (xp.where(unpadded, apart, 0).max() > _MOST_HIDDEN)
         # Negative gains can make a mode grow, by a factor of exp(2 t gain) at most.

@@ -35,7 +35,7 @@ def gradient_by_numpy(arcs: Arcs) -> list[np.ndarray]:
     """The gradient by the gains of all the arcs, the absent ones too."""
     ends = np.stack([arcs.source, arcs.target])
     inside, valid = ((ends >= 0) & (ends < arcs.n)).all(0), np.all(arcs.valid | (arcs.gain == 0))
-    arrays = *(ends * inside), np.where(arcs.valid, arcs.gain, 0), np.arange(arcs.n) < arcs.unpadded
+    arrays = *(ends * inside), np.where(arcs.valid, arcs.gain, 0), arcs.unpadded
     found = with_numpy(_dense_rate, True, *arrays, valid, threads=arcs.n > MOST_DENSE_NODES)
     return [np.where(inside, found[3], np.nan)]
 
@@ -47,7 +47,7 @@ def _dense_rate(
     counts = scatter_add((n, n), (source, target), (gain != 0).astype(np.int32))
     reaches = reachable(counts > 0)
     strong, leaders = reaches & reaches.T, xp.all(reaches.T | ~reaches, 1) & unpadded
-    has_tree, alone = xp.all(strong | ~(leaders[:, None] & leaders)), unpadded.sum() == 1
+    has_tree, alone = xp.all(strong | ~(leaders[:, None] & leaders)), unpadded.sum() <= 1
     decays = has_tree & valid & ~alone
     # An absent arc that would join blocks into a cycle feels the projector between those blocks.
     back, onward = reaches[target, source], reaches[source, target]

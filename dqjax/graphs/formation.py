@@ -15,8 +15,10 @@ from jax.typing import ArrayLike
 from dqjax.algebra.arrays import where
 from dqjax.algebra.dual import DualQuaternion
 from dqjax.algebra.norms import norm, normalize
+from dqjax.algebra.storage import Plain
 from dqjax.graphs.graph import Graph, arc_gains
 from dqjax.graphs.laplacian import laplacian
+from dqjax.graphs.leaders import checked_fixed, steering_gains
 from dqjax.graphs.placement import at_ends, check_poses, present_weights
 from dqjax.graphs.routes import each_graph
 from dqjax.graphs.signs import arc_signs
@@ -66,6 +68,7 @@ def simulate_formation(
     dt: ArrayLike | None = None,
     project: bool = True,
     align: bool = True,
+    fixed: Plain | None = None,
 ) -> Trajectory:
     """Move agents from ``poses`` (n,) by the law ż = -Lz, where z = conj(x) and L is `laplacian`.
 
@@ -82,10 +85,12 @@ def simulate_formation(
         align: choose each weight's sign to agree with the others and with the start, as
             `align_signs` does. Without it the signs count as stored, and the agents may settle in
             other poses than the formation's.
+        fixed: agents that stay where they start, as flags (..., n) or a list. The error reaches 0
+            only if their poses fit the formation. The graph's own ``fixed`` is not read.
 
     Returns:
         A `Trajectory` with ``times`` (..., steps + 1), ``poses`` (..., steps + 1, n) and ``error``
-        (..., steps + 1). Leading axes of the graph, the poses and dt broadcast.
+        (..., steps + 1). Leading axes of the graph, the poses, dt and fixed broadcast.
 
     Traced or batched graphs of up to 256 nodes run in pure JAX. Derivatives reach the weights,
     gains, poses and dt. The default dt moves with the gains, so pass dt to compare gains at one
@@ -100,7 +105,8 @@ def simulate_formation(
     check_poses(graph, poses)
     if operator.index(steps) < 0:
         raise ValueError(f"steps must be >= 0, got {steps}")
-    degree = _largest_degree(graph)
+    flags = None if fixed is None else checked_fixed(graph, fixed)
+    degree = _largest_degree(graph, flags)
     if dt is None:
         dt = 0.5 / jnp.where(degree > 0, degree, 1)
     elif is_concrete(dt) and not np.all((np.asarray(dt) > 0) & np.isfinite(dt)):
@@ -111,42 +117,53 @@ def simulate_formation(
             f"{np.max(degree):.4g}, which allows up to {_STABLE / np.max(degree):.4g}"
         )
     signs = arc_signs(graph, poses) if align else None
-    return _simulate(graph, poses, signs, jnp.asarray(dt), steps, project)
+    return _simulate(graph, poses, signs, jnp.asarray(dt), flags, steps, project)
 
 
 @compiled
-def _largest_degree(graph: Graph) -> Array:
-    def one(graph: Graph) -> Array:
-        return jax.ops.segment_sum(jnp.abs(arc_gains(graph)), graph.source, graph.num_nodes).max()
+def _largest_degree(graph: Graph, fixed: Array | None) -> Array:
+    def one(graph: Graph, fixed: Array | None) -> Array:
+        gains = jnp.abs(steering_gains(graph, fixed))
+        return jax.ops.segment_sum(gains, graph.source, graph.num_nodes).max()
 
-    return each_graph(one, graph)
+    return each_graph(one, graph, (fixed, 1))
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@partial(jax.jit, static_argnums=(5, 6))
 @lenient
 def _simulate(
-    graph: Graph, poses: DualQuaternion, signs: Array | None, dt: Array, steps: int, project: bool
+    graph: Graph,
+    poses: DualQuaternion,
+    signs: Array | None,
+    dt: Array,
+    fixed: Array | None,
+    steps: int,
+    project: bool,
 ) -> Trajectory:
     dtype = jnp.result_type(graph.weight.standard.real, poses.standard)
 
-    def one(graph: Graph, start: DualQuaternion, signs: Array | None, dt: Array) -> Trajectory:
+    def one(
+        graph: Graph, start: DualQuaternion, signs: Array | None, dt: Array, fixed: Array | None
+    ) -> Trajectory:
         weight = (normalize(present_weights(graph)) * (1 if signs is None else signs)).astype(dtype)
         graph = updated(graph, weight=weight, gain=arc_gains(graph).astype(dtype))
-        path, error = _integrate(graph, start, dt, steps, project)
+        path, error = _integrate(graph, start, dt, fixed, steps, project)
         return Trajectory(dt * jnp.arange(steps + 1, dtype=dtype), path, error)
 
-    return each_graph(one, graph, (poses.astype(dtype), 2), (signs, 1), (dt.astype(dtype), 0))
+    extras = (poses.astype(dtype), 2), (signs, 1), (dt.astype(dtype), 0), (fixed, 1)
+    return each_graph(one, graph, *extras)
 
 
 def _integrate(
-    graph: Graph, start: DualQuaternion, dt: Array, steps: int, project: bool
+    graph: Graph, start: DualQuaternion, dt: Array, fixed: Array | None, steps: int, project: bool
 ) -> tuple[DualQuaternion, Array]:
-    L = laplacian(graph, sparse=True)
+    L = laplacian(updated(graph, gain=steering_gains(graph, fixed)), sparse=True)
 
     def step(z: DualQuaternion, _: None) -> tuple[DualQuaternion, tuple[DualQuaternion, Array]]:
         # For a linear law the Runge-Kutta step is the Taylor polynomial of exp(-dt L).
         following = fori_loop(0, 4, lambda k, y: z - (L @ y) * (dt / (4 - k)), z)
         following = normalize(following) if project else following
+        following = following if fixed is None else where(fixed, z, following)
         return following, (z.conj(), _error(graph, z.conj()))
 
     z = (normalize(start) if project else start).conj()

@@ -14,12 +14,12 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from dqjax.algebra.arrays import concatenate, ones
-from dqjax.algebra.dual import Dual, DualQuaternion
+from dqjax.algebra.dual import D, Dual, DualQuaternion
 from dqjax.algebra.indexing import Index
 from dqjax.algebra.storage import Plain
 from dqjax.graphs.arrays import Values, dual_array, on_device, real_array
 from dqjax.graphs.conversions import ArcList, adjacency_arcs, networkx_arcs
-from dqjax.operators.indices import checked_indices
+from dqjax.operators.indices import checked_indices, checked_mask
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime.backend import xp
 from dqjax.runtime.direct import direct
@@ -48,6 +48,8 @@ class Graph(Waitable):
         node_ids: the nodes' names in a file, increasing integers below 2⁶⁴.
         fixed: flags (num_nodes,) on the nodes that ``synchronize(keep_frame=True)`` holds at
             their poses, as a file's FIX lines do. A list of nodes is turned into flags.
+        node_mask: flags (num_nodes,) that are false for padding, as `pad` adds it. None means
+            that there is none. A node that an arc touches is never padding.
 
     Leading axes on the arrays make a batch of graphs, which can be indexed like an array.
     `dataclasses.replace` changes any argument.
@@ -67,7 +69,7 @@ class Graph(Waitable):
     information: Array | None
     poses: DualQuaternion | None
     _id_words: Array | None  # uint32 (num_nodes, 2): JAX has no 64-bit integers by default
-    _unpadded: Array | None  # the nodes from here on were added by `pad`
+    node_mask: Array | None
     fixed: Array | None = None
 
     @lenient
@@ -83,12 +85,14 @@ class Graph(Waitable):
         poses: DualQuaternion | Sequence[DualQuaternion] | None = None,
         node_ids: Plain | None = None,
         fixed: Plain | None = None,
-        _id_words: Array | None = None,  # `dataclasses.replace` hands these two on
-        _unpadded: Array | None = None,
+        node_mask: Plain | None = None,
+        _id_words: Array | None = None,  # `dataclasses.replace` hands this on
+        _unpadded: Array | None = None,  # released: the count of the nodes before the padding
     ) -> None:
         n = operator.index(num_nodes)
         if not 0 < n < 2**31:
             raise ValueError(f"num_nodes must be between 1 and 2³¹ - 1, got {n}")
+        node_mask = node_mask if _unpadded is None else _first_nodes(_unpadded, n)
         weight = dual_array(weight)
         real = jnp.finfo(weight.dtype).dtype
         if information is not None:
@@ -102,11 +106,19 @@ class Graph(Waitable):
             gain=None if gain is None else real_array("gain", gain, real),
             information=information,
             poses=None if poses is None else dual_array(poses),
-            fixed=None if fixed is None else _flags(fixed, n),
+            fixed=None if fixed is None else node_flags("fixed", fixed, n),
             _id_words=_id_words if node_ids is None else _words(node_ids, n),
-            _unpadded=_unpadded,
+            node_mask=None if node_mask is None else checked_mask("node_mask", node_mask, n),
         )
         self._check_shapes()
+
+    @lenient
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle counts the nodes before the padding, in place of a mask."""
+        fields = {"node_mask": None} | state
+        if (count := fields.pop("_unpadded", None)) is not None:
+            fields["node_mask"] = _first_nodes(count, state["num_nodes"])
+        assign(self, **fields)
 
     def _check_shapes(self) -> None:
         n, m = self.num_nodes, self.num_arcs
@@ -116,7 +128,6 @@ class Graph(Waitable):
             "gain": [(m,)],
             "information": [(m, 6, 6), (m, 3, 3)],
             "poses": [(n,)],
-            "fixed": [(n,)],
         }
         for name, allowed in endings.items():
             array = getattr(self, name)
@@ -196,7 +207,7 @@ class Graph(Waitable):
             return f"Graph({nodes})"
         facts = [nodes, f"{m} arc{'s' * (m != 1)}", f"{type(self.weight).__name__} {dtype}"]
         facts += ["planar"] * self.planar + [f"batch {batch}"] * bool(batch)
-        optional = "gain", "information", "poses", "fixed"
+        optional = "gain", "information", "poses", "fixed", "node_mask"
         held = ", ".join(name for name in optional if getattr(self, name) is not None)
         return f"Graph({', '.join(facts)}{f'; with {held}' if held else ''})"
 
@@ -269,8 +280,9 @@ class Graph(Waitable):
             num_nodes, num_arcs: the new sizes, which are at least the graph's own.
 
         Returns:
-            One graph, whose Laplacian gains only zero rows and columns. Ids are left behind, and
-            so are the poses unless the graph has ``fixed``.
+            A graph or a batch, as this is, whose ``node_mask`` is false for the new nodes. The
+            Laplacian gains only zero rows and columns. Ids are left behind, and so are the poses
+            unless the graph has ``fixed``.
 
         >>> Graph(2, [0], [1], [1.0]).pad(4, 3).gain.tolist()
         [1.0, 0.0, 0.0]
@@ -280,38 +292,54 @@ class Graph(Waitable):
     @direct(1, 2)
     def _padded(self, num_nodes: int, num_arcs: int) -> Graph:
         nodes, arcs = num_nodes - self.num_nodes, num_arcs - self.num_arcs
-        if nodes < 0 or arcs < 0 or self.weight.ndim != 1:
+        if nodes < 0 or arcs < 0:
             raise ValueError(
-                f"cannot pad {self.num_nodes} nodes and arcs of shape {self.weight.shape} "
+                f"cannot pad {self.num_nodes} nodes and {self.num_arcs} arcs "
                 f"to {num_nodes} nodes and {num_arcs} arcs"
             )
-        weight, information, poses = self.weight, self.information, None
+
+        def longer(x: Array, count: int) -> Array:
+            return xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count)])
+
+        def with_ones(x: D, count: int) -> D:
+            return concatenate([x, ones((*x.shape[:-1], count), x.dtype, kind=type(x))], -1)
+
+        information, framed = self.information, self.fixed is not None
         if information is not None:
-            identity = xp.eye(information.shape[-1], dtype=information.dtype)
-            information = xp.concatenate([information, xp.tile(identity, (arcs, 1, 1))])
-        if self.fixed is not None and self.poses is not None:
-            poses = concatenate([self.poses, ones(nodes, self.poses.dtype)])
+            *batch, _, k, _ = information.shape
+            identity = xp.broadcast_to(xp.eye(k, dtype=information.dtype), (*batch, arcs, k, k))
+            information = xp.concatenate([information, identity], -3)
+        mask = xp.ones(self.num_nodes, bool) if self.node_mask is None else self.node_mask
+        # Each graph has its own mask, so that vmap can take a padded batch as it is.
+        mask = xp.broadcast_to(mask, (*batch_shape(self), self.num_nodes))
+        gain = arc_gains(self)
+        if self.gain is None:
+            gain = xp.broadcast_to(gain, self.weight.shape)
         return Graph(
-            self.num_nodes + nodes,
-            xp.pad(self.source, (0, arcs)),
-            xp.pad(self.target, (0, arcs)),
-            concatenate([weight, ones(arcs, weight.dtype, kind=type(weight))]),
-            gain=xp.pad(arc_gains(self), (0, arcs)),
+            num_nodes,
+            longer(self.source, arcs),
+            longer(self.target, arcs),
+            with_ones(self.weight, arcs),
+            gain=longer(gain, arcs),
             information=information,
-            poses=poses,
-            fixed=None if self.fixed is None else xp.pad(self.fixed, (0, nodes)),
-            _unpadded=xp.int32(self.num_nodes) if self._unpadded is None else self._unpadded,
+            poses=with_ones(self.poses, nodes) if framed and self.poses is not None else None,
+            fixed=None if self.fixed is None else longer(self.fixed, nodes),
+            node_mask=longer(mask, nodes),
         )
 
 
-def _flags(fixed: Plain, n: int) -> Array:
-    if not is_concrete(fixed):
-        traced = jnp.asarray(fixed)
-        return traced if traced.dtype == bool else jnp.isin(jnp.arange(n), traced)
-    given = np.array(fixed)
-    if given.dtype != bool:
-        given = np.isin(np.arange(n), np.asarray(checked_indices("fixed", given.ravel(), n)))
-    return on_device(given)
+def _first_nodes(count: Array, n: int) -> Array:
+    return jnp.arange(n) < jnp.asarray(count)[..., None]
+
+
+def node_flags(name: str, nodes: Plain, n: int) -> Array:
+    """Flags (..., n), from such flags or from a list of nodes."""
+    given = np.asarray(nodes) if is_concrete(nodes) else jnp.asarray(nodes)
+    if given.dtype == bool:
+        return checked_mask(name, nodes, n)
+    if not is_concrete(given):
+        return jnp.isin(jnp.arange(n), given)
+    return on_device(np.isin(np.arange(n), np.asarray(checked_indices(name, given.ravel(), n))))
 
 
 def _words(node_ids: Plain, n: int) -> Array:
@@ -324,15 +352,10 @@ def _words(node_ids: Plain, n: int) -> Array:
     return on_device(np.stack([ids >> np.uint64(32), ids], axis=-1).astype(np.uint32))
 
 
-def unpadded_count(graph: Graph) -> Array | None:
-    """The number of nodes before `Graph.pad` added any; None if it has not been called."""
-    return graph._unpadded
-
-
 def core_ndims(graph: Graph) -> list[int]:
     """For each leaf of the graph, its number of axes that are not batch axes."""
     ndims = {"source": 1, "target": 1, "weight": 1 + len(graph.weight.ring.tail), "gain": 1}
-    ndims |= {"information": 3, "poses": 2, "_id_words": 2, "_unpadded": 0, "fixed": 1}
+    ndims |= {"information": 3, "poses": 2, "_id_words": 2, "node_mask": 1, "fixed": 1}
     if graph.poses is not None:
         ndims["poses"] = 1 + len(graph.poses.ring.tail)
     return [ndims[path[0].name] for path, _ in jax.tree.leaves_with_path(graph)]
@@ -341,7 +364,7 @@ def core_ndims(graph: Graph) -> list[int]:
 def batch_shape(graph: Graph) -> tuple[int, ...]:
     """The leading axes of a batch of graphs; () for one graph."""
     shapes = [x.shape[:-1] for x in (graph.source, graph.target, graph.weight)]
-    for array, axes in (graph.gain, 1), (graph.information, 3), (graph._unpadded, 0):
+    for array, axes in (graph.gain, 1), (graph.information, 3), (graph.node_mask, 1):
         if array is not None:
             shapes.append(array.shape[: array.ndim - axes])
     return np.broadcast_shapes(*shapes)
@@ -355,11 +378,15 @@ def arc_gains(graph: Graph) -> Array:
 
 
 @lenient
-def stack_graphs(graphs: Sequence[Graph]) -> Graph:
-    """One batch from graphs of any sizes, each padded to the largest; see `Graph.pad`.
+def stack_graphs(
+    graphs: Sequence[Graph], *, num_nodes: int | None = None, num_arcs: int | None = None
+) -> Graph:
+    """One batch from graphs of any sizes, each padded to one size; see `Graph.pad`.
 
     Args:
         graphs: single graphs, which all have information matrices of one size, or none.
+        num_nodes, num_arcs: that size, by default the largest among the graphs. Fix it so that
+            all minibatches share one compiled program.
 
     Returns:
         A `Graph` whose arrays have one leading axis, of length ``len(graphs)``.
@@ -372,14 +399,17 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
         raise ValueError("stack_graphs needs at least one graph")
     if len({None if g.information is None else g.planar for g in graphs}) > 1:
         raise ValueError("the graphs must all have information matrices of one size, or none")
-    return _stacked(list(graphs))
+    if any(map(batch_shape, graphs)):
+        raise ValueError("stack_graphs takes single graphs; to pad a batch, use its pad method")
+    nodes = max(g.num_nodes for g in graphs) if num_nodes is None else operator.index(num_nodes)
+    arcs = max(g.num_arcs for g in graphs) if num_arcs is None else operator.index(num_arcs)
+    return _stacked(list(graphs), nodes, arcs)
 
 
-@direct()
-def _stacked(graphs: list[Graph]) -> Graph:
+@direct(1, 2)
+def _stacked(graphs: list[Graph], nodes: int, arcs: int) -> Graph:
     if any(g.fixed is not None for g in graphs):
         graphs = [_with_frame(g) for g in graphs]
-    nodes, arcs = max(g.num_nodes for g in graphs), max(g.num_arcs for g in graphs)
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *(g.pad(nodes, arcs) for g in graphs))
 
 

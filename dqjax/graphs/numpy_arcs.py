@@ -19,7 +19,7 @@ from dqjax.algebra.dual import DualQuaternion, convert
 from dqjax.algebra.quaternion import TABLE
 from dqjax.algebra.rigid import ROTATION
 from dqjax.graphs.arrays import on_device
-from dqjax.graphs.graph import Graph, unpadded_count
+from dqjax.graphs.graph import Graph
 from dqjax.runtime.callbacks import called_back
 from dqjax.runtime.promotion import lenient
 from dqjax.runtime.records import is_concrete
@@ -124,7 +124,7 @@ class Arcs:
     gain: np.ndarray
     information: np.ndarray | None
     valid: np.ndarray  # the weight is a pose, the gain is finite and both ends are nodes
-    unpadded: int  # the nodes from here on were added by Graph.pad
+    unpadded: np.ndarray  # (n,) flags on the nodes that are not padding
 
     def __len__(self) -> int:
         return len(self.index)
@@ -140,8 +140,8 @@ class Arcs:
     def select(self, mask: np.ndarray) -> "Arcs":
         if mask.all():
             return self
-        arrays = {name: x[mask] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
-        return replace(self, **arrays)
+        arrays = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **{name: arrays[name][mask] for name in arrays.keys() - {"unpadded"}})
 
 
 class _Fields(NamedTuple, Generic[A]):
@@ -156,7 +156,7 @@ class _Fields(NamedTuple, Generic[A]):
     information: A | None
 
 
-_AXES = _Fields(unpadded=0, source=1, target=1, standard=2, dual=2, gain=1, information=3)
+_AXES = _Fields(unpadded=1, source=1, target=1, standard=2, dual=2, gain=1, information=3)
 
 
 def split(standard: np.ndarray, dual: np.ndarray) -> Poses:
@@ -178,9 +178,9 @@ def _arcs(n: int, fields: _Fields[np.ndarray], absent: bool = False) -> Arcs:
     q, t = split(fields.standard, fields.dual)
     last = np.maximum(source, target)
     valid = np.isfinite(dot(t, t) + gain) & (np.minimum(source, target) >= 0) & (last < n)
-    # An added node that has since been given an arc is padding no more.
-    joined = int(last[valid & (gain != 0)].max(initial=0)) + 1
-    unpadded = n if fields.unpadded is None else min(n, max(int(fields.unpadded), joined))
+    unpadded = np.ones(n, bool) if fields.unpadded is None else fields.unpadded.copy()
+    present = valid & (gain != 0)  # an added node that has been given an arc is padding no more
+    unpadded[source[present]] = unpadded[target[present]] = True
     index = np.arange(len(source))
     arcs = Arcs(n, index, source, target, q, t, gain, information, valid, unpadded)
     return arcs if absent else arcs.select(gain != 0)
@@ -198,7 +198,7 @@ def real_dtype(graph: Graph) -> np.dtype:
 def _fields(graph: Graph) -> _Fields[Array]:
     weight = convert(graph.weight, DualQuaternion)
     ends, parts = (graph.source, graph.target), (weight.standard, weight.dual)
-    return _Fields(unpadded_count(graph), *ends, *parts, graph.gain, graph.information)
+    return _Fields(graph.node_mask, *ends, *parts, graph.gain, graph.information)
 
 
 def arcs_of(graph: Graph) -> Arcs:

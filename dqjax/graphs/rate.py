@@ -18,10 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dqjax.algebra.storage import Plain
 from dqjax.graphs import numpy_arcs
 from dqjax.graphs.balance import check_balance
 from dqjax.graphs.dense_rate import gradient_by_numpy, rate_in_jax
 from dqjax.graphs.graph import Graph
+from dqjax.graphs.leaders import all_leaders, checked_fixed, grounded
 from dqjax.graphs.numpy_arcs import Arcs
 from dqjax.graphs.routes import (
     each_graph,
@@ -82,7 +84,7 @@ class FormationRate(Waitable):
         return f"FormationRate({'; '.join(notes)})"
 
 
-def formation_rate(graph: Graph) -> FormationRate:
+def formation_rate(graph: Graph, *, fixed: Plain | None = None) -> FormationRate:
     """The rate at which `simulate_formation` converges, and whether it can.
 
     The rate is the smallest real part among the Laplacian's eigenvalues, once the zero that
@@ -91,6 +93,9 @@ def formation_rate(graph: Graph) -> FormationRate:
     Args:
         graph: one graph, or a batch. The weights may have any signs. Arcs of gain 0 are absent,
             and nodes that `Graph.pad` added do not count.
+        fixed: agents that are held still, as flags (..., n) or a list. The rate is then that of
+            the grounded Laplacian, which lacks their rows and columns, and there is a spanning
+            tree if every agent reaches one of them. The graph's own ``fixed`` is not read.
 
     Returns:
         A `FormationRate` with ``rate``, ``has_spanning_tree`` and ``balanced``, each of the batch's
@@ -113,13 +118,24 @@ def formation_rate(graph: Graph) -> FormationRate:
     [0.25, 0.25, 0.25, 0.25]
     """
     numpy_arcs.check_graph(graph)
+    balanced = check_balance(without_derivatives(graph)).balanced
+    if fixed is None:
+        rate, has_spanning_tree, leaders = _differentiable_rates(graph)
+    else:
+        flags = checked_fixed(graph, fixed)
+        rate, has_spanning_tree, leaders = _differentiable_rates(grounded(graph, flags))
+        leaders = all_leaders(leaders, flags, graph.node_mask)
+        if balanced.shape != rate.shape:
+            balanced = jnp.broadcast_to(balanced, rate.shape)
+    return FormationRate(rate, has_spanning_tree, balanced, leaders)
+
+
+def _differentiable_rates(graph: Graph) -> list[Array]:
     constant = without_derivatives(graph)
     if is_concrete(graph.gain):
-        rate, has_spanning_tree, leaders = _rates(constant)
-    else:
-        rate, *flags = _rates_by_gain(graph.gain, constant)
-        has_spanning_tree, leaders = (x > 0 for x in flags)
-    return FormationRate(rate, has_spanning_tree, check_balance(constant).balanced, leaders)
+        return _rates(constant)
+    rate, *flags = _rates_by_gain(graph.gain, constant)
+    return [rate, *(x > 0 for x in flags)]
 
 
 def _rates(graph: Graph) -> list[Array]:
@@ -134,7 +150,7 @@ def _rates(graph: Graph) -> list[Array]:
 def _rate_or_warning(arcs: Arcs) -> tuple[Any, ...]:
     results = rate_by_blocks(arcs)
     if np.isnan(results[0]) and arcs.valid.all():
-        warnings.warn(_UNSURE, RuntimeWarning, 7)
+        warnings.warn(_UNSURE, RuntimeWarning, 8)
     return results
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from dqjax.algebra.dual import DualQuaternion, convert
 from dqjax.algebra.quaternion import conjugate, multiply
-from dqjax.graphs.graph import Graph, arc_gains, batch_shape, core_ndims, unpadded_count
+from dqjax.graphs.graph import Graph, arc_gains, batch_shape, core_ndims
 from dqjax.operators.indices import in_range
 from dqjax.runtime.batches.devices import each_member
 from dqjax.runtime.batches.members import Cost, bounded
@@ -82,7 +82,7 @@ class MaskedArcs(NamedTuple):
     translation: Array  # (m, 4) pure quaternions
     gain: Array  # 0 unless the arc is present and valid
     invalid: Array  # present, but with no pose, no finite gain or an end that is no node
-    unpadded: Array  # (n,) flags on the nodes that `Graph.pad` did not add
+    unpadded: Array  # (n,) flags on the nodes that are not padding
 
     @property
     def n(self) -> int:
@@ -112,9 +112,9 @@ def masked_arcs(graph: Graph) -> MaskedArcs:
     valid = is_pose & jnp.isfinite(gain) & inside
     invalid, gain = ~valid & (gain != 0), jnp.where(valid, gain, 0)
     source, target = jnp.where(inside, source, 0), jnp.where(inside, target, 0)
-    # An added node that has since been given an arc is padding no more.
-    joined = jnp.where(gain != 0, jnp.maximum(source, target), 0).max() + 1
-    count = unpadded_count(graph)
+    unpadded = jnp.ones(n, bool)
+    if graph.node_mask is not None:  # an added node that has been given an arc is padding no more
+        unpadded = graph.node_mask.at[jnp.stack([source, target])].max(gain != 0)
     return MaskedArcs(
         source,
         target,
@@ -122,5 +122,5 @@ def masked_arcs(graph: Graph) -> MaskedArcs:
         jnp.where(is_pose[:, None], t, 0),
         gain,
         invalid,
-        jnp.arange(n) < (n if count is None else jnp.maximum(count, joined)),
+        unpadded,
     )

@@ -29,12 +29,13 @@ def rate_by_blocks(given: Arcs) -> tuple[Any, ...]:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    n, arcs = given.unpadded, given.select(given.valid & (given.source != given.target))
+    n, arcs = given.n, given.select(given.valid & (given.source != given.target))
     source, target = arcs.source, arcs.target
     count, labels = connected_components(adjacency(n, source, target), connection="strong")
     closed, leaves = np.ones(count, bool), labels[source] != labels[target]
     closed[labels[source[leaves]]] = False
-    leaders, has_spanning_tree = np.pad(closed[labels], (0, given.n - n)), closed.sum() == 1
+    leaders = closed[labels] & given.unpadded
+    has_spanning_tree = len(np.unique(labels[leaders])) <= 1
     if not (has_spanning_tree and given.valid.all()):
         return 0 if given.valid.all() else np.nan, has_spanning_tree, leaders
 

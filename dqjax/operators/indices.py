@@ -1,4 +1,6 @@
-"""Checking the index arrays of sparse matrices and graphs."""
+"""The index arrays and masks of sparse matrices and graphs."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,3 +30,22 @@ def checked_indices(name: str, indices: Plain, size: int) -> Array:
 def in_range(first: Array, second: Array, size: int) -> Array:
     """Which index pairs are valid. Traced ones cannot raise, so callers put NaN at the rest."""
     return (xp.minimum(first, second) >= 0) & (xp.maximum(first, second) < size)
+
+
+def checked_mask(name: str, mask: Plain, n: int) -> Array:
+    """Flags (..., n), as an array that stays known if they are."""
+    flags: Any = np.array(mask) if is_concrete(mask) and not isinstance(mask, Array) else mask
+    flags = flags if hasattr(flags, "dtype") else jnp.asarray(flags)
+    if flags.dtype != bool:
+        raise TypeError(f"{name} must hold a boolean for each node, got {flags.dtype}")
+    if flags.shape[-1:] != (n,):
+        raise ValueError(f"with {n} nodes, {name} must have shape (..., {n}); got {flags.shape}")
+    with jax.ensure_compile_time_eval():
+        return flags if isinstance(flags, Array) else jax.device_put(flags)
+
+
+def at_nodes(values: Array, nodes: Array) -> Array:
+    """The values (..., n) at nodes (..., m), which are clipped. Leading axes broadcast."""
+    axes = max(values.ndim, nodes.ndim)
+    values, nodes = (x[(None,) * (axes - x.ndim)] for x in (values, nodes))
+    return xp.take_along_axis(values, xp.clip(nodes, 0, values.shape[-1] - 1), -1)

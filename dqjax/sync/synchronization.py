@@ -17,7 +17,7 @@ from dqjax.graphs import numpy_arcs
 from dqjax.graphs.connectivity import describe_components
 from dqjax.graphs.forest import Forest, spanning_forest
 from dqjax.graphs.frames import Frame, find_frame
-from dqjax.graphs.graph import Graph, batch_shape, unpadded_count
+from dqjax.graphs.graph import Graph, batch_shape
 from dqjax.graphs.numpy_arcs import Arcs, Poses
 from dqjax.graphs.synchronization import Obstacle, Synchronization
 from dqjax.runtime.promotion import lenient
@@ -143,7 +143,7 @@ def _check_arguments(graph: Graph, options: _Options) -> None:
         )
     if options.keep_frame and graph.poses is not None:
         check_pose("graph.poses", graph.poses)
-    elif options.keep_frame and graph.fixed is None and unpadded_count(graph) is not None:
+    elif options.keep_frame and graph.fixed is None and graph.node_mask is not None:
         raise ValueError(
             "keep_frame needs the poses, which pad and stack_graphs keep only if the graph has "
             "fixed nodes: first use dataclasses.replace(graph, fixed=[0])"
@@ -166,7 +166,8 @@ def _synchronize(
     forest = spanning_forest(arcs)
     placed = None if standard is None or dual is None else numpy_arcs.split(standard, dual)
     frame = find_frame(arcs, forest.labels, placed, fixed)
-    connected = frame.tied if options.keep_frame else not forest.labels[: arcs.unpadded].any()
+    parts = len(np.unique(forest.labels[arcs.unpadded]))
+    connected = frame.tied if options.keep_frame else parts <= 1
     weights, unsuitable = arc_weights(given, options.cost)
     ids = np.arange(arcs.n) if named is None else named.node_ids
     fault = _arc_fault(given, unsuitable, options.cost, ids) or _frame_fault(frame, placed, ids)
@@ -180,7 +181,7 @@ def _synchronize(
     if fault:
         return _Outcome(connected=connected)
     if named is not None and options.keep_frame:
-        notes += stray_warning(ids[: arcs.unpadded][frame.stray[: arcs.unpadded]])
+        notes += stray_warning(ids[frame.stray & arcs.unpadded])
     if len(arcs) == 0:
         return _Outcome(*_parts(frame.given), 0, connected, connected, certified=connected)
 

@@ -230,7 +230,7 @@ def solve(networks, dtype, shape=SMALL):
     weight = dq.DualNumber(np.ones((BATCH, m), dtype))
     for start in range(0, len(rows), BATCH):
         source, target, gain, k = map(np.stack, zip(*rows[start : start + BATCH], strict=True))
-        graphs = dq.Graph(n, source, target, weight, gain=gain, _unpadded=k)
+        graphs = dq.Graph(n, source, target, weight, gain=gain, node_mask=np.arange(n) < k[:, None])
         results.append(with_gradients(graphs.gain, graphs))
     return jax.tree.map(lambda *x: np.concatenate(x)[: len(networks)], *results)
 
