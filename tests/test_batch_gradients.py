@@ -94,6 +94,9 @@ COMPARED = {
     "sum": (partial(dq.sum, axis=-1), v),
     "trace": (dq.trace, A),
     "where": (partial(dq.where, np.array([True, False])), v, first(v)),
+    "take_along_axis": (lambda v: dq.take_along_axis(v, np.ones(v.shape, int)), v),
+    "tril": (dq.tril, A),
+    "triu": (dq.triu, A),
     "linalg.adjoint_vector": (linalg.adjoint_vector, v),
     "linalg.complex_adjoint": (linalg.complex_adjoint, A),
     "linalg.from_adjoint_vector": (linalg.from_adjoint_vector, gaussian(0, 2, kind=DualComplex)),
@@ -119,6 +122,7 @@ TRACED = {
     "normalize": (partial(dq.normalize, axis=-1), v),
     "linalg.inv": (linalg.inv, R),
     "linalg.solve": (linalg.solve, first(R), R),
+    "linalg.solve_sylvester": (linalg.solve_sylvester, R, first(R), R),
     "linalg.det": (linalg.det, R),
     "linalg.cholesky": (lambda R: linalg.cholesky(R @ R.H), R),
     "rigid.to_twist": (rigid.to_twist, hand),
@@ -144,6 +148,10 @@ TRACED = {
     "eigh": (lambda A: tuple(dq.eigh(A + A.H)), A),
     "eigvals": (dq.eigvals, A),
     "eigvalsh": (lambda A: dq.eigvalsh(A + A.H), A),
+    "eigs, masked": (pair(dq.eigs, k=1, mask=np.array([True, False])), A),
+    "inverse_iteration": (lambda A, v: tuple(dq.inverse_iteration(A, v)), A, first(v)),
+    "left_eigenvectors": (lambda A: dq.left_eigenvectors(A, dq.eig(A)), A),
+    "spectral_radius": (dq.spectral_radius, A),
     "align_signs": (lambda w, g: dq.align_signs(graph(w, g)).weight, weights, gains),
     "formation_rate": (lambda g: dq.formation_rate(graph(first(weights).value, g)).rate, gains),
     "simulate_formation": (
@@ -164,6 +172,9 @@ TRACED = {
 # These take no batch axis, so only `vmap` makes a batch of them.
 MAPPED = {
     "diag": (dq.diag, v),
+    "kron": (dq.kron, A, first(B)),
+    "outer": (dq.outer, v, first(v)),
+    "vdot": (dq.vdot, v, first(v)),
     "Operator": (lambda A, v: dq.Operator(lambda u: A @ u, 2) @ v, A, first(v)),
     "stack_graphs": (lambda w, g: dq.stack_graphs([graph(w, g)] * 2).weight, weights, gains),
     "random.with_spectrum": (lambda x: random.with_spectrum(key(), x, kind=DualNumber), x),

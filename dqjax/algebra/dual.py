@@ -265,6 +265,11 @@ class DualNumber(Dual):
     __slots__ = ()
     ring = REAL
 
+    @property
+    def imag(self) -> DualNumber:
+        """Zeros, as for a real array."""
+        return self.map_parts(xp.zeros_like)
+
 
 @exportable
 class DualComplex(Dual):
@@ -284,6 +289,11 @@ class DualComplex(Dual):
 
     __slots__ = ()
     ring = COMPLEX
+
+    @property
+    def imag(self) -> DualNumber:
+        """The imaginary component of both parts."""
+        return DualNumber.from_parts(self.standard.imag, self.dual.imag)
 
 
 @exportable

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import operator
-from typing import Protocol, overload
+from typing import Protocol, cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from dqjax.algebra.dual import D, Dual, DualNumber, Operand, Real, as_dual, promote, repeated
+from dqjax.algebra.dual import D, Dual, Operand, as_dual, promote, repeated
 from dqjax.algebra.factorizations.lu import identity_like, inverse, solution
 from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.norms import part_norms
@@ -59,38 +59,25 @@ def as_matrix(A: D, *, square: bool = False) -> D:
 def as_system(A: Operand, b: Operand, *, square: bool) -> tuple[Dual, Dual, bool]:
     """A and b (..., m, k) in one type and precision, and whether b was a vector."""
     A, b = _widened(*promote(A, b))
-    m = check_square(A) if square else as_matrix(A).shape[-2]
+    if square:
+        check_square(A)
+    return A, as_columns(A if square else as_matrix(A), b), b.ndim == 1
+
+
+def as_columns(A: _Shaped, b: D) -> D:
+    """The right side of a system with A, checked, as (..., m, k)."""
+    m = A.shape[-2]
     if b.ndim == 0 or b.shape[-min(b.ndim, 2)] != m:
         mend = "; for a batch of vectors pass b[..., None]" * (b.ndim > 1 and b.shape[-1] == m)
         raise ValueError(f"b must have shape ({m},) or (..., {m}, k), got {b.shape}{mend}")
     check_broadcast(A=A.shape[:-2], b=b.shape[:-2])
-    return A, b[:, None] if b.ndim == 1 else b, b.ndim == 1
+    return b[:, None] if b.ndim == 1 else b
 
 
-@overload
-def solve(A: D, b: D | Real) -> D: ...
-@overload
-def solve(A: DualNumber | Real, b: D) -> D: ...
-@overload
-def solve(A: Operand, b: Operand) -> Dual: ...
-def solve(A: Operand, b: Operand) -> Dual:
-    """The solution x of A x = b.
-
-    Args:
-        A: Square dual matrices (..., n, n).
-        b: One vector (n,), or columns (..., n, k). Leading axes broadcast against those of A.
-
-    Returns:
-        x, of shape (..., n) or (..., n, k), in the wider of the two types. As in `jax.numpy`, a
-        singular standard part gives entries that are not finite.
-
-    >>> import dqjax as dq
-    >>> A = dq.DualNumber([[2, 0], [0, 4]], [[4, 0], [0, 0]])
-    >>> dq.linalg.solve(A, [2, 8])
-    DualNumber([1 - 2ε, 2 + 0ε])
-    """
-    A, b, vector = as_system(A, b, square=True)
-    x = solution(A, b)
+def solve(A: D, b: D) -> D:
+    """`dqjax.linalg.solve`, for a dense A."""
+    matrix, columns, vector = as_system(A, b, square=True)
+    x = cast(D, solution(matrix, columns))
     return x[..., 0] if vector else x
 
 

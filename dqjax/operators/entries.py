@@ -8,7 +8,7 @@ import numpy as np
 
 from dqjax.algebra.dual import Dual
 from dqjax.operators.protocol import LinearMap
-from dqjax.operators.sparse import SparseMatrix
+from dqjax.operators.sparse import SparseMatrix, listed
 from dqjax.runtime.callbacks import widened
 
 Part = Any  # a NumPy array, where a dual value usually holds a JAX one
@@ -49,3 +49,10 @@ def entries_on_host(A: LinearMap) -> Listed:
         data = A.todense().map_parts(lambda x: x.reshape(-1, *A.ring.tail))
         place = kept = np.flatnonzero(is_filled(data))
     return place // A.n, place % A.n, data.map_parts(lambda part: widened(part.take(kept, 0)))
+
+
+def submatrix_on_host(A: LinearMap, mask: np.ndarray) -> SparseMatrix:
+    """The rows and columns of a masked matrix that are flagged, as a matrix of their own."""
+    (row, column, data), place = entries_on_host(A), np.maximum(np.cumsum(mask) - 1, 0)
+    data = data.map_parts(lambda part: part.astype(A.dtype))
+    return listed(int(mask.sum()), place[row], place[column], data)

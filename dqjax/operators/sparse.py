@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,8 +15,17 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from dqjax.algebra.arrays import concatenate, where
-from dqjax.algebra.dual import Dual, DualComplex, DualNumber, DualQuaternion, as_dual, convert
+from dqjax.algebra.arrays import broadcast_to, concatenate, where
+from dqjax.algebra.dual import (
+    Dual,
+    DualComplex,
+    DualNumber,
+    DualQuaternion,
+    Operand,
+    as_dual,
+    convert,
+)
+from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.storage import Plain
 from dqjax.operators.indices import checked_indices, in_range
 from dqjax.operators.protocol import LinearMap, require_dense
@@ -36,7 +46,8 @@ _SLOTS_FROM = 50_000
 class SparseMatrix(LinearMap):
     """The n × n matrix with ``data[e]`` at (``row[e]``, ``column[e]``); duplicates are summed.
 
-    It supports ``@``, `todense`, `triples`, the iterative solvers and their gradients.
+    It supports ``@``, ``.H``, sums, multiples by a scalar, `todense`, `triples`, `linalg.solve`,
+    the eigensolvers, and their gradients.
 
     Args:
         n: the order.
@@ -180,12 +191,51 @@ class SparseMatrix(LinearMap):
     def todense(self) -> Dual:
         return scatter_dense(self._order, *self.triples())
 
+    @property
+    def H(self) -> SparseMatrix:
+        """The conjugate transpose."""
+        row, column, data = self.triples()
+        return SparseMatrix(self._order, column, row, data.conj())
+
+    def __add__(self, other: SparseMatrix) -> SparseMatrix:
+        if not isinstance(other, SparseMatrix):
+            return NotImplemented
+        if other.n != self.n:
+            raise ValueError(f"cannot add sparse matrices of orders {self.n} and {other.n}")
+        check_broadcast(first=self.shape[:-2], second=other.shape[:-2])
+        return SparseMatrix(self.n, *map(_joined, self.triples(), other.triples()))
+
+    def __sub__(self, other: SparseMatrix) -> SparseMatrix:
+        return self + -other if isinstance(other, SparseMatrix) else NotImplemented
+
+    def __neg__(self) -> SparseMatrix:
+        return self._mapped(operator.neg)
+
+    def __mul__(self, scalar: Operand) -> SparseMatrix:
+        return self._scaled(operator.mul, scalar)
+
+    def __rmul__(self, scalar: Operand) -> SparseMatrix:
+        return self._scaled(lambda data, scalar: scalar * data, scalar)
+
+    def __truediv__(self, scalar: Operand) -> SparseMatrix:
+        return self._scaled(operator.truediv, scalar)
+
+    def _scaled(self, function: Callable[[Dual, Any], Dual], scalar: Any) -> SparseMatrix:
+        if not isinstance(scalar, (Dual, Array, np.ndarray, np.number, int, float, complex)):
+            return NotImplemented
+        if getattr(scalar, "shape", ()) != ():
+            raise ValueError(
+                f"a SparseMatrix can be scaled only by a scalar, got shape {np.shape(scalar)}; "
+                "for a product use @, and for a batch of scalars jax.vmap"
+            )
+        return self._mapped(lambda data: function(data, scalar))
+
+    def _mapped(self, function: Callable[[Dual], Dual]) -> SparseMatrix:
+        slot_data = None if self._slot_data is None else function(self._slot_data)
+        return updated(self, _slot_data=slot_data, _data=function(self._data))
+
     def converted(self, kind: type[Dual], dtype: DTypeLike) -> SparseMatrix:
-        slot_data, data = (
-            None if x is None else convert(x, kind).astype(dtype)
-            for x in (self._slot_data, self._data)
-        )
-        return updated(self, _slot_data=slot_data, _data=data)
+        return self._mapped(lambda data: convert(data, kind).astype(dtype))
 
     def core_ndims(self) -> list[int]:
         tail = len(self.ring.tail)
@@ -209,6 +259,37 @@ class SparseMatrix(LinearMap):
             return listed
         slotted = slot_product(self.ring, parts(self._slot_data), self._slot_column, x)
         return tuple(map(operator.add, listed, slotted))
+
+
+def with_entries(A: SparseMatrix, function: Callable[[Array, Array, Dual], Dual]) -> SparseMatrix:
+    """The matrix with ``function(row, column, data)`` at the same places."""
+    slot_data = A._slot_data
+    if slot_data is not None:
+        *_, width, n = A._slot_column.shape
+        row, column = xp.tile(xp.arange(n), width), A._slot_column
+        flat = (x.reshape((*x.shape[:-2], width * n)) for x in (column, slot_data))
+        slot_data = function(row, *flat)  # type: ignore[arg-type]
+        slot_data = slot_data.reshape(*slot_data.shape[:-1], width, n)
+    data = function(A._row, A._column, A._data)
+    return updated(A, _slot_data=slot_data, _data=data)
+
+
+def listed(n: int, row: np.ndarray, column: np.ndarray, data: Dual) -> SparseMatrix:
+    """A matrix that holds NumPy's arrays unchecked, for host code that must not call JAX."""
+    fields = {"_row": row, "_column": column, "_data": data, "_slot_data": None}
+    empty = np.zeros((0, n), np.int32)
+    return assign(object.__new__(SparseMatrix), _order=n, _slot_column=empty, **fields)
+
+
+def _joined(first: Any, second: Any) -> Any:
+    """Two lists of indices or of entries as one. Indices that are known stay so under jit."""
+    batch = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
+    if isinstance(first, Dual):
+        return concatenate([broadcast_to(x, (*batch, x.shape[-1])) for x in (first, second)], -1)
+    library = np if is_concrete((first, second)) else jnp
+    return library.concatenate(
+        [library.broadcast_to(x, (*batch, x.shape[-1])) for x in (first, second)], -1
+    )
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,10 @@ import numpy as np
 from jax import Array, lax
 
 from dqjax.algebra.dual import Dual
+from dqjax.algebra.storage import Plain
 from dqjax.operators.dense import MatrixLike, as_operator
 from dqjax.operators.entries import entries_on_host
+from dqjax.operators.masks import filled
 from dqjax.operators.protocol import LinearMap, matched
 from dqjax.runtime.backend import branch, fori_loop, matmul, select, while_loop, xp
 from dqjax.runtime.batches.devices import each_member, varying
@@ -40,9 +42,10 @@ from dqjax.solvers.routes import (
     work_space,
 )
 from dqjax.solvers.rules.certify import leading_entry
+from dqjax.solvers.rules.masks import trimmed
 from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored, deflated, sparse_adjoint
-from dqjax.solvers.rules.ordering import coincide, roundings, standard_form
-from dqjax.solvers.rules.problem import probe, probe_row
+from dqjax.solvers.rules.ordering import Request, coincide, roundings, standard_form
+from dqjax.solvers.rules.problem import Problem, probe, probe_row
 from dqjax.solvers.rules.rows import (
     Parts,
     all_spanned,
@@ -59,7 +62,7 @@ from dqjax.solvers.rules.rows import (
     width,
 )
 from dqjax.solvers.rules.stopping import Precision, precision
-from dqjax.solvers.solution import Solution, solution_ndims
+from dqjax.solvers.solution import Solution, Status, solution_ndims
 from dqjax.solvers.sparse.factors import factor_cost, factorise
 
 State = TypeVar("State")
@@ -188,7 +191,7 @@ def _is_isolated(system: _Deflated, solve: _Solver, precision: Precision) -> Arr
 
 
 def _which_isolated(
-    matrix: Matrix, pairs: _Eigenpair, converged: Array, precision: Precision
+    matrix: Matrix, pairs: _Eigenpair, status: Array, precision: Precision
 ) -> Array:
     """`_is_isolated` for a whole spectrum, whose vectors give its condition numbers."""
     ring, V, value = matrix.ring, finite(pairs.vector.standard), pairs.value.standard
@@ -199,9 +202,10 @@ def _which_isolated(
     inverse = one_by_one(xp.linalg.inv)(matmul(rows, rows.conj().T) + least * identity)
     condition = xp.sqrt(xp.abs(xp.diagonal(inverse)))[:: width(ring)]
     error = xp.maximum(_RESIDUALS * xp.maximum(residual, precision.eps), least * condition)
-    error = xp.where(converged, error, _RESIDUALS * precision.eps)
+    error = xp.where(status == Status.CONVERGED.value, error, _RESIDUALS * precision.eps)
     points = standard_form(ring, pairs.value).standard
-    return coincide(points[:, None], error[:, None], points, error).sum(1) == 1
+    near = coincide(points[:, None], error[:, None], points, error)
+    return (near & (status != Status.ABSENT.value)).sum(1) == 1
 
 
 def _dual_solve(
@@ -325,12 +329,11 @@ def _known_simple(A: LinearMap, solution: Solution) -> Array | None:
     unit = jnp.fmax(_gain(A), jnp.nanmax(safe_length(values.standard)))
     unit = jnp.where(unit > 0, unit, 1)
     pairs = _Eigenpair(vectors, values.map(lambda x: x / unit))
-    return _which_isolated(
-        Mapped(A, unit, unit), pairs, solution.converged, precision(A.real_dtype)
-    )
+    return _which_isolated(Mapped(A, unit, unit), pairs, solution.status, precision(A.real_dtype))
 
 
-def _differentiable(dominant: bool, A: LinearMap, solution: Solution) -> Array:
+def _differentiable(dominant: bool, problem: Problem, solution: Solution) -> Array:
+    A = problem.A
     if (simple := _known_simple(A, solution)) is not None:
         return solution.converged & simple
 
@@ -356,12 +359,13 @@ def _tangents(
     dominant: bool,
     A: LinearMap,
     dA: LinearMap,
+    anchor: Dual | None,
     v: Dual,
     value: Dual,
     ok: Array,
     simple: Array | None,
 ) -> tuple[Dual, Dual]:
-    """The changes of one vector and its value."""
+    """The changes of one vector and its value, in the gauge of any ``anchor``."""
     kind, ring = type(v), v.ring
     A, dA, v, value, ok, simple = varying((A, dA, v, value, ok, simple))
     # Pairs that failed are replaced by finite ones, since 0 * NaN would defeat a mask.
@@ -408,51 +412,65 @@ def _tangents(
 
     # x - v g leaves the leading entry alone, and a real multiple of v restores the length.
     lead = leading_entry(ring, equation.pair.vector.standard, precision(A.real_dtype).eps)
-    entry = partial(
-        jax.tree.map, lambda part: jnp.where(ring.spread(jnp.arange(A.n) == lead), part, 0).sum(0)
-    )
+
+    def entry(x: Dual) -> Dual:
+        if anchor is not None:
+            return (select(ok, anchor, lax.stop_gradient(v)).conj() * x).sum()
+        return x.map_parts(lambda y: jnp.where(ring.spread(jnp.arange(A.n) == lead), y, 0).sum(0))
+
     share, g = along(x), entry(x) * entry(v).real.inverse()
     return x - v * (g + (share - g).real), g * value - value * g - share * equation.unit
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(dominant: bool, A: LinearMap, solution: Solution) -> Solution:
+def _attach(dominant: bool, A: LinearMap, solution: Solution, anchor: Dual | None) -> Solution:
     return solution
 
 
 @_attach.defjvp
 @lenient
-def _attach_jvp(
-    dominant: bool, primals: tuple[LinearMap, Solution], tangents: tuple[LinearMap, Solution]
-) -> tuple[Solution, Solution]:
-    A, solution = primals
-    simple = _known_simple(*lax.stop_gradient(primals))
-    solution = _attach(dominant, A, solution)  # so that the rule can be differentiated in turn
-    one = partial(_tangents, dominant, A, tangents[0])
+def _attach_jvp(dominant: bool, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    A, solution, anchor = primals
+    simple = _known_simple(*lax.stop_gradient((A, solution)))
+    solution = _attach(dominant, *primals)  # so that the rule can be differentiated in turn
+    one = partial(_tangents, dominant, A, tangents[0], anchor)
     each = jax.vmap(one, (1, 0, 0, 0), (1, 0)) if solution.status.ndim else one
     vector, value = each(solution.vector, solution.value, solution.converged, simple)
     return solution, replace(tangents[1], vector=vector, value=value)
 
 
+def _attached(dominant: bool, problem: Problem, solution: Solution) -> Solution:
+    return trimmed(_attach(dominant, problem.A, solution, problem.v0), problem.mask)
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 @lenient
 def _each(
-    function: Callable[..., State], dominant: bool, A: LinearMap, solution: Solution
+    function: Callable[..., State], dominant: bool, problem: Problem, solution: Solution
 ) -> State:
-    return each_member(
-        lambda A, solution: function(dominant, A, varying(solution)),
-        (A, solution),
-        A.core_ndims() + solution_ndims(solution),
-    )
+    def one(problem: Problem, solution: Solution) -> State:
+        if problem.mask is not None:  # the zeros of the other nodes must not count as copies
+            A, value = lax.stop_gradient((problem.A, solution.value))
+            far = _gain(A) + 2 * jnp.nanmax(value.ring.magnitude(value.standard))
+            far = jnp.where(far > 0, far, 1)
+            problem = problem._replace(A=filled(problem.A, problem.mask, far))
+        return function(dominant, problem, varying(solution))
+
+    return each_member(one, (problem, solution), problem.core_ndims() + solution_ndims(solution))
 
 
-def with_derivative(dominant: bool, A: LinearMap, solution: Solution) -> Solution:
-    """The solution, unchanged, as a differentiable function of A. Its pair may be dominant."""
-    return _each(_attach, dominant, A, solution)
+def with_derivative(request: Request, problem: Problem, solution: Solution) -> Solution:
+    """The solution, unchanged, as a differentiable function of A."""
+    near = request.which == "near"
+    anchor = lax.stop_gradient(problem.v0) if near else None
+    problem = Problem(problem.A, v0=anchor, mask=problem.mask)
+    return _each(_attached, request.single and not near, problem, solution)
 
 
 @lenient
-def has_derivative(A: MatrixLike, solution: Solution, *, factorize: bool = False) -> Array:
+def has_derivative(
+    A: MatrixLike, solution: Solution, *, factorize: bool = False, mask: Plain | None = None
+) -> Array:
     """Which pairs of a solution for A have derivatives: those that converged and are simple.
 
     The others have NaN derivatives, and this is the mask that leaves them out of a loss.
@@ -461,6 +479,7 @@ def has_derivative(A: MatrixLike, solution: Solution, *, factorize: bool = False
         A: the matrix (..., n, n) that was solved.
         solution: the result of any solver for A.
         factorize: whether to test a single pair as `eigs` would, and not as a dominant one.
+        mask: the one that the solver was given, if any.
 
     Returns:
         Booleans with the shape of ``solution.status``.
@@ -470,10 +489,16 @@ def has_derivative(A: MatrixLike, solution: Solution, *, factorize: bool = False
     >>> dq.has_derivative(A, dq.eig(A)).tolist()
     [True, False, False]
     """
+    problem = Problem.checked(solved_matrix(A, solution), mask=mask)
+    dominant = not factorize and solution.status.ndim == solution.iterations.ndim
+    return _each(_differentiable, dominant, *lax.stop_gradient((problem, solution)))
+
+
+def solved_matrix(A: MatrixLike, solution: Solution) -> LinearMap:
+    """A in the type of its solution, or an error if the two do not belong together."""
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
-    A, vector, batch = as_operator(A), solution.vector, solution.iterations.ndim
-    if vector.shape[batch] != A.n:
+    A, vector = as_operator(A), solution.vector
+    if vector.shape[solution.iterations.ndim] != A.n:
         raise ValueError(f"A has shape {A.shape}, but the solution's vector has {vector.shape}")
-    dominant = not factorize and solution.status.ndim == batch
-    return _each(_differentiable, dominant, *lax.stop_gradient((matched(A, vector)[0], solution)))
+    return matched(A, vector)[0]

@@ -27,13 +27,16 @@ from dqjax.solvers.dense.hermitian import unitary_pairs
 from dqjax.solvers.dense.squaring import squaring
 from dqjax.solvers.dense.stage import dense_pairs
 from dqjax.solvers.derivative import with_derivative
+from dqjax.solvers.inverse import dense_iteration, sparse_iteration
 from dqjax.solvers.krylov.projection import krylov_pairs
 from dqjax.solvers.routes import (
     DENSE,
     HERMITIAN,
+    INVERSE,
     KRYLOV,
     POWER,
     SPARSE,
+    SPARSE_INVERSE,
     SQUARING,
     Algorithm,
     Method,
@@ -45,6 +48,7 @@ from dqjax.solvers.routes import (
     work_space,
 )
 from dqjax.solvers.rules.certify import blank_solution, first_pair
+from dqjax.solvers.rules.masks import trimmed
 from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.solution import Solution, Status, solution_ndims
@@ -62,7 +66,7 @@ def solve(problem: Problem, request: Request, route: Route) -> Solution:
     if is_concrete(problem):
         return solve_frozen(problem, request, route)
     solution = solve_frozen(lax.stop_gradient(problem), request, route)
-    return with_derivative(request.single, problem.A, solution)
+    return with_derivative(request, problem, solution)
 
 
 def solve_frozen(problem: Problem, request: Request, route: Route) -> Solution:
@@ -160,7 +164,7 @@ def _attempted(
 
 def _unsolved(status: Array | np.ndarray, stage: Stage | None) -> Array | np.ndarray:
     """Which pairs a stage has left. Only the structure of A can confirm a Krylov DEFECTIVE."""
-    final = [Status.CONVERGED, Status.NOT_FINITE, Status.TOL_UNREACHABLE]
+    final = [Status.CONVERGED, Status.NOT_FINITE, Status.TOL_UNREACHABLE, Status.ABSENT]
     final += [] if stage == KRYLOV else [Status.DEFECTIVE]
     return reduce(and_, (status != outcome.value for outcome in final))
 
@@ -181,7 +185,7 @@ def _again(
 
 def _cleared(method: Algorithm, request: Request, problem: Problem) -> Solution:
     """A method that broke down leaves NaN, which must not outlast it if the input had none."""
-    solution = method(request, problem)
+    solution = trimmed(method(request, problem), problem.mask)
     if not may_hold(solution.status != Status.CONVERGED.value):
         return solution
     history, solution = solution.history, replace(solution, history=None)
@@ -213,5 +217,7 @@ def _algorithm(stage: Method, A: LinearMap, fallback: bool) -> tuple[Algorithm, 
         DENSE: (dense_pairs, factorising),
         HERMITIAN: (unitary_pairs, factorising),
         SPARSE: (_by_callback, Cost(alone=True)),
+        INVERSE: (dense_iteration, Cost(work_space(A) // 4, False, cpu_chunk(A))),
+        SPARSE_INVERSE: (sparse_iteration, Cost(alone=True)),
     }
     return algorithms[stage]

@@ -5,6 +5,8 @@ from __future__ import annotations
 from jax import Array
 from jax.typing import ArrayLike
 
+from dqjax.algebra.dual import Dual
+from dqjax.algebra.storage import Plain
 from dqjax.operators.dense import MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
 from dqjax.runtime.promotion import lenient
@@ -24,6 +26,7 @@ def dominant_eig(
     key: Array | None = None,
     method: str = "auto",
     allow_defective: bool = False,
+    mask: Plain | None = None,
 ) -> Solution:
     """The eigenpair whose standard eigenvalue λ_s has the largest magnitude.
 
@@ -43,6 +46,8 @@ def dominant_eig(
             in a third of the time.
         allow_defective: where tied blocks make A_s defective, as in a chain of followers with
             equal gains, call the pair converged if its residual passes.
+        mask: flags (..., n), to solve the submatrix of those nodes. The vector is zero at the
+            others. With no node flagged, the status is ABSENT.
 
     Returns:
         A `Solution` with ``value`` (...), ``vector`` (..., n) and ``status`` (...), such that
@@ -56,7 +61,7 @@ def dominant_eig(
     A = complexified(as_operator(A))
     request = checked_request(A, 1, "LM", None, max_iter, allow_defective)
     request = request._replace(single=True)
-    return _solve(Problem.checked(A, tol, key), request, "dominant pair", method)
+    return _solve(Problem.checked(A, tol, key, mask=mask), request, "dominant pair", method)
 
 
 @lenient
@@ -65,11 +70,12 @@ def eigs(
     k: int,
     *,
     which: str = "LM",
-    sigma: ArrayLike | None = None,
+    sigma: Dual | ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_iter: int | None = None,
     key: Array | None = None,
     allow_defective: bool = False,
+    mask: Plain | None = None,
 ) -> Solution:
     """k eigenpairs: the largest, those at one end of the real axis, or those nearest a shift.
 
@@ -81,9 +87,12 @@ def eigs(
         k: the number of pairs, from 1 to n. It is static under jit.
         which: "LM" for the largest magnitudes first, "LR" for the largest real parts, or "SR"
             for the smallest.
-        sigma: a real or complex shift, to get the eigenvalues nearest to it instead.
+        sigma: a real or complex shift, to get the eigenvalues nearest to it instead. Of a dual
+            value, such as an earlier eigenvalue, the standard part counts.
         tol, key, allow_defective: as in `dominant_eig`.
         max_iter: the products with A that each Krylov method may use; by default 5000 (k + 3).
+        mask: flags (..., n), to solve the submatrix of those nodes. Vectors are zero at the others.
+            Pairs beyond their count come last, as zeros with the status ABSENT.
 
     Returns:
         A `Solution` with ``value`` (..., k), ``vector`` (..., n, k) and ``status`` (..., k).
@@ -95,11 +104,11 @@ def eigs(
     """
     A = complexified(as_operator(A))
     request = checked_request(A, k, which, sigma, max_iter, allow_defective)
-    return _solve(Problem.checked(A, tol, key, sigma), request, "pairs")
+    return _solve(Problem.checked(A, tol, key, sigma, mask=mask), request, "pairs")
 
 
 @lenient
-def eig(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
+def eig(A: MatrixLike, *, tol: ArrayLike | None = None, mask: Plain | None = None) -> Solution:
     """Every eigenpair of a matrix, by decreasing magnitude of the standard eigenvalue.
 
     Where the dual parts of a repeated eigenvalue form a Jordan block, its one eigenvector is
@@ -110,6 +119,7 @@ def eig(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
             input gives dual complex pairs.
         tol: a bound on √(‖r_s‖² + ‖r_d‖²) for each r = A v − v λ. The default follows the dtype and
             the scale of each part of A.
+        mask: as in `eigs`.
 
     Returns:
         A `Solution` with ``value`` (..., n), the eigenvectors in the columns of ``vector``
@@ -123,16 +133,16 @@ def eig(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
     """
     A = complexified(as_operator(A))
     require_factorisation(A, results=1)
-    return _solve(Problem.checked(A, tol), Request(A.n), "eig")
+    return _solve(Problem.checked(A, tol, mask=mask), Request(A.n), "eig")
 
 
 @lenient
-def eigh(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
+def eigh(A: MatrixLike, *, tol: ArrayLike | None = None, mask: Plain | None = None) -> Solution:
     """Every eigenpair of a Hermitian matrix, in ascending order.
 
     Args:
         A: a dual array (..., n, n) that equals ``A.H``, or else the status is NOT_HERMITIAN.
-        tol: as in `eig`.
+        tol, mask: as in `eig`.
 
     Returns:
         A `Solution` whose ``vector`` (..., n, n) is unitary. Its ``value`` (..., n) holds dual
@@ -144,7 +154,47 @@ def eigh(A: MatrixLike, *, tol: ArrayLike | None = None) -> Solution:
     """
     A = as_operator(A)
     require_factorisation(A, results=1)
-    return _solve(Problem.checked(A, tol), Request(A.n, "SR"), "eigh")
+    return _solve(Problem.checked(A, tol, mask=mask), Request(A.n, "SR"), "eigh")
+
+
+@lenient
+def inverse_iteration(
+    A: MatrixLike,
+    v0: Dual | ArrayLike,
+    *,
+    sigma: Dual | ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: int | None = None,
+) -> Solution:
+    """The eigenpair that lies near a vector, such as the same pair before the matrix changed.
+
+    It need not be dominant, real or simple. Among the unit factors that an eigenvector may have,
+    this takes the one that brings it nearest to ``v0``, so that a tracked vector does not jump.
+
+    Args:
+        A: a dual array (..., n, n) or a `SparseMatrix`. An `Operator` is made dense. Dual real
+            input gives a dual complex pair.
+        v0: the start (..., n).
+        sigma: a fixed shift, to find the eigenvalue nearest to it from any start. Without one, the
+            shift is the Rayleigh quotient of each iterate, which takes about 3 steps from a good
+            start, and leads from a poor one to any pair.
+        tol: as in `dominant_eig`.
+        max_iter: the most steps, by default 200. It is static under jit.
+
+    Returns:
+        A `Solution` with ``value`` (...) and ``vector`` (..., n). Leading axes of A, v0, sigma and
+        tol broadcast.
+
+    >>> import dqjax as dq
+    >>> A = dq.DualNumber([[3.0, 1.0], [0.0, 1.0]], [[1.0, 0.0], [2.0, 0.0]])
+    >>> print(f"{dq.inverse_iteration(A, dq.DualNumber([-0.4, 1.0])).value.real:.1f}")
+    1.0 - 1.0ε
+    """
+    if v0 is None:
+        raise TypeError("v0 must be a dual vector, got None; for a pair without a start, use eigs")
+    steps = 200 if max_iter is None else checked_count("max_iter", max_iter)
+    problem = Problem.checked(complexified(as_operator(A)), tol, shift=sigma, v0=v0)
+    return _solve(problem, Request(1, "near", max_products=steps, single=True), "inverse iteration")
 
 
 def _solve(problem: Problem, request: Request, task: str, method: str = "auto") -> Solution:
@@ -155,7 +205,7 @@ def checked_request(
     A: LinearMap,
     k: int,
     which: str,
-    sigma: ArrayLike | None,
+    sigma: Dual | ArrayLike | None,
     max_iter: int | None,
     allow_defective: bool,
 ) -> Request:

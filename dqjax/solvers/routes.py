@@ -33,14 +33,15 @@ class Method(enum.Enum):
     SPARSE = enum.auto()  # which gives each strongly connected block a route of its own
     LANCZOS = enum.auto()
     ARNOLDI = enum.auto()  # one run, where KRYLOV makes as many as repeated eigenvalues need
+    INVERSE = enum.auto()  # inverse iteration, with dense factors
+    SPARSE_INVERSE = enum.auto()
     DENSE_LU = enum.auto()
     SPARSE_LU = enum.auto()
     GMRES = enum.auto()
 
 
-POWER, SQUARING, KRYLOV, DENSE, HERMITIAN, SPARSE, LANCZOS, ARNOLDI, DENSE_LU, SPARSE_LU, GMRES = (
-    Method
-)
+POWER, SQUARING, KRYLOV, DENSE, HERMITIAN, SPARSE, LANCZOS, ARNOLDI = list(Method)[:8]
+INVERSE, SPARSE_INVERSE, DENSE_LU, SPARSE_LU, GMRES = list(Method)[8:]
 
 # Up to this order a matrix is always made dense: factorising is about as quick as iterating.
 SMALL = 128
@@ -62,6 +63,9 @@ _ROUTES = (
     ("eig",                 "any",    "any",    inf,   (DENSE,)),
     ("eigh",                "any",    "any",    inf,   (HERMITIAN,)),
     ("eigvalsh",            "any",    "any",    SMALL, (HERMITIAN,)),
+    ("inverse iteration",   "any",    "any",    SMALL, (INVERSE,)),
+    ("inverse iteration",   "sparse", "any",    inf,   (SPARSE_INVERSE,)),
+    ("inverse iteration",   "any",    "any",    inf,   (INVERSE,)),
     ("pairs",               "sparse", "direct", 0,     (DENSE,)),
     ("pairs",               "sparse", "direct", inf,   (SPARSE,)),
     ("pairs",               "any",    "any",    SMALL, (DENSE,)),
@@ -72,6 +76,8 @@ _ROUTES = (
     ("Hermitian block",     "any",    "any",    inf,   (LANCZOS, KRYLOV, DENSE)),
     ("block",               "any",    "any",    1024,  (ARNOLDI, KRYLOV, SQUARING, DENSE)),
     ("block",               "any",    "any",    inf,   (ARNOLDI, KRYLOV, DENSE)),
+    ("linear system",       "any",    "any",    SMALL, (DENSE_LU,)),
+    ("linear system",       "any",    "any",    inf,   (SPARSE_LU,)),
     ("derivative",          "any",    "any",    SMALL, (DENSE_LU,)),
     ("interior derivative", "dense",  "any",    inf,   (DENSE_LU,)),
     ("interior derivative", "sparse", "any",    inf,   (SPARSE_LU,)),
@@ -117,7 +123,7 @@ def look_up(
 
 def route(problem: Problem, request: Request, task: str = "pairs", method: str = "auto") -> Route:
     """The route of a solve, or of one method that the caller has named."""
-    A, direct = problem.A, runs_directly(problem, request.single)
+    A, direct = problem.A, runs_directly(problem, task == "dominant pair")
     if method == "auto":
         runs = ["direct"] * direct + ["alone"] * (direct and not _batch(problem))
         methods = look_up((task, "pairs"), A.n, request.k, _storage(A, direct), runs)
@@ -126,7 +132,7 @@ def route(problem: Problem, request: Request, task: str = "pairs", method: str =
         methods = (DENSE if method == "krylov" and A.n < 2 * SPARE else _BY_NAME[method],)
     else:
         raise ValueError(f"method must be one of 'auto', {str([*_BY_NAME])[1:-1]}; got {method!r}")
-    if methods[0] in (SQUARING, DENSE):
+    if methods[0] in (SQUARING, DENSE, INVERSE):
         require_factorisation(A)
     return Route(_affordable(A, methods), direct)
 

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import Dual
-from dqjax.runtime.records import Waitable, is_printable, record
+from dqjax.algebra.indexing import Index
+from dqjax.runtime.records import Waitable, is_concrete, is_printable, record
 
 
 class Status(enum.IntEnum):
@@ -31,6 +33,7 @@ class Status(enum.IntEnum):
     INACCURATE = 7
     NOT_HERMITIAN = 8
     UNRESOLVED = 9
+    ABSENT = 10
 
     @property
     def message(self) -> str:
@@ -74,6 +77,7 @@ _MESSAGES = {
         "More eigenvalues tie for this place than the solver holds, so it cannot tell which comes "
         "first. Call eigs with a larger k, or use a dense matrix."
     ),
+    Status.ABSENT: "The mask leaves too few nodes to have this pair, so it is all zeros.",
 }
 
 
@@ -82,7 +86,8 @@ _MESSAGES = {
 class Solution(Waitable):
     """Eigenpairs with ``A @ vector = vector * value``. Batch axes lead in every field.
 
-    It unpacks as ``value, vector``.
+    It unpacks as ``value, vector``. An index picks from it as from ``status``: elements of the
+    batch, and after those axes, pairs.
 
     Attributes:
         value: shape (...), or (..., k) for k pairs.
@@ -109,6 +114,22 @@ class Solution(Waitable):
 
     def __iter__(self) -> Iterator[Dual]:
         return iter((self.value, self.vector))
+
+    def __getitem__(self, index: Index) -> Solution:
+        items = index if isinstance(index, tuple) else (index,)
+        items = tuple(np.asarray(x, None if x else int) if type(x) is list else x for x in items)
+        known: Any = tuple(x if is_concrete(x) else _stand_in(x) for x in items)
+        np.broadcast_to(False, self.status.shape)[known]  # NumPy's errors for a wrong index
+        batch, pair = _split(items, self.iterations.ndim, self.status.ndim)
+        chosen = jax.tree.map(lambda x: x[batch], self)
+        if not pair:
+            return chosen
+        before = (slice(None),) * chosen.iterations.ndim
+        value, residual, status = jax.tree.map(
+            lambda x: x[before + pair], (chosen.value, chosen.residual, chosen.status)
+        )
+        vector = chosen.vector[(*before, slice(None), *pair)]
+        return replace(chosen, value=value, vector=vector, residual=residual, status=status)
 
     @property
     def converged(self) -> Array:
@@ -141,6 +162,30 @@ class Solution(Waitable):
         indent = "\n" + " " * 14
         lines = (f"  {name:<12}" + text.replace("\n", indent) for name, text in fields.items())
         return "\n".join(["Solution(", *lines, ")"])
+
+
+def _stand_in(traced: Any) -> np.ndarray:
+    return np.zeros(traced.shape, int)
+
+
+def _split(items: tuple[Any, ...], batch: int, ndim: int) -> tuple[tuple[Any, ...], ...]:
+    """The part of an index that is for the batch's axes, and any that is for the pairs."""
+
+    def axes(item: Any) -> int:
+        if item is None or item is Ellipsis:
+            return 0
+        return item.ndim if getattr(item, "dtype", None) == np.dtype(bool) else 1
+
+    rest = (slice(None),) * (ndim - sum(map(axes, items)))
+    items = tuple(x for item in items for x in (rest if item is Ellipsis else (item,)))
+    if sum(map(axes, items)) <= batch:
+        return items, ()
+    if axes(items[-1]) != 1 or np.ndim(items[-1]) > 1:
+        raise IndexError(
+            "the pairs of a solution take one integer, slice or list for the whole batch; "
+            "for anything else, index its value and vector"
+        )
+    return items[:-1], items[-1:]
 
 
 def solution_ndims(solution: Solution) -> list[int]:

@@ -21,6 +21,7 @@ from dqjax.algebra.derivatives import movement, undefined
 from dqjax.algebra.dual import Dual, DualComplex, DualNumber, convert
 from dqjax.algebra.matrices import inv
 from dqjax.algebra.similarity import standardize
+from dqjax.algebra.storage import Plain
 from dqjax.operators.dense import Dense, MatrixLike, as_operator, complexified
 from dqjax.operators.protocol import LinearMap
 from dqjax.operators.sparse import SparseMatrix
@@ -49,7 +50,12 @@ _PRODUCT_ROUNDINGS = 4
 
 @lenient
 def eigvals(
-    A: MatrixLike, k: int | None = None, *, which: str = "LM", sigma: ArrayLike | None = None
+    A: MatrixLike,
+    k: int | None = None,
+    *,
+    which: str = "LM",
+    sigma: Dual | ArrayLike | None = None,
+    mask: Plain | None = None,
 ) -> DualComplex:
     """The eigenvalues alone, in standard form and in the order of `eig` and `eigs`.
 
@@ -61,6 +67,8 @@ def eigvals(
         A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`.
         k: how many; by default all n.
         which, sigma: which come first, as in `eigs`.
+        mask: flags (..., n), for the submatrix of those nodes. The values beyond their count come
+            last. They are NaN, but pass none to a gradient.
 
     Returns:
         A `DualComplex` (..., k). A value that did not converge is NaN, and a call outside jit warns
@@ -74,17 +82,20 @@ def eigvals(
     A = complexified(as_operator(A))
     request = checked_request(A, A.n if k is None else k, which, sigma, None, False)
     request = request._replace(values_only=True)
-    return _values(_Job(request, False), Problem.checked(A, shift=sigma))
+    return _values(_Job(request, False), Problem.checked(A, shift=sigma, mask=mask))
 
 
 @lenient
-def eigvalsh(A: MatrixLike, k: int | None = None, *, which: str = "SR") -> DualNumber:
+def eigvalsh(
+    A: MatrixLike, k: int | None = None, *, which: str = "SR", mask: Plain | None = None
+) -> DualNumber:
     """The eigenvalues of a Hermitian matrix, ascending, with derivatives as in `eigvals`.
 
     Args:
         A: a dual array (..., n, n), a `SparseMatrix` or an `Operator`.
         k: how many; by default all n.
         which: "SR" for the k smallest, "LR" for the largest, or "LM" for the largest magnitudes.
+        mask: as in `eigvals`.
 
     Returns:
         A `DualNumber` (..., k). A value that did not converge is NaN, as are all if A is not
@@ -96,7 +107,8 @@ def eigvalsh(A: MatrixLike, k: int | None = None, *, which: str = "SR") -> DualN
     """
     A = complexified(as_operator(A))
     request = checked_request(A, A.n if k is None else k, which, None, None, False)
-    return _real_values(_values(_Job(request, True), Problem.checked(A)), which == "SR")
+    values = _values(_Job(request, True), Problem.checked(A, mask=mask))
+    return _real_values(values, which == "SR")
 
 
 @direct(1)
@@ -125,12 +137,18 @@ def _values(job: _Job, problem: Problem) -> DualComplex:
         )
     else:
         values, status = _each_read(job, problem, solve_frozen(problem, job.request, way))
-    if is_concrete(values) and values.standard.is_fully_addressable:
-        for cause in map(Status, np.unique(np.asarray(status)[np.isnan(np.asarray(values.dual))])):
-            warnings.warn(
-                f"some eigenvalues are NaN. {cause.name}: {cause.message}", RuntimeWarning, 4
-            )
+    warn_of_nan(values, status, 5)
     return values
+
+
+def warn_of_nan(values: Dual, status: Array, stacklevel: int) -> None:
+    """Outside jit, say why values that come with no status are NaN."""
+    if not (is_concrete(values) and values.standard.is_fully_addressable):
+        return
+    for cause in map(Status, np.unique(np.asarray(status)[np.isnan(np.asarray(values.dual))])):
+        if cause != Status.ABSENT:
+            message = f"some eigenvalues are NaN. {cause.name}: {cause.message}"
+            warnings.warn(message, RuntimeWarning, stacklevel)
 
 
 def _read(job: _Job, problem: Problem, solution: Solution) -> tuple[DualComplex, Array]:
@@ -186,7 +204,7 @@ def _traced_jvp(
     values = _read(wide, problem, right)[0][:k] if whole else _traced(job, problem)
     rule = (frozen := lax.stop_gradient(problem)).mapped()[0]
     sides = lax.stop_gradient(right), None if job.hermitian else lax.stop_gradient(left)
-    clusters = _matched(frozen.A, rule, Target.of(job.request, A.ring, frozen.shift, rule), *sides)
+    clusters = _matched(frozen.A, rule, Target.of(job.request, frozen, rule), *sides)
 
     V = _finite_vectors(right)
     W = where(clusters.regular, _finite_vectors(left)[:, clusters.partner], V).H
@@ -201,9 +219,10 @@ def _traced_jvp(
     means = (
         mean(*pair) for pair in ((clusters.standard, change.standard), (clusters.dual, change.dual))
     )
-    return values, DualComplex.from_parts(
+    change = DualComplex.from_parts(
         *(x[:k] + undefined(~clusters.regular[:k], movement(x[:k]), x[:k]) for x in means)
     )
+    return values, where(right.status[:k] == Status.ABSENT.value, 0, change)
 
 
 def _standard_change(value: Dual, change: Dual) -> DualComplex:
@@ -246,12 +265,12 @@ def _both_sides(job: _Job, problem: Problem) -> tuple[Solution, Solution]:
         sides = problem._replace(A=A), problem._replace(A=A.adjoint(), shift=shift)
         both = pairs(jax.tree.map(lambda *x: jnp.stack(x), *sides))
         return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
-    if isinstance(A, SparseMatrix):
-        row, column, data = A.triples()
-        return pairs(problem), pairs(
-            problem._replace(A=SparseMatrix(A.n, column, row, data.conj()), shift=shift)
-        )
-    return pairs(problem), pairs(problem._replace(A=A.adjoint(), shift=shift))
+    return pairs(problem), pairs(problem._replace(A=conjugate_transpose(A), shift=shift))
+
+
+def conjugate_transpose(A: LinearMap) -> LinearMap:
+    """In the storage of A, so that it takes the same route."""
+    return A.H if isinstance(A, SparseMatrix) else A.adjoint()
 
 
 def _standard_values(value: Dual) -> DualComplex:
@@ -287,7 +306,8 @@ def _matched(
     error_s, error_d = (
         jnp.where(usable.any(0), x[jnp.argmin(bound_s, 0), index], 0) for x in (bound_s, bound_d)
     )
-    standard = equal_groups(own.standard, error_s)
+    absent = right.status == Status.ABSENT.value
+    standard = equal_groups(own.standard, error_s, absent[:, None] == absent)
 
     belongs = standard[:, jnp.argmin(bound_s, 1)] & usable.any(1)
     rank = (standard & (index <= index[:, None])).sum(1)
@@ -295,7 +315,8 @@ def _matched(
     regular = (belongs.sum(1) == standard.sum(1)) & (right.converged | ~standard).all(1)
     if len(index) < A.n:  # a tie for the last place may go on
         sort_key, error = target.sort_key(own.standard / rule.unit_s), error_s / rule.unit_s
-        regular &= ~coincide(sort_key, error, sort_key[-1], error[-1]) & (sort_key > sort_key[-1])
+        ahead = ~coincide(sort_key, error, sort_key[-1], error[-1]) & (sort_key > sort_key[-1])
+        regular &= ahead | absent[-1]
     return _Matching(standard, equal_groups(own.dual, error_d, standard), partner, regular)
 
 

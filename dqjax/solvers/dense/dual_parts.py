@@ -73,17 +73,24 @@ class Basis(NamedTuple):
 
 
 def reduce(
-    found: Decomposition, dual: Array, eps: float, wanted: Array, rule: Rule | None = None
+    found: Decomposition,
+    dual: Array,
+    eps: float,
+    wanted: Array,
+    used: Array | None = None,
+    rule: Rule | None = None,
 ) -> Reduction:
     """The reduction of a complex dual matrix, from the decomposition of its standard part.
 
-    Given a rule, the left dual vectors are solved for only if a ``wanted`` pair is in doubt.
+    Given a rule, the left dual vectors are solved for only if a ``wanted`` pair is in doubt. A
+    place that is not ``used`` is no copy of any other.
     """
     Q, block, clusters, (Y, X, E) = found.Q, found.block, found.clusters, found.vectors
     G = matmul_in_pieces(Q.conj().T, matmul_in_pieces(dual[found.order[:, None], found.order], Q))
 
     value = xp.where(clusters.real, clusters.centre.real, clusters.centre)
     near = coincide(value[:, None], found.radius[:, None], value, found.radius)
+    near = near if used is None else near & used[:, None] & used
     label = connected_labels(clusters.same | (near & ~block))
     similar, halves = label[:, None] == label, clusters.upper[:, None] == clusters.upper
     copies = similar & ((similar & clusters.real).any(1) | halves)

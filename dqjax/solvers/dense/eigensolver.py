@@ -48,7 +48,7 @@ def eigenpairs(
     reach: Array,
     hermitian: Array,
     scaling: Array | None = None,
-    projection: tuple[Array, float] | None = None,
+    accuracy: float | None = None,
 ) -> tuple[Pairs, Array]:
     """The pairs that the target asks for and the spectral radius, both in the rule's units.
 
@@ -56,21 +56,22 @@ def eigenpairs(
         given: the matrix. With no ``scaling`` it is in the rule's units already.
         reach: which rows of the adjoint reach which.
         scaling: the powers of two that balance those rows.
-        projection: for the small matrix of a Krylov method, its rows in use, and its accuracy,
-            which stands in for rounding error.
+        accuracy: that of a Krylov method's small matrix, which stands in for rounding error.
     """
-    used, eps = projection or (xp.ones(len(reach), bool), rule.precision.eps)
-    paired, floor = bool(given.ring.tail), float(projection is not None)
+    used = xp.ones(len(reach), bool) if target.used is None else target.used
+    eps = accuracy or rule.precision.eps
+    paired, floor = bool(given.ring.tail), float(accuracy is not None)
     # A dominant pair comes here only when it is in doubt, and a projected matrix is too small to
     # gain from the short way what compiling that costs.
-    short = projection is None and not target.request.single
+    short = accuracy is None and not target.request.single
     own, matrix = balance(given, rule, scaling)
     target = target._replace(shift=target.shift / unit_ratios(own, rule).standard)
 
     def dual_parts(found: Decomposition) -> tuple[tuple[Reduction, Basis, Array], Blocks, Array]:
         key = xp.where(used[found.order], _sort_keys(found, target), -np.inf)
         wanted = _may_be_wanted(found, key, own, target)
-        reduction = reduce(found, matrix.parts.dual, eps, wanted, own if short else None)
+        inside = None if target.used is None else target.used[found.order]
+        reduction = reduce(found, matrix.parts.dual, eps, wanted, inside, own if short else None)
         basis, reduced = reduced_matrices(reduction, eps, own.negligible_dual)
         return (reduction, basis, key), reduced, basis.split.any()
 

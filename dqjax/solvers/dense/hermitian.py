@@ -52,7 +52,7 @@ def unitary_pairs(request: Request, problem: Problem) -> Solution:
     """The first k pairs of one matrix that should be Hermitian."""
     rule, matrix = problem.stored()
     matrix = matrix.map(finite)
-    eps, target = rule.precision.eps, Target(request)
+    eps, target = rule.precision.eps, Target.of(request, problem, rule)
     reach = Structure.of(matrix).reach
     pairs = _all_pairs(matrix, connected_labels(reach | reach.T), rule, target, eps)
     largest = length(pairs.value.standard).max()
@@ -124,7 +124,9 @@ def _all_pairs(matrix: Stored, label: Array, rule: Rule, target: Target, eps: fl
     scalars = Parts(value, slope).map(lambda x: scalar_of(ring, x).astype(S.dtype))
     claim, ones = xp.zeros(n, np.int32), xp.ones_like(value)
     condition = Parts(ones, 0 * ones)
-    return Pairs(vector, claim, scalars, condition, radius, target.sort_key(value), claim == 0)
+    key = target.sort_key(value)
+    key = key if target.used is None else xp.where(target.used[order[::step]], key, -np.inf)
+    return Pairs(vector, claim, scalars, condition, radius, key, claim == 0)
 
 
 def _hermitian_part(ring: Ring, x: Array) -> Array:

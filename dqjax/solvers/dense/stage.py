@@ -95,7 +95,7 @@ def dense_pairs(request: Request, problem: Problem) -> Solution:
     """The first k pairs of one matrix."""
     given = Stored.of(problem.dense())
     rule, matrix = problem.measured(given)
-    solution, pairs = stored_pairs(given, rule, Target.of(request, given.ring, problem.shift, rule))
+    solution, pairs = stored_pairs(given, rule, Target.of(request, problem, rule))
     if not request.values_only:
         return solution
     v, value = pairs.vector.standard, pairs.value.standard

@@ -29,7 +29,7 @@ from dqjax.solvers.routes import can_fall_back
 from dqjax.solvers.rules.certify import Pairs, certify, code
 from dqjax.solvers.rules.matrix import Entries, Matrix, Stored, shifted
 from dqjax.solvers.rules.ordering import Request, Target
-from dqjax.solvers.rules.problem import Problem, probe_row, scattered, seed_of
+from dqjax.solvers.rules.problem import Problem, probe_row, seed_of
 from dqjax.solvers.rules.rows import Parts, length, project_out, spanned, times, to_adjoint, width
 from dqjax.solvers.rules.stopping import REFINEMENTS, ROUNDINGS, Rule
 from dqjax.solvers.solution import Solution, Status
@@ -49,7 +49,7 @@ class _Extension(NamedTuple):
 def krylov_pairs(request: Request, problem: Problem) -> Solution:
     """The first k pairs of one matrix, which is touched only through products and solves."""
     rule, matrix = problem.mapped()
-    target = Target.of(request, matrix.ring, problem.shift, rule)
+    target = Target.of(request, problem, rule)
     inverse = (
         _inverse(problem, rule, matrix, xp.asarray(target.shift))
         if request.which == "near"
@@ -96,7 +96,7 @@ def _extend(search: Search, space: Subspace) -> _Extension:
 
         def solve(turn: Array, last: tuple[_Extension, Array]) -> tuple[_Extension, Array]:
             """For A_d and for what that leaves, then roughly for each part of a random change."""
-            (state, left), z = last, scattered((dimension,), v.dtype, j)
+            (state, left), z = last, search.random_row(v, j)
             exact, first, second = turn < passes, turn == passes, turn > passes
             b = xp.where(first, -z, left)
             rough = ROUGH / dimension**0.5
@@ -257,9 +257,7 @@ def _small_pairs(search: Search, space: Subspace, extension: _Extension) -> Pair
     standard = standard + xp.diag(xp.where(inside, 0, xp.repeat(far, step)))
     matrix = Stored(entries, Parts(standard, dual).map(finite))
     # Only the structure of A itself can show that a pair of a defective matrix is a true one.
-    target = target._replace(request=target.request._replace(allow_defective=False))
+    target = Target(target.request._replace(allow_defective=False), target.shift, inside)
     label = xp.where(space.inside, 0, xp.arange(capacity))
     rows = xp.repeat(label, step)
-    return eigenpairs(matrix, rule, target, rows[:, None] == rows, hermitian, None, (inside, eps))[
-        0
-    ]
+    return eigenpairs(matrix, rule, target, rows[:, None] == rows, hermitian, None, eps)[0]

@@ -82,6 +82,11 @@ class Search(NamedTuple):
         """The accuracy of the subspace, which stands in for rounding error in its small matrix."""
         return max(self.rule.precision.tolerance / 400, 2 * self.rule.precision.eps)
 
+    def random_row(self, like: Array, seed: Array | int) -> Array:
+        """A row of about unit length, within the rows that count."""
+        z, used = scattered(like.shape[-1:], like.dtype, seed), self.target.used
+        return z if used is None else xp.where(used, z, 0) / xp.sqrt(used.mean(dtype=z.real.dtype))
+
     def transform(self, rows: Array, start: Array, degree: Array | int) -> Transform:
         """The map beyond the locked rows. A polynomial has about this degree."""
         fields = self.matrix.standard, self.target, rows, start
@@ -138,7 +143,7 @@ def find_subspace(search: Search) -> Subspace:
 
 
 def _round(search: Search, m: int, space: Subspace) -> Subspace:
-    z = scattered(space.rows.shape[-1:], space.rows.dtype, search.seed + space.products)
+    z = search.random_row(space.rows, search.seed + space.products)
     transform = search.transform(
         space.flat, arnoldi_step(space.flat, len(space.flat), z)[0], space.degree
     )
@@ -180,6 +185,8 @@ def _round(search: Search, m: int, space: Subspace) -> Subspace:
         (stuck & (transform.cost == 1), Status.INACCURATE),
         (products >= search.target.request.max_products, Status.MAX_ITER),
     ]
+    if (used := search.target.used) is not None:  # a small submatrix may have no more to find
+        outcomes.insert(0, (space.size * space.rows.shape[1] >= used.sum(), Status.CONVERGED))
     status = xp.asarray(_SEARCHING, np.int32)
     for holds, outcome in outcomes[::-1]:
         status = xp.where(holds, code(outcome), status)

@@ -99,6 +99,7 @@ def certify(
     sure: bool = True,
     restrict: Callable[[Parts], Parts] | None = None,
     exact: tuple[Array, Parts] | None = None,
+    anchor: Parts | None = None,
 ) -> Solution:
     """The solution. A claim to have converged stands only if the pair passes in the gauge.
 
@@ -108,9 +109,11 @@ def certify(
             only ``tol`` stood in its way.
         restrict: narrows the value of a pair that does not claim to have converged.
         exact: whether the value is a known dual number, and which.
+        anchor: a vector whose product with v is to be a positive dual number, in place of v's
+            leading entry. That is the gauge nearest to it.
     """
     ring, claim = matrix.ring, pairs.claim
-    v, value = _in_gauge(ring, rule, pairs)
+    v, value = _in_gauge(ring, rule, pairs, anchor)
     v, value = materialized((v.map(lambda z: _as_stored(rule, z)), value))
     product = matrix.both(v)
     claimed = claim == Status.CONVERGED.value
@@ -154,11 +157,16 @@ def certify(
     )
 
 
-def _in_gauge(ring: Ring, rule: Rule, pairs: Pairs) -> tuple[Parts, Parts | None]:
+def _in_gauge(
+    ring: Ring, rule: Rule, pairs: Pairs, anchor: Parts | None
+) -> tuple[Parts, Parts | None]:
     """The unit vector and any given value. Those of a failure stay as the method left them."""
     v, claim = pairs.vector, pairs.claim
     turned = (claim == Status.CONVERGED.value) | (claim == Status.DEFECTIVE.value)
     u = gauge_factor(ring, v, rule.precision.eps)
+    if anchor is not None:
+        shared = dual_product(inner, ring, v, anchor)
+        u = select(length(shared.standard) > rule.precision.eps**0.5, normalised(shared), u)
     if may_hold(~turned):
         one = scalar_of(ring, xp.ones(claim.shape, u.dual.dtype))
         u = select(turned, u, Parts(one, 0 * u.dual))

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from dqjax.algebra.rings import Ring
 from dqjax.operators.structure import connected_labels
 from dqjax.runtime.backend import complex_of, materialized, xp
+from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import Parts
 from dqjax.solvers.rules.stopping import Rule
 
@@ -64,14 +65,15 @@ class Target(NamedTuple):
 
     request: Request
     shift: Array | float = 0.0
+    used: Array | None = None  # the rows of the adjoint that count; the others' values come last
 
     @classmethod
-    def of(cls, request: Request, ring: Ring, shift: Array | None, rule: Rule) -> Target:
+    def of(cls, request: Request, problem: Problem, rule: Rule) -> Target:
         """The target in the rule's units. A quaternion class is as near σ as its conjugate."""
-        if shift is None:
-            return cls(request)
-        shift = shift / rule.unit_s
-        return cls(request, complex_of(shift.real, xp.abs(shift.imag)) if ring.tail else shift)
+        if problem.shift is None:
+            return cls(request, used=problem.rows_used)
+        shift = folded(problem.shift / rule.unit_s, bool(problem.A.ring.tail))
+        return cls(request, shift, problem.rows_used)
 
     @property
     def which(self) -> str:

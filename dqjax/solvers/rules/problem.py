@@ -14,15 +14,19 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from dqjax.algebra.dual import Dual, as_dual
+from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.rings import Ring
+from dqjax.algebra.storage import Plain
 from dqjax.operators.entries import entries_on_host
+from dqjax.operators.indices import checked_mask
+from dqjax.operators.masks import masked
 from dqjax.operators.protocol import LinearMap, matched
 from dqjax.operators.sparse import SparseMatrix
 from dqjax.runtime.backend import complex_of, is_hosted, xp
 from dqjax.runtime.callbacks import widened
 from dqjax.runtime.records import is_concrete
 from dqjax.solvers.rules.matrix import Mapped, Matrix, Stored, sparse_adjoint
-from dqjax.solvers.rules.rows import length, to_rows
+from dqjax.solvers.rules.rows import length, to_rows, width
 from dqjax.solvers.rules.stopping import M, Rule
 
 # A constant compiles much faster than a generator, until it is this long.
@@ -37,6 +41,7 @@ class Problem(NamedTuple):
     key: Array | None = None
     shift: Array | None = None
     v0: Dual | None = None
+    mask: Array | None = None  # the nodes that count. A is zero in the others' rows and columns
 
     @classmethod
     def checked(
@@ -44,8 +49,9 @@ class Problem(NamedTuple):
         A: LinearMap,
         tol: ArrayLike | None = None,
         key: Array | None = None,
-        shift: ArrayLike | None = None,
+        shift: Dual | ArrayLike | None = None,
         v0: Dual | ArrayLike | None = None,
+        mask: Plain | None = None,
     ) -> Problem:
         if v0 is not None:
             if not isinstance(v0, (Dual, Array, np.ndarray)):
@@ -58,16 +64,30 @@ class Problem(NamedTuple):
                 raise ValueError(f"tol must be zero or positive, got {tol}")
             tol = _array(tol, A.real_dtype)
         if shift is not None:
-            if isinstance(shift, Dual):
-                raise TypeError(f"sigma must be a real or complex number, got {shift!r}")
+            shift = _standard_part(shift) if isinstance(shift, Dual) else shift
             if is_concrete(shift) and not np.all(np.isfinite(shift)):
                 raise ValueError(f"sigma must be finite, got {shift}")
             shift = _array(shift, jnp.result_type(A.real_dtype, 1j))
-        return cls(A, tol, _checked_key(key), shift, v0)
+        if mask is None:
+            return cls(A, tol, _checked_key(key), shift, v0)
+        flags = checked_mask("mask", mask, A.n)
+        check_broadcast(A=A.shape[:-2], mask=flags.shape[:-1])
+        return cls(masked(A, flags), tol, _checked_key(key), shift, v0, flags)
+
+    @property
+    def rows_used(self) -> Array | None:
+        """The mask, for the rows of the adjoint."""
+        return None if self.mask is None else xp.repeat(self.mask, width(self.A.ring), -1)
 
     def start(self) -> Array:
         """The random unit vector over A's ring that sets the rule's scales, and starts a method."""
-        return probe(self.A.ring, self.A.n, self.A.real_dtype, self.key)
+        ring = self.A.ring
+        z = probe(ring, self.A.n, self.A.real_dtype, self.key)
+        if self.mask is None:
+            return z
+        # A has no way out of the flagged nodes, so neither has an iteration that starts there.
+        z = xp.where(ring.spread(self.mask | ~self.mask.any(-1, keepdims=True)), z, 0)
+        return z / ring.spread(length(to_rows(ring, z))[..., None])
 
     def measured(self, matrix: M) -> tuple[Rule, M]:
         """The rule for A, given as a matrix, and that matrix in the rule's units."""
@@ -90,7 +110,16 @@ class Problem(NamedTuple):
         """For each leaf, the number of axes after its batch axes."""
         scalars = len(jax.tree.leaves((self.tol, self.key, self.shift)))
         vector = [1 + len(self.A.ring.tail)] * len(jax.tree.leaves(self.v0))
-        return self.A.core_ndims() + [0] * scalars + vector
+        return self.A.core_ndims() + [0] * scalars + vector + [1] * (self.mask is not None)
+
+
+def _standard_part(value: Dual) -> Array:
+    """The complex number that stands for the standard part of a dual value."""
+    library: Any = np if is_concrete(value) else jnp
+    s = np.asarray(value.standard) if library is np else jax.lax.stop_gradient(value.standard)
+    if not value.ring.tail:
+        return cast(Array, s)
+    return s[..., 0] + 1j * library.hypot(s[..., 1], library.hypot(s[..., 2], s[..., 3]))
 
 
 def _array(x: ArrayLike, dtype: DTypeLike) -> Array:

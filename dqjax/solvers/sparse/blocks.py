@@ -22,6 +22,7 @@ from dqjax.solvers.dense.stage import dense_pairs
 from dqjax.solvers.krylov.gmres import MOST_STEPS, Map, gmres
 from dqjax.solvers.routes import SMALL, fallback_order
 from dqjax.solvers.rules.certify import Pairs, certify, code, not_finite
+from dqjax.solvers.rules.masks import on_submatrix
 from dqjax.solvers.rules.matrix import Sparse, Stored, rows_of, shifted, sparse_adjoint
 from dqjax.solvers.rules.ordering import (
     Request,
@@ -57,11 +58,13 @@ _FIRST_ARCS = 3  # so many arcs are followed at once, before a search is set up
 
 def sparse_pairs(request: Request, problem: Problem) -> Solution:
     """The first k pairs of one matrix, on the host."""
+    if problem.mask is not None:
+        return on_submatrix(sparse_pairs, request, problem)
     entries = entries_on_host(problem.A)
     rule, matrix = problem.measured(sparse_adjoint(problem.A.n, entries))
     if not rule.finite:
         return not_finite(matrix, rule, request.k)
-    target = Target.of(request, matrix.ring, problem.shift, rule)
+    target = Target.of(request, problem, rule)
     fallback, seed = fallback_order(problem.A), seed_of(problem.key)
     if not _underflows(entries, rule):
         return _solved(matrix, entries, rule, target, seed, fallback)
