@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from tests.calls import start_with_spare_threads
-from tests.stress import calibrations, precise, rates
+from tests.stress import calibrations, derived, precise, rates
 from tests.stress.run import CALLS, tally
 
 MOST_REFUSED = {np.float64: 0.001, np.float32: 0.005}  # of a family's well-conditioned cases
@@ -50,6 +50,7 @@ PLAN = [
 
 
 PRECISE = 36  # matrices of each family and shape that mpmath judges
+DERIVED = 24  # matrices of each family for masks, inverse iteration, radii and left vectors
 MOST_NAN = 0.0002  # of the rate's gradients at simple, well-conditioned modes
 COLUMNS = {
     "cases": "cases",
@@ -68,6 +69,9 @@ def jobs(share):
     for dtype in MOST_REFUSED:
         count = math.ceil(share * PRECISE)
         yield f"by mpmath, {dtype.__name__}", 0.005, partial(precise.tally, count, dtype)
+    for dtype in MOST_REFUSED:
+        count = math.ceil(share * DERIVED)
+        yield f"derived, {dtype.__name__}", 0.005, partial(derived.tally, count, dtype)
     yield "rates, float32", 0.005, partial(rates.tally, share)
     yield "calibrations", 0.005, partial(calibrations.tally, share)
 

@@ -64,7 +64,7 @@ def case_of(family, n, seed):
         return FAMILIES[family](np.random.default_rng([zlib.crc32(family.encode()), n, seed]), n)
 
 
-def _with_pair_axis(solution):
+def with_pair_axis(solution):
     if solution.status.ndim:
         return solution
     value, vector = ref.member(solution.value, None), ref.member(solution.vector, np.s_[:, None])
@@ -91,7 +91,7 @@ def verdicts(family, n, seeds, dtype, calls):
                 if call.gradient:
                     yield name, way, seed, judge_gradient(truth, result, call.gradient, dtype), []
                     continue
-                solution = _with_pair_axis(jax.tree.map(np.asarray, result))
+                solution = with_pair_axis(jax.tree.map(np.asarray, result))
                 verdict = judge(truth, solution, call.merit, dtype)
                 if not call.whole:
                     verdict = Verdict(verdict.wrong, False, False, False)

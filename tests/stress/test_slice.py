@@ -1,5 +1,6 @@
 """A quick slice of the stress test, and a check that its judge can fail."""
 
+from collections import Counter
 from dataclasses import replace
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 import dqjax as dq
 from tests import reference as ref
 from tests.calls import ORDER
-from tests.stress import precise
+from tests.stress import derived, precise
 from tests.stress.run import case_of, tally
 from tests.stress.truth import judge, truth_of
 
@@ -60,3 +61,12 @@ def test_the_judge_in_high_precision_sees_faults_and_finds_none():
     for family in precise.FAMILIES:
         found = precise.verdicts(family, dq.DualComplex, 4, range(6), np.float32, precise.CALLS[:3])
         assert not [x for x in found if x[-1].wrong or x[-1].refused]
+
+
+def test_what_is_built_on_the_solvers():
+    families = "nearly balanced", "groups", "complete", "graded"
+    counts = derived.tally(
+        3, np.float64, families, calls=["inverse_iteration", "left_eigenvectors"]
+    )
+    total = sum(counts.values(), Counter())
+    assert total["solvable"] > 15 and not total["wrong"] and not total["refused"]
