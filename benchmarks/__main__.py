@@ -8,7 +8,8 @@ from benchmarks import report
 from benchmarks.harness import in_new_process
 
 GROUPS = ("sweep", "graphs", "pose_graphs", "eigensolvers", "algebra", "power", "batches", "sparse")
-GROUPS += ("fallbacks", "synchronization", "formations", "files", "hand_eye", "compilation")
+GROUPS += ("fallbacks", "tracking", "synchronization", "formations", "files", "hand_eye")
+GROUPS += ("compilation",)
 
 
 def main() -> None:

@@ -42,6 +42,7 @@ def _solver(name: str) -> Callable[..., Any]:
         "eigs": partial(dq.eigs, k=3),
         "eigs of an Operator": lambda A: dq.eigs(dq.Operator(A.__matmul__, len(A)), 3),
         "dominant_eig of an Operator": lambda A: dq.dominant_eig(dq.Operator(A.__matmul__, len(A))),
+        "inverse_iteration": lambda A: dq.inverse_iteration(A, A[..., 0]),
         "squaring alone": partial(dq.dominant_eig, method="squaring"),
         "gradient of dominant_eig": jax.grad(lambda A: dq.dominant_eig(A).value.real.dual.sum()),
     }.get(name) or getattr(dq, name)
