@@ -69,3 +69,24 @@ def test_the_formation_page_and_its_script_are_one_program():
     script = (EXAMPLES / "08_better_gains.py").read_text(encoding="utf-8")
     script = script[script.index("from dataclasses") : script.index("if __name__")]
     assert script.split() == code[: code.index("figure.savefig")].split()
+
+
+def test_spectral_network(float32):
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        script = run("09_spectral_network.py")
+    assert np.isfinite(script["losses"]).all() and script["after"] < 0.95 * script["before"]
+    assert script["step"]._cache_size() == 1
+
+
+def test_tracking(float32):
+    script = run("10_tracking.py")
+    slowest, followers = script["slowest"], script["followers"]
+    assert slowest.converged.all() and np.median(slowest.iterations) <= 3
+    assert np.abs(np.diff(slowest.vector.standard, axis=0)).max() < 0.01
+    for i in range(0, 301, 20):
+        gain = 1 + 0.4 * np.sin(float(script["times"][i]) + script["phases"])
+        L = np.diag(np.bincount(script["source"], gain))
+        np.subtract.at(L, (script["source"], script["target"]), gain)
+        values = np.linalg.eigvals(L[np.ix_(followers, followers)])
+        assert_allclose(script["rate"][i], values.real.min(), rtol=1e-4)
+        assert_allclose(script["longest_step"][i], 2.6 / np.abs(values).max(), rtol=1e-4)
