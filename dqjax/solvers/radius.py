@@ -6,6 +6,8 @@ part of trace(P A⁻¹ E) / m. That holds for dual matrices too.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,59 +108,74 @@ def _traced_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Dual
         return jax.jvp(lambda A: abs(eigvals(A, 1, mask=problem.mask)[0]), (A,), (dA,))
     matrix, change = jax.jvp(lambda A: A.todense(), (A,), (dA,))
     solution = _dominant(lax.stop_gradient(problem))
-    radius, cost = (
-        _magnitude(solution.value, solution.status),
-        Cost(work_space(A) // 2, False, cpu_chunk(A)),
-    )
-    weights, known = bounded(_weights, cost, lax.stop_gradient(matrix), solution)
+    radius, frozen = _magnitude(solution.value, solution.status), lax.stop_gradient(matrix)
+    # In two calls, so that a program that does not use the dual part leaves the second out.
+    cost = Cost(work_space(A) // 2, False, cpu_chunk(A))
+    cluster = bounded(_cluster, cost, frozen, solution)
+    dual_weights, alike = bounded(_dual_weights, cost, frozen, cluster)
 
     # The rule has no derivative of its own, and must not seem to have one of zero.
     entries = jnp.stack(matrix.parts).ravel()
-    rho, (G, G_d) = jax.tree.map(
-        lambda x: no_derivative(x, jnp.ones((), bool), entries, (0,)), (radius, weights)
+    rho, G, G_d = jax.tree.map(
+        lambda x: no_derivative(x, jnp.ones((), bool), entries, (0,)),
+        (radius, cluster.weights, dual_weights),
     )
     E, E_d = (to_adjoint(A.ring, x).T for x in change.parts)
-    slope = DualNumber.from_parts((G * E).real.sum(), (G * E_d + G_d * E).real.sum())
-    slope *= rho.map_parts(jnp.nan_to_num)
+    slope, slope_d = (G * E).real.sum(), (G * E_d + G_d * E).real.sum()
+    size, size_d = map(jnp.nan_to_num, rho.parts)
     moved = movement(jnp.stack(change.parts).ravel(), (0,))
-    parts = (x + undefined(~ok, moved, x) for x, ok in zip(slope.parts, known, strict=True))
-    return rho, where(solution.status == Status.ABSENT.value, 0, DualNumber.from_parts(*parts))
+    parts = (size * slope, cluster.regular), (size * slope_d + size_d * slope, alike)
+    tangent = DualNumber.from_parts(*(x + undefined(~known, moved, x) for x, known in parts))
+    return rho, where(solution.status == Status.ABSENT.value, 0, tangent)
 
 
-def _weights(dense: Dual, solution: Solution) -> tuple[Parts, Parts]:
-    """P A⁻¹ / m as adjoints, and whether each part of it gives a derivative. If not, it is zero."""
-    ring, limits = dense.ring, precision(dense.dtype)
+class _Cluster(NamedTuple):
+    """The copies of the dominant eigenvalue in the adjoint."""
+
+    P: Array
+    value: Array
+    single: Array  # whether they are one eigenvalue of A
+    regular: Array  # whether P was found, and holds no other eigenvalue and no Jordan block
+    weights: Array  # P A_s⁻¹ / m, or zero unless regular
+
+
+def _cluster(dense: Dual, solution: Solution) -> _Cluster:
+    ring, eps = dense.ring, precision(dense.dtype).eps
     value = Parts(*solution.value.parts).map(lambda x: to_rows(ring, x[None]))
     t = standard_form(ring, value).standard
     unit = jnp.abs(t)
-    S, D = Stored.of(dense).parts.map(lambda x: x / unit)
-    t, v, scale = t / unit, to_rows(ring, solution.vector.standard), _size(S) / len(S) ** 0.5
-    scale = jnp.maximum(scale, 1)
-    rest = matmul(S, v) - times(ring, v, value.standard / unit)
-    error = jnp.maximum(length(rest) / scale, limits.eps)
+    S, t, v = (
+        to_adjoint(ring, dense.standard / unit),
+        t / unit,
+        to_rows(ring, solution.vector.standard),
+    )
+    scale = jnp.maximum(_size(S) / len(S) ** 0.5, 1)
+    error = jnp.maximum(length(matmul(S, v) - times(ring, v, value.standard / unit)) / scale, eps)
 
     # Near the real axis, λ and its conjugate are one class that the projector takes together.
     aside, height = scale * error**_ASIDE, jnp.abs(t.imag)
     together = bool(ring.tail) & (height <= 2 * aside)
     aside = jnp.where(together, jnp.maximum(aside, 8 * height), aside)
-    P = _projector(S, jnp.where(together, t.real, t), aside, limits.eps)
+    P = _projector(S, jnp.where(together, t.real, t), aside, eps)
     count, image = jnp.trace(P).real, matmul(S, P)
     t, single = jnp.trace(image) / count, jnp.round(count) == 1 + together
-    # If P holds any other eigenvalue, or a Jordan block, A_s is no multiple of it there.
     slack = roundings(len(S)) * scale * error + jnp.where(together & single, 2 * height, 0)
     regular = solution.converged & (count > 1 / 2) & (_size(image - t * P) <= slack * _size(P))
+    weights = (2 * P - image * (1 / t)) * (1 / (t * count * unit))
+    return _Cluster(P, t * unit, single, regular, jnp.where(regular, weights, 0))
 
-    reduced = _inverse(shifted(S, t) + P) - P
+
+def _dual_weights(dense: Dual, cluster: _Cluster) -> tuple[Array, Array]:
+    """The dual part of P A⁻¹ / m, and whether the copies share the dual part of their radius."""
+    P, count = cluster.P, jnp.trace(cluster.P).real
+    S, D = Stored.of(dense).parts.map(lambda x: x * (1 / cluster.value))
+    reduced = _inverse(shifted(S, jnp.ones((), S.dtype)) + P) - P
     left, right = matmul(P, D), matmul(D, P)
-    R = matmul(left, P) / t
-    G = Parts((2 * P - image / t) / t, -(matmul(left, reduced) + matmul(reduced, right) + R) / t)
-    # Copies with other dual parts have another radius.
-    spread = _size(R - jnp.trace(R) / count * P)
-    alike = single | (spread <= limits.tolerance * _size(D) * _size(P) ** 2)
-    known = Parts(regular, regular & alike)
-    return Parts(
-        *(jnp.where(ok, x / (count * unit), 0) for ok, x in zip(known, G, strict=True))
-    ), known
+    R = matmul(left, P)
+    weights = -(matmul(left, reduced) + matmul(reduced, right) + R) * (1 / (cluster.value * count))
+    spread, tolerance = _size(R - jnp.trace(R) / count * P), precision(S.dtype).tolerance
+    alike = cluster.regular & (cluster.single | (spread <= tolerance * _size(D) * _size(P) ** 2))
+    return jnp.where(alike, weights, 0), alike
 
 
 def _projector(S: Array, t: Array, aside: Array, eps: float) -> Array:
