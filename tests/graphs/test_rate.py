@@ -288,7 +288,7 @@ def test_on_fewer_nodes_the_dense_solver_finds_that_rate():
     """A ring that follows one leader weakly decays as a whole, at that gain over its length."""
     n = 1002
     graph = graph_of(np.r_[1:n, 1], np.r_[2:n, 1, 0], np.r_[np.ones(n - 1), 1e-10], n)
-    assert_allclose(dq.formation_rate(graph).rate, 1e-10 / (n - 1), rtol=1e-7)
+    assert_allclose(dq.formation_rate(graph).rate, 1e-10 / (n - 1), rtol=1e-10)
 
 
 def test_a_tie_takes_in_every_copy_of_a_mode_at_its_edge():
