@@ -25,7 +25,8 @@ from dqjax.runtime.batches.devices import each_member, varying
 from dqjax.runtime.promotion import lenient
 from dqjax.solvers.derivative import solved_matrix
 from dqjax.solvers.eigen import eig, inverse_iteration
-from dqjax.solvers.routes import SMALL, needs_room
+from dqjax.solvers.routes import is_factorised
+from dqjax.solvers.rules.ordering import Request
 from dqjax.solvers.rules.problem import Problem
 from dqjax.solvers.rules.rows import safe_length
 from dqjax.solvers.rules.stopping import Rule
@@ -70,7 +71,7 @@ def left_eigenvectors(A: MatrixLike, solution: Solution, *, mask: Plain | None =
 def _of_adjoint(problem: Problem, right: Solution) -> tuple[Dual, Array]:
     """Eigenvectors of A* in columns, with all that the right ones need; and which converged."""
     A, k = conjugate_transpose(problem.A), right.status.shape[-1]
-    if A.n <= max(SMALL, needs_room(k)):
+    if is_factorised(A, Request(k)):
         left = eig(A, mask=problem.mask)
         return left.vector, left.converged
     # The pairs lead the batch here, so that A broadcasts against them.
