@@ -131,3 +131,19 @@ def test_close_values_have_pairs_with_derivatives_and_copies_have_none():
 def test_a_known_jordan_basis_parts_close_values():
     A = dq.DualNumber(np.diag([1, 1 + 1e-9, 1e3, 1e3]) + np.diag([0, 0, 1], 1), np.eye(4))
     assert dq.jordan_form(A, np.eye(4)).labels.tolist() == [0, 1, 2, 2]
+
+
+def test_undoing_the_balance_does_not_spoil_the_vectors(float32):
+    """The vector of the root 1 is all ones, and its balanced form spans five powers of ten."""
+    rng, ratios = np.random.default_rng(0), np.linspace(3.8, 4, 24)
+    roots = ratios[:, None] ** np.arange(4, -1, -1)
+    S = np.array([companion(x, np.float32) for x in roots])
+    slopes = rng.normal(size=len(S)) * (np.arange(len(S)) % 2)
+    members = [dq.DualNumber(x, np.float32(t) * x) for x, t in zip(S, slopes, strict=True)]
+    for platform in None, "gpu":
+        sol = batched(dq.eig, members, platform)
+        assert sol.converged.all()
+        assert_allclose(sol.value.standard, roots, 1e-3)
+        assert_allclose(sol.value.dual, slopes[:, None] * roots, 1e-2)
+        vectors = np.abs(sol.vector.standard[..., -1])
+        assert_allclose(vectors, np.full_like(vectors, 5**-0.5), 1e-3)

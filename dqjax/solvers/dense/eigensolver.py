@@ -1,4 +1,4 @@
-"""The dense method: balance, Schur form, cluster, eigenvectors, condition, dual parts.
+"""The dense method: balance, Schur form, cluster, eigenvectors, condition, dual parts, refinement.
 
 Each step has a file of that name. Work that only a repeated or ill-conditioned eigenvalue needs is
 skipped when no pair that was asked for has one.
@@ -25,6 +25,7 @@ from dqjax.solvers.dense.condition import (
 )
 from dqjax.solvers.dense.dual_parts import Basis, Reduction, eigenbasis, reduce, reduced_matrices
 from dqjax.solvers.dense.eigenvectors import eigenvectors
+from dqjax.solvers.dense.refinement import refined
 from dqjax.solvers.dense.schur import (
     Blocks,
     Clusters,
@@ -65,7 +66,8 @@ def eigenpairs(
     # gain from the short way what compiling that costs.
     short = accuracy is None and not target.request.single
     own, matrix = balance(given, rule, scaling)
-    target = target._replace(shift=target.shift / unit_ratios(own, rule).standard)
+    units = unit_ratios(own, rule)
+    target = target._replace(shift=target.shift / units.standard)
 
     def dual_parts(found: Decomposition) -> tuple[tuple[Reduction, Basis, Array], Blocks, Array]:
         key = xp.where(used[found.order], _sort_keys(found, target), -np.inf)
@@ -88,8 +90,11 @@ def eigenpairs(
     largest = xp.where(pairs.sort_key > -np.inf, safe_length(pairs.value.standard), 0).max()
     pairs = pairs.first(given.ring, target, own.covering(largest))
     if scaling is not None:
-        pairs = unbalanced(pairs, given, matrix, reach, scaling, unit_ratios(own, rule))
-    return pairs, largest * unit_ratios(own, rule).standard
+        scaled = xp.any(scaling != 1)
+        refine = partial(refined, matrix, reduction, scaling, units, own.precision.bound)
+        pairs = select(scaled, branch(for_any(scaled), refine, pairs), pairs)
+        pairs = unbalanced(pairs, given, matrix, reach, scaling, units)
+    return pairs, largest * units.standard
 
 
 def decompose(
