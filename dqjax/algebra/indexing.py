@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from types import EllipsisType
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from dqjax.algebra.rings import Ring
+from dqjax.runtime.records import is_concrete
 
 Axis = int | Sequence[int] | None
 _Item = ArrayLike | slice | EllipsisType | Sequence["_Item"] | None
@@ -31,6 +34,15 @@ def entry_index(index: Index, ring: Ring) -> tuple[_Item, ...]:
         return items
     rest = () if any(item is Ellipsis for item in items) else (Ellipsis,)
     return (*items, *rest, slice(None))
+
+
+def checked_index(index: Index, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """The items of an index into an array of this shape, or NumPy's error for a wrong one."""
+    given: tuple[Any, ...] = index if isinstance(index, tuple) else (index,)
+    items = tuple(np.asarray(x, None if x else int) if type(x) is list else x for x in given)
+    known = tuple(x if is_concrete(x) else np.zeros(x.shape, int) for x in items)
+    np.broadcast_to(False, shape)[known]
+    return items
 
 
 def check_broadcast(**shapes: tuple[int, ...]) -> None:

@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from dqjax.algebra.arrays import concatenate, ones
 from dqjax.algebra.dual import D, Dual, DualQuaternion
-from dqjax.algebra.indexing import Index
+from dqjax.algebra.indexing import Index, checked_index
 from dqjax.algebra.storage import Plain
 from dqjax.graphs.arrays import Values, dual_array, on_device, real_array
 from dqjax.graphs.conversions import ArcList, adjacency_arcs, networkx_arcs
@@ -106,7 +106,7 @@ class Graph(Waitable):
             gain=None if gain is None else real_array("gain", gain, real),
             information=information,
             poses=None if poses is None else dual_array(poses),
-            fixed=None if fixed is None else node_flags("fixed", fixed, n),
+            fixed=None if fixed is None else fixed_flags(fixed, n),
             _id_words=_id_words if node_ids is None else _words(node_ids, n),
             node_mask=None if node_mask is None else checked_mask("node_mask", node_mask, n),
         )
@@ -221,10 +221,8 @@ class Graph(Waitable):
         >>> batch[batch.gain[:, 0].argmax()].gain.tolist(), len(batch[1:])
         ([3.0], 2)
         """
-        batch, items = self._indexed_shape(), index if isinstance(index, tuple) else (index,)
-        items = tuple(np.asarray(x, None if x else int) if type(x) is list else x for x in items)
-        checked: Any = tuple(x if is_concrete(x) else 0 for x in items)
-        np.broadcast_to(False, batch)[checked]  # NumPy's errors for a wrong index
+        batch = self._indexed_shape()
+        items = checked_index(index, batch)
         if not any(item is Ellipsis for item in items):
             items += (Ellipsis,)
 
@@ -332,14 +330,14 @@ def _first_nodes(count: Array, n: int) -> Array:
     return jnp.arange(n) < jnp.asarray(count)[..., None]
 
 
-def node_flags(name: str, nodes: Plain, n: int) -> Array:
+def fixed_flags(nodes: Plain, n: int) -> Array:
     """Flags (..., n), from such flags or from a list of nodes."""
     given = np.asarray(nodes) if is_concrete(nodes) else jnp.asarray(nodes)
     if given.dtype == bool:
-        return checked_mask(name, nodes, n)
+        return checked_mask("fixed", nodes, n)
     if not is_concrete(given):
         return jnp.isin(jnp.arange(n), given)
-    return on_device(np.isin(np.arange(n), np.asarray(checked_indices(name, given.ravel(), n))))
+    return on_device(np.isin(np.arange(n), np.asarray(checked_indices("fixed", given.ravel(), n))))
 
 
 def _words(node_ids: Plain, n: int) -> Array:

@@ -5,7 +5,7 @@ from jax import Array
 
 from dqjax.algebra.indexing import check_broadcast
 from dqjax.algebra.storage import Plain
-from dqjax.graphs.graph import Graph, arc_gains, batch_shape, node_flags
+from dqjax.graphs.graph import Graph, arc_gains, batch_shape, fixed_flags
 from dqjax.graphs.routes import each_graph
 from dqjax.operators.indices import at_nodes, in_range
 from dqjax.runtime.backend import xp
@@ -15,7 +15,7 @@ from dqjax.runtime.records import updated
 
 def checked_fixed(graph: Graph, fixed: Plain) -> Array:
     """Flags (..., n), from such flags or from a list of nodes."""
-    flags = node_flags("fixed", fixed, graph.num_nodes)
+    flags = fixed_flags(fixed, graph.num_nodes)
     check_broadcast(graph=batch_shape(graph), fixed=flags.shape[:-1])
     return flags
 

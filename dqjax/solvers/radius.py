@@ -31,7 +31,7 @@ from dqjax.solvers.routes import SMALL, cpu_chunk, route, work_space
 from dqjax.solvers.rules.matrix import Stored, shifted
 from dqjax.solvers.rules.ordering import roundings, standard_form
 from dqjax.solvers.rules.problem import Problem
-from dqjax.solvers.rules.rows import Parts, length, safe_length, times, to_adjoint, to_rows
+from dqjax.solvers.rules.rows import Parts, length, times, to_adjoint, to_rows
 from dqjax.solvers.rules.stopping import precision
 from dqjax.solvers.solution import Solution, Status
 from dqjax.solvers.values import eigvals, warn_of_nan
@@ -78,13 +78,11 @@ def _dominant(problem: Problem) -> Solution:
 
 @direct()
 def _magnitude(value: Dual, status: Array) -> DualNumber:
-    standard, dual = map(value.ring.components, (value.standard, value.dual))
-    size = safe_length(standard)
-    slope = (standard / xp.where(size > 0, size, 1)[..., None] * dual).sum(-1)
+    size, slope = abs(value).parts
     converged = status == Status.CONVERGED.value
     return DualNumber.from_parts(
         xp.where(converged | (status == Status.DEFECTIVE.value), size, np.nan),
-        xp.where(converged, xp.where(size > 0, slope, safe_length(dual)), np.nan),
+        xp.where(converged, slope, np.nan),
     )
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from dqjax.algebra.dual import Dual
-from dqjax.algebra.indexing import Index
-from dqjax.runtime.records import Waitable, is_concrete, is_printable, record
+from dqjax.algebra.indexing import Index, checked_index
+from dqjax.runtime.records import Waitable, is_printable, record
 
 
 class Status(enum.IntEnum):
@@ -116,10 +116,7 @@ class Solution(Waitable):
         return iter((self.value, self.vector))
 
     def __getitem__(self, index: Index) -> Solution:
-        items = index if isinstance(index, tuple) else (index,)
-        items = tuple(np.asarray(x, None if x else int) if type(x) is list else x for x in items)
-        known: Any = tuple(x if is_concrete(x) else _stand_in(x) for x in items)
-        np.broadcast_to(False, self.status.shape)[known]  # NumPy's errors for a wrong index
+        items = checked_index(index, self.status.shape)
         batch, pair = _split(items, self.iterations.ndim, self.status.ndim)
         chosen = jax.tree.map(lambda x: x[batch], self)
         if not pair:
@@ -162,10 +159,6 @@ class Solution(Waitable):
         indent = "\n" + " " * 14
         lines = (f"  {name:<12}" + text.replace("\n", indent) for name, text in fields.items())
         return "\n".join(["Solution(", *lines, ")"])
-
-
-def _stand_in(traced: Any) -> np.ndarray:
-    return np.zeros(traced.shape, int)
 
 
 def _split(items: tuple[Any, ...], batch: int, ndim: int) -> tuple[tuple[Any, ...], ...]:
