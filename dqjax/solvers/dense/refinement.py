@@ -13,6 +13,7 @@ from dqjax.solvers.rules.certify import Pairs
 from dqjax.solvers.rules.matrix import Stored
 from dqjax.solvers.rules.ordering import coincide
 from dqjax.solvers.rules.rows import Parts, dual_product, length, safe_length, times
+from dqjax.solvers.solution import Status
 
 
 def refined(
@@ -46,4 +47,5 @@ def refined(
 
     new = fori_loop(0, 2, correct, old)
     near = length(new.standard - old.standard) <= bound * length(old.standard)
+    near &= pairs.claim != Status.DEFECTIVE.value  # it has no dual vector to refine
     return pairs._replace(vector=select(near & (error(new) < error(old)), new, old))
