@@ -1,4 +1,4 @@
-"""Matrices whose eigenvalues NumPy cannot check, judged by mpmath in 70 digits."""
+"""Matrices whose eigenvalues NumPy cannot check, judged by mpmath in 140 digits."""
 
 import warnings
 import zlib
@@ -112,11 +112,14 @@ def _rms(x):
 
 @np.errstate(all="ignore")
 def truth_of(A, dtype):
-    """Of the matrix as it is stored. The dual parts are differences, over a step of 1e-35."""
+    """Of the matrix as it is stored. The dual parts are differences, over a step of 1e-35.
+
+    A triple root keeps a third of the digits, and that must still be finer than the step.
+    """
     S, D = ref.parts(A)
     scale_d, (d, _) = _rms(D) or _rms(S), scipy.linalg.matrix_balance(S, False, separate=True)[1]
     S, D = (x * d / d[:, None] for x in (S, D))
-    with mpmath.workdps(70):
+    with mpmath.workdps(140):
         step = mpmath.mpf(10) ** -35 * float(_rms(S) / (_rms(D) or 1))
         standard, dual = (mpmath.matrix(x.tolist()) for x in (S, D))
         here, there = (mpmath.eig(standard + h * dual, right=False) for h in (0, step))
