@@ -36,7 +36,7 @@ from dqjax.solvers.dense.schur import (
 )
 from dqjax.solvers.rules.certify import Pairs, code, verdict
 from dqjax.solvers.rules.matrix import Stored
-from dqjax.solvers.rules.ordering import Target, folded, roundings
+from dqjax.solvers.rules.ordering import Target, coincide, folded, roundings
 from dqjax.solvers.rules.rows import Parts, dot, inner, length, rough_abs, safe_length, scalar_of
 from dqjax.solvers.rules.stopping import NEGLIGIBLE, Rule, Sizes
 from dqjax.solvers.solution import Status
@@ -50,8 +50,10 @@ def eigenpairs(
     hermitian: Array,
     scaling: Array | None = None,
     accuracy: float | None = None,
-) -> tuple[Pairs, Array]:
+) -> tuple[Pairs, Array, Array]:
     """The pairs that the target asks for and the spectral radius, both in the rule's units.
+
+    The last result is whether any pair is in doubt, also among the others.
 
     Args:
         given: the matrix. With no ``scaling`` it is in the rule's units already.
@@ -88,13 +90,15 @@ def eigenpairs(
     pairs = _judged(matrix, reduction, basis, key, hermitian, own, target, eps, floor)
 
     largest = xp.where(pairs.sort_key > -np.inf, safe_length(pairs.value.standard), 0).max()
-    pairs = pairs.first(given.ring, target, own.covering(largest))
+    in_doubt = xp.any((pairs.sort_key > -np.inf) & (pairs.claim != Status.CONVERGED.value))
+    trusted = own._replace(scale_s=trusted_scale(own, largest, floor))
+    pairs = pairs.first(given.ring, target, trusted)
     if scaling is not None:
         scaled = xp.any(scaling != 1)
         refine = partial(refined, matrix, reduction, scaling, units, own.precision.bound)
         pairs = select(scaled, branch(for_any(scaled), refine, pairs), pairs)
         pairs = unbalanced(pairs, given, matrix, reach, scaling, units)
-    return pairs, largest * units.standard
+    return pairs, largest * units.standard, in_doubt
 
 
 def decompose(
@@ -129,7 +133,7 @@ def _sort_keys(found: Decomposition, target: Target) -> Array:
     """Any member of a scattered cluster may be an eigenvalue, so the foremost gives its place."""
     members, centre = folded(xp.diagonal(found.T), found.paired), found.clusters.centre
     lead = xp.maximum(target.sort_key(members) - target.sort_key(centre), 0)
-    return target.sort_key(centre) + most(found.clusters.same & found.defective, lead)
+    return target.sort_key(centre) + most(found.clusters.same, lead)
 
 
 def _may_be_wanted(found: Decomposition, key: Array, rule: Rule, target: Target) -> Array:
@@ -152,9 +156,12 @@ def _judged(
 ) -> Pairs:
     """The n pairs, each with the status that its conditions allow it to claim."""
     found, genuine, clusters = reduction.standard, reduction.genuine, reduction.standard.clusters
-    # A defective eigenvalue has too few eigenvectors, so it repeats one that exists.
-    place = xp.argsort(~basis.chosen, stable=True)[: matrix.n]
-    donors = reduction.similar[place] & genuine & basis.chosen
+    scale, gap = trusted_scale(rule, xp.abs(clusters.centre).max(), floor), scatter_gap(found)
+    # A defective eigenvalue has too few eigenvectors, so it repeats one that exists. It may be
+    # similar to another only through a large error, so it keeps its own value and its own rank.
+    place, centre = xp.argsort(~basis.chosen, stable=True)[: matrix.n], clusters.centre
+    same = coincide(centre[place, None], rule.precision.bound * scale, centre, 0)
+    donors = reduction.similar[place] & same & genuine & basis.chosen
     source = xp.where(~genuine[place] & donors.any(1), xp.argmax(donors, 1), place)
     vector, dual = _lifted(matrix.ring, reduction, basis, source)
     dual = xp.where(hermitian, scalar_of(matrix.ring, dual[:, 0].real), dual)
@@ -166,7 +173,6 @@ def _judged(
     factor = BACKWARD_ERROR * basis.condition[source]
     sizes = Sizes(change, eps * factor, xp.abs(standard), length(dual), growth * factor)
     condition = Parts(clusters.condition[source], reduction.condition.dual[source] * factor)
-    scale, gap = trusted_scale(rule, xp.abs(clusters.centre).max(), floor), scatter_gap(found)
     trusted = rule._replace(scale_s=scale).trusts(sizes, condition) & (gap[source] == 0)
 
     refused = reduction.defective[place]
@@ -176,8 +182,8 @@ def _judged(
     cause = xp.where(is_one, code(Status.DEFECTIVE), code(Status.INACCURATE))
     claim = xp.where(refused, cause[source], verdict(trusted | hermitian, Status.INACCURATE))
     radius = found.radius + roundings(len(key)) * xp.where(is_one, gap, clusters.spread)
-    hermitian = hermitian | xp.zeros(matrix.n, bool)
-    return Pairs(vector, claim, value, condition, radius[source], key[source], hermitian)
+    key, hermitian = xp.maximum(key[place], key[source]), hermitian | xp.zeros(matrix.n, bool)
+    return Pairs(vector, claim, value, condition, radius[source], key, hermitian)
 
 
 def _lifted(ring: Ring, reduction: Reduction, basis: Basis, source: Array) -> tuple[Parts, Array]:

@@ -29,12 +29,12 @@ ONLY_STANDARD = -1
 _Attempt = tuple[Solution, Pairs]
 
 
-def stored_pairs(given: Stored, rule: Rule, target: Target) -> _Attempt:
-    """The pairs that the target asks for, certified and as they were before that.
+def stored_pairs(given: Stored, rule: Rule, target: Target) -> tuple[Solution, Pairs, Array]:
+    """The pairs that the target asks for, certified and as they were before; and `trusted_scale`.
 
     The matrix is as it was given, and not yet in the rule's units. Balancing saves graded matrices,
-    but it can spoil the vectors of others. So it has a turn only where the matrix as it is leaves a
-    pair in doubt, and each pair keeps the better outcome.
+    but it can spoil the vectors of others. So it has a turn only where the matrix as it is leaves
+    any pair in doubt, and each pair keeps the better outcome.
     """
     given = given.map(finite)  # the rule reports what was not
     matrix, structure = given.over(rule.unit_s, rule.unit_d).map(finite), Structure.of(given)
@@ -43,44 +43,49 @@ def stored_pairs(given: Stored, rule: Rule, target: Target) -> _Attempt:
     hermitian = nearly_hermitian(matrix, eps) & xp.all(structure.reach == structure.reach.T)
     ones = xp.ones(len(reach), rule.unit_s.dtype)
 
-    def attempt(state: tuple[_Attempt, Array, Array]) -> tuple[Any, Array]:
-        last, scaling, first = state
-        pairs, largest = eigenpairs(given, rule, target, reach, hermitian, scaling)
+    def attempt(state: tuple[_Attempt, Array, Array, Array]) -> tuple[Any, Array]:
+        last, _, scaling, first = state
+        pairs, largest, in_doubt = eigenpairs(given, rule, target, reach, hermitian, scaling)
         solution = certify(matrix, rule.covering(largest), pairs)
         sure = solution.converged & ((pairs.radius == 0) | rule.is_sharp(pairs.radius / largest))
-        doubtful = first & ~sure.all() & ~hermitian
+        doubtful = first & (in_doubt | ~sure.all()) & ~hermitian
         scaling = branch(for_any(doubtful), lambda _: structure.scaling(matrix), ones)
         again = doubtful & (scaling.max() > WORTH_BALANCING * scaling.min())
-        error = bound * trusted_scale(rule, largest)
-        kept = branch(
-            ~for_any(first), partial(_better, matrix.ring, error, last), (solution, pairs)
-        )
-        return (kept, xp.where(again, scaling, 1), xp.zeros((), bool)), again
+        scale = trusted_scale(rule, largest)
+        better = partial(_better, matrix.ring, k < matrix.n, bound * scale, last)
+        kept = branch(~for_any(first), better, (solution, pairs))
+        return (kept, scale, xp.where(again, scaling, 1), xp.zeros((), bool)), again
 
     blank = blank_solution(matrix.kind, matrix.n, real, k), Pairs.blank(matrix, k)
-    return until_all_done(attempt, (blank, ones, xp.ones((), bool)))[0]
+    kept, scale, *_ = until_all_done(attempt, (blank, rule.scale_s, ones, xp.ones((), bool)))
+    return *kept, scale
 
 
-def _better(ring: Ring, error: Array, first: _Attempt, second: _Attempt) -> _Attempt:
+def _better(ring: Ring, ranked: bool, error: Array, first: _Attempt, second: _Attempt) -> _Attempt:
     """The attempt that solved more, with any simple pair that only the other has solved.
 
-    Grading alone can make a matrix look defective, so the balanced attempt must confirm that.
+    Grading alone can make a matrix look defective, so the balanced attempt must confirm that. It
+    can also hide an eigenvalue. So where the pairs are ``ranked`` above others, one that the
+    balanced attempt outranks has lost its place.
     """
     (old, old_pairs), (new, new_pairs) = first, second
     a, b = (standard_form(ring, x.value).standard for x in (old_pairs, new_pairs))
     near = coincide(a[:, None], error, b, error)
     defective_old, defective_new = (x.status == Status.DEFECTIVE.value for x in (old, new))
     refuted = defective_old & ~(near & defective_new).any(1)
+    if ranked:
+        refuted |= old.converged & (new_pairs.sort_key > old_pairs.sort_key + error)
     status, claim = (
         xp.where(refuted, code(Status.INACCURATE), x) for x in (old.status, old_pairs.claim)
     )
 
-    gain = new.converged.sum() - old.converged.sum()
+    solved = old.converged & ~refuted
+    gain = new.converged.sum() - solved.sum()
     sharper = refuted.any() | (new_pairs.radius.max() < old_pairs.radius.max())
     newer = (gain > 0) | ((gain == 0) & sharper)
     # Two vectors of a repeated eigenvalue, one from each attempt, might be the same.
     simple = xp.diagonal(near) & (near.sum(0) + near.sum(1) == 2)
-    take = xp.where(simple & (old.converged != new.converged), new.converged, newer)
+    take = xp.where(simple & (solved != new.converged), new.converged, newer)
     solution = Solution(
         select(take, new.value, old.value),
         select(take[None], new.vector, old.vector),
@@ -95,7 +100,7 @@ def dense_pairs(request: Request, problem: Problem) -> Solution:
     """The first k pairs of one matrix."""
     given = Stored.of(problem.dense())
     rule, matrix = problem.measured(given)
-    solution, pairs = stored_pairs(given, rule, Target.of(request, problem, rule))
+    solution, pairs, _ = stored_pairs(given, rule, Target.of(request, problem, rule))
     if not request.values_only:
         return solution
     v, value = pairs.vector.standard, pairs.value.standard

@@ -13,6 +13,7 @@ from jax import Array
 from dqjax.runtime.backend import fori_loop, leading, matmul, padded, put, xp
 from dqjax.runtime.factorizations import finite, solve_upper
 from dqjax.runtime.lapack import LU
+from dqjax.solvers.dense.condition import trusted_scale
 from dqjax.solvers.dense.eigensolver import eigenpairs
 from dqjax.solvers.krylov.gmres import (
     DEGREE,
@@ -214,6 +215,8 @@ def _lifted_pairs(search: Search, space: Subspace, extension: _Extension) -> Pai
     (within, within_d), beyond = small.condition, xp.maximum(1, beyond)
     condition = Parts(within * beyond, within_d * beyond + within * beyond_d)
 
+    if search.target.which == "LM":  # the spectral radius is known, and may be far below the scale
+        rule = rule._replace(scale_s=trusted_scale(rule, length(small.value.standard).max()))
     # A wrong dual part would not only fail its own pair: it could hand a tie to another.
     growth = length(vector.dual) / length(vector.standard)
     sizes = rule.sizes_at(extension.residual, small.value, growth)

@@ -15,7 +15,7 @@ from dqjax.solvers.krylov.subspace import Inverse, Search
 from dqjax.solvers.routes import KRYLOV, LANCZOS, SQUARING, look_up
 from dqjax.solvers.rules.certify import Pairs, certify
 from dqjax.solvers.rules.matrix import Stored, discs, node_sizes
-from dqjax.solvers.rules.ordering import Target
+from dqjax.solvers.rules.ordering import TIE, Target, tie_window
 from dqjax.solvers.rules.problem import probe_row
 from dqjax.solvers.rules.rows import dual_product, inner, length, normalised, width
 from dqjax.solvers.rules.stopping import Rule
@@ -60,12 +60,19 @@ def in_own_units(matrix: Stored, rule: Rule, target: Target, seed: int, fallback
     unit_s, unit_d = own.unit_s, own.unit_d
     own = own._replace(unit_s=unit_s * rule.unit_s, unit_d=unit_d * rule.unit_d)
     found = block_pairs(matrix, own, target._replace(shift=target.shift / unit_s), seed, fallback)
-    return found.times_units(unit_s, unit_d)
+    return _narrowed(found, own).times_units(unit_s, unit_d)
 
 
 def filled_pairs(matrix: Stored, rule: Rule, target: Target) -> tuple[Solution, Pairs]:
     """The dense stage, for a sparse matrix in the rule's units."""
-    return stored_pairs(_filled(matrix.over(1 / rule.unit_s, 1 / rule.unit_d)), rule, target)
+    given = _filled(matrix.over(1 / rule.unit_s, 1 / rule.unit_d))
+    solution, pairs, scale = stored_pairs(given, rule, target)
+    return solution, _narrowed(pairs, rule._replace(scale_s=scale))
+
+
+def _narrowed(pairs: Pairs, rule: Rule) -> Pairs:
+    """With radii that tie as within this block, however large the rest of the matrix is."""
+    return pairs._replace(radius=tie_window(pairs.radius, length(pairs.value.standard), rule) / TIE)
 
 
 def _filled(matrix: Stored) -> Stored:
