@@ -44,8 +44,8 @@ def _measure(where: str, count: int, n: int) -> list[Row]:
         )
 
     if where == "accelerator's branch":
-        real = lowering.Destination
-        mock.patch.object(lowering, "Destination", lambda _, out: real("gpu", out)).start()
+        gpu = lowering.Destination("gpu", exported=False)
+        mock.patch.object(lowering, "Destination", return_value=gpu).start()
     solve, rows = jax.jit(jax.vmap(dq.dominant_eig)), []
     gradient = jax.jit(jax.grad(lambda L: solve(L).value.real.standard.sum(), allow_int=True))
     L = placed(_wheels(4 * count, n))
@@ -73,7 +73,10 @@ def _measure(where: str, count: int, n: int) -> list[Row]:
 
 
 def run(quick: bool) -> Iterator[Row]:
-    if quick or jax.default_backend() != "cpu":  # it is all compilation, and about CPU devices
+    if jax.default_backend() != "cpu":  # it is about CPU devices
+        return
+    if quick:  # it is all compilation, so one place must do
+        yield from in_new_process(_measure, "accelerator's branch", 1, 8)
         return
     for where in "one device", "two devices", "accelerator's branch":
         yield from in_new_process(_measure, where, 256, 500, devices=1 + (where == "two devices"))
