@@ -28,12 +28,12 @@ def machine() -> str:
     )
 
 
-def _goals(row: Row) -> list[tuple[str, float, float]]:
-    """Each goal's name and value, and the factor by which the figure beats it."""
+def _goals(row: Row) -> list[tuple[str, float, bool]]:
+    """Each goal's name and value, and whether the figure meets it."""
     more = row.at_least is not None
     goals = ("≥" if more else "≤", row.at_least if more else row.at_most), ("aim", row.aim)
     return [
-        (name, goal, row.figure / goal if more else goal / row.figure)
+        (name, goal, row.figure >= goal if more else row.figure <= goal)
         for name, goal in goals
         if goal is not None
     ]
@@ -41,9 +41,7 @@ def _goals(row: Row) -> list[tuple[str, float, float]]:
 
 def line(row: Row) -> str:
     unit = row.unit if row.unit in "×%" else f" {row.unit}"
-    goals = (
-        f"{name} {goal:g}{unit}{' **missed**' * (margin < 1)}" for name, goal, margin in _goals(row)
-    )
+    goals = (f"{name} {x:g}{unit}{'' if met else ' **missed**'}" for name, x, met in _goals(row))
     return f"| {row.name} | {row.figure:.3g}{unit} | {', '.join(goals)} | {row.detail} |"
 
 
