@@ -293,7 +293,10 @@ def test_on_fewer_nodes_the_dense_solver_finds_that_rate():
 
 def test_a_tie_takes_in_every_copy_of_a_mode_at_its_edge():
     """Two followers have one rate, at the edge of a tie with an ill-conditioned group."""
-    network = rates.networks_of("nearly defective", 710)[709]
+    target = [8, 10, 11, 7, 8, 11, 2, 2, 5, 10, 0, 3, 8, 11, 2, 6, 10, 11, 2, 2, 7, 7, 3, 6]
+    excess = [1, 0, 1, -17, -12.5, 2, 7, 5, 1, 5, 10, -3.6, -13, -6.6, -13, -3.6, 8, 1, 6, 4]
+    gain = np.float32(1 + 1e-7 * np.array([*excess, -6.6, -7, -17, -8.3])).astype(float)
+    network = np.repeat(np.arange(12), 2), np.array(target), gain, 12
     (gradient,), result = solve([network], np.float32)
     assert gradient[8] == gradient[10]
     assert not rates.judge(result.rate[0], gradient[: len(network[0])], *network)["wrong"]
