@@ -20,7 +20,7 @@ from tests.cases import CASES
 from tests.stress import families
 from tests.stress.run import case_of, sparse
 
-CALLS = {}
+CALLS, ROUNDING = {}, {}
 KINDS = dq.DualQuaternion, dq.DualComplex, dq.DualNumber
 SIMPLE = "random", "Gaussian"  # families whose eigenvalues are all simple
 
@@ -79,6 +79,11 @@ def hermitian(family, n, dtype):
     return pairs(dq.eigh(A), family in SIMPLE), dq.eigvalsh(A), dq.eigvalsh(A, 2, which="LR")
 
 
+def dual_rounding(family, n, dtype):
+    """The rounding errors of A_d, for each array of `hermitian` that holds dual parts of values."""
+    return dict.fromkeys([2, -3, -1], 10 * np.finfo(dtype).eps * abs(matrix(family, n).dual).max())
+
+
 def case(name):
     A = CASES[name].matrix(6, seed=1, tame=True)
     found = dq.diagnose(A)
@@ -108,7 +113,9 @@ for solver in dq.dominant_eig, dq.eig:
     CALLS[f"{solver.__name__}, compiled"] = partial(compiled, solver)
 for family in "Gaussian", "undirected", "complete", "star", "disconnected", "translations":
     for n, dtype in (9, np.float64), (30, np.float64), (6, np.float32):
-        CALLS[f"eigh, {family} of {n}, {dtype.__name__}"] = partial(hermitian, family, n, dtype)
+        name = f"eigh, {family} of {n}, {dtype.__name__}"
+        CALLS[name] = partial(hermitian, family, n, dtype)
+        ROUNDING[name] = partial(dual_rounding, family, n, dtype)
 for name in CASES:
     CALLS[f"case {name}"] = partial(case, name)
 for kind in KINDS:
