@@ -6,7 +6,6 @@ That branch is forced here, on a CPU. It shows the memory and the work, and no G
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import dqjax as dq
 from benchmarks.harness import Row, in_new_process, interleaved
 from benchmarks.matrices import family
-from dqjax.runtime import lowering
 from dqjax.runtime.memory import size_of
+from tests.calls import compiled_as_on
 
 
 def _wheels(count: int, n: int, first: float | None = None) -> dq.SparseMatrix:
@@ -43,17 +42,16 @@ def _measure(where: str, count: int, n: int) -> list[Row]:
             else A
         )
 
-    if where == "accelerator's branch":
-        gpu = lowering.Destination("gpu", exported=False)
-        mock.patch.object(lowering, "Destination", return_value=gpu).start()
+    platform = "gpu" if where == "accelerator's branch" else "cpu"
     solve, rows = jax.jit(jax.vmap(dq.dominant_eig)), []
     gradient = jax.jit(jax.grad(lambda L: solve(L).value.real.standard.sum(), allow_int=True))
     L = placed(_wheels(4 * count, n))
     for name, function in ("solve", solve), ("gradient", gradient):
-        work = function.lower(L).compile().memory_analysis().temp_size_in_bytes * jax.device_count()
+        program = compiled_as_on(platform, function, L)
+        work = program.memory_analysis().temp_size_in_bytes * jax.device_count()
         label = f"{4 * count} wheels of {n}, {where}: work space of the {name} over the input"
         rows.append(Row(label, work / size_of(L), "×", f"{work / 2**20:.0f} MiB", at_most=20))
-    if where == "accelerator's branch":
+    if platform == "gpu":
         return rows
     A = family("random", count, 30)
     tie = dq.random.similar(jax.random.key(0), dq.diag(dq.DualNumber(np.linspace(-1, 1, 30))))
