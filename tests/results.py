@@ -79,9 +79,9 @@ def hermitian(family, n, dtype):
     return pairs(dq.eigh(A), family in SIMPLE), dq.eigvalsh(A), dq.eigvalsh(A, 2, which="LR")
 
 
-def dual_rounding(family, n, dtype):
+def dual_rounding(family, n):
     """The rounding errors of A_d, for each array of `hermitian` that holds dual parts of values."""
-    return dict.fromkeys([2, -3, -1], 10 * np.finfo(dtype).eps * abs(matrix(family, n).dual).max())
+    return dict.fromkeys([2, -3, -1], 10 * np.finfo(float).eps * abs(matrix(family, n).dual).max())
 
 
 def case(name):
@@ -115,7 +115,7 @@ for family in "Gaussian", "undirected", "complete", "star", "disconnected", "tra
     for n, dtype in (9, np.float64), (30, np.float64), (6, np.float32):
         name = f"eigh, {family} of {n}, {dtype.__name__}"
         CALLS[name] = partial(hermitian, family, n, dtype)
-        ROUNDING[name] = partial(dual_rounding, family, n, dtype)
+        ROUNDING[name] = partial(dual_rounding, family, n)
 for name in CASES:
     CALLS[f"case {name}"] = partial(case, name)
 for kind in KINDS:
